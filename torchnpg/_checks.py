@@ -1,0 +1,123 @@
+"""Conversion and validation of what users pass in. Every refusal is a `ValueError`."""
+
+import contextlib
+import functools
+import math
+import numbers
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+EPS = torch.finfo(torch.float64).eps
+
+
+def as_tensor(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
+    """`value` as a dense float64 tensor. A tensor keeps its autograd history and its memory."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind not in "biufO" or value is None:
+                raise TypeError(f"its entries are {array.dtype}")
+            value = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a regular array of real numbers: {error}") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}")
+    if value.layout != torch.strided:
+        value = value.to_dense()
+    return value.to(device=device, dtype=torch.float64)
+
+
+def require_shape(tensor: Tensor, shape: tuple[int, ...], name: str, axes: str) -> None:
+    if tuple(tensor.shape) != shape:
+        raise ValueError(f"{name} must have shape {axes} = {list(shape)}, got {list(tensor.shape)}")
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    bad = ~torch.isfinite(tensor)
+    if bad.any():
+        index = first(bad)
+        raise ValueError(f"{name}{list(index)} is {describe(tensor[index])}; it must be finite")
+
+
+def first(condition: Tensor) -> tuple[int, ...]:
+    """The index of the first True entry."""
+    return tuple(condition.nonzero()[0].tolist())
+
+
+def describe(value: Tensor | float) -> str:
+    value = value.item() if isinstance(value, Tensor) else value
+    return "NaN" if math.isnan(value) else f"{value:.9g}"
+
+
+def number(value: Any, name: str) -> float:
+    """A finite real scalar."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    return float(value)
+
+
+def nonnegative(value: Any, name: str) -> float:
+    if (result := number(value, name)) < 0:
+        raise ValueError(f"{name} must be >= 0, got {result:g}")
+    return result
+
+
+def positive(value: Any, name: str) -> float:
+    if (result := number(value, name)) <= 0:
+        raise ValueError(f"{name} must be > 0, got {result:g}")
+    return result
+
+
+def fraction(value: Any, name: str) -> float:
+    if not 0 <= (result := number(value, name)) <= 1:
+        raise ValueError(f"{name} must be in [0, 1], got {result:g}")
+    return result
+
+
+def discount(value: Any) -> float:
+    if not 0 <= (result := number(value, "gamma")) < 1:
+        raise ValueError(f"gamma must be in [0, 1), got {result:g}")
+    return result
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    if number(value, name) != int(value) or value < minimum:
+        raise ValueError(f"{name} must be a whole number >= {minimum}, got {value!r}")
+    return int(value)
+
+
+def one_of(value: Any, name: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(options)}; got {value!r}")
+    return value
+
+
+def require_memory(n_bytes: float, what: str, advice: str = "") -> None:
+    """Refuse, before it is made, an allocation of more than half of the machine's memory."""
+    limit = _machine_memory() / 2
+    if n_bytes > limit:
+        raise ValueError(
+            f"{what} is too large: it needs about {n_bytes / 1e9:,.1f} GB of memory, and the limit "
+            f"is {limit / 1e9:,.1f} GB, half of this machine's. {advice}".strip()
+        )
+
+
+@functools.cache
+def _machine_memory() -> int:
+    memory = 16 * 2**30  # where the system does not say, as on Windows
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(ValueError, OSError):  # a container may be given less
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory

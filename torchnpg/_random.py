@@ -1,0 +1,12 @@
+"""Random numbers that leave the global generators alone."""
+
+import numpy as np
+import torch
+
+from torchnpg._checks import integer
+
+
+def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Generator:
+    """A stream of its own for each seed and step, so a resumed run needs no generator state."""
+    (state,) = np.random.SeedSequence([integer(seed, "seed", 0), step]).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(state))

@@ -1,0 +1,1 @@
+"""Update rules, as functions and as optimizers, and the critics that feed them."""

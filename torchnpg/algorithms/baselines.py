@@ -1,0 +1,105 @@
+"""The algorithms that need no Fisher matrix, as optimizers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnpg import _checks as check
+from torchnpg.algorithms.critics import Critic, Exact
+from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
+from torchnpg.algorithms.updates import checked_beta, closed_form, cpi_update, warn_if_inadmissible
+from torchnpg.fisher.natural import gradient_at
+from torchnpg.mdp.model import MDP
+from torchnpg.policies.softmax import TabularPolicy
+from torchnpg.values.bellman import soft_bellman, soft_greedy
+from torchnpg.values.evaluation import Evaluation
+
+
+class PolicyGradient(PolicyOptimizer):
+    """θ ← θ + η ∇V_τ(ρ), for any policy."""
+
+    def __init__(
+        self, policy: nn.Module, mdp: MDP, tau: float, eta: float, *, critic: Critic | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(policy, mdp, tau=tau, critic=critic, seed=seed, lr=check.positive(eta, "eta"))
+
+    def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
+        gradient = gradient_at(evaluation, q, self.policy)
+        self._assign(self._theta() + self.param_groups[0]["lr"] * gradient)
+        return Step()
+
+
+class _InPolicySpace(PolicyOptimizer):
+    """Writes the next log π straight into a table of logits."""
+
+    def __init__(self, policy: TabularPolicy, mdp: MDP, **settings: Any) -> None:
+        if type(policy) is not TabularPolicy:
+            raise ValueError(
+                f"{type(self).__name__} updates a table, so it needs a tabular policy, "
+                f"not a {type(policy).__name__}"
+            )
+        super().__init__(policy, mdp, **settings)
+
+    def _set(self, log_pi: Tensor) -> Step:
+        self._assign(torch.where(self.mdp.mask, log_pi, 0.0).reshape(-1))
+        return Step()
+
+
+class ClosedFormNPG(_InPolicySpace):
+    """Eq. (16), or with a critic eq. (26)."""
+
+    def __init__(
+        self, policy: TabularPolicy, mdp: MDP, tau: float, eta: float, *, critic: Critic | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(policy, mdp, tau=tau, critic=critic, seed=seed, lr=check.positive(eta, "eta"))
+        warn_if_inadmissible(eta, tau, mdp.gamma)
+
+    def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
+        eta = self.param_groups[0]["lr"]
+        return self._set(closed_form(evaluation.log_pi, q, evaluation.tau, eta, self.mdp.gamma))
+
+    def rule(self) -> dict[str, Any]:
+        return {"eta": self.param_groups[0]["lr"], "delta": "critic"}
+
+
+class ConservativePolicyIteration(_InPolicySpace):
+    """Eq. (93): a mixture, with weight β, of the policy and its soft policy iteration step."""
+
+    def __init__(
+        self, policy: TabularPolicy, mdp: MDP, tau: float, beta: float, *, critic: Critic | None = None, seed: int = 0
+    ) -> None:
+        tau, beta = check.positive(tau, "tau"), checked_beta(beta)
+        super().__init__(policy, mdp, tau=tau, critic=critic, seed=seed, beta=beta)
+
+    def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
+        beta = self.param_groups[0]["beta"]
+        return self._set(cpi_update(evaluation.log_pi, q, tau=evaluation.tau, beta=beta))
+
+    def rule(self) -> dict[str, Any]:
+        return {"beta": self.param_groups[0]["beta"], "delta": "critic"}
+
+
+class SoftPolicyIteration(ConservativePolicyIteration):
+    """Eq. (17): CPI with β = 1, and NPG with η = (1 − γ)/τ."""
+
+    def __init__(
+        self, policy: TabularPolicy, mdp: MDP, tau: float, *, critic: Critic | None = None, seed: int = 0
+    ) -> None:
+        super().__init__(policy, mdp, tau, 1.0, critic=critic, seed=seed)
+
+
+class SoftValueIteration(_InPolicySpace):
+    """Q ← T_τ Q, from the first policy's Q (Section 4.1). The policy is softmax(Q/τ)."""
+
+    def __init__(
+        self, policy: TabularPolicy, mdp: MDP, tau: float, *, critic: Critic | None = None, seed: int = 0
+    ) -> None:
+        if critic not in (None, Exact()):
+            raise ValueError("soft value iteration evaluates no policy, so it takes no critic")
+        super().__init__(policy, mdp, tau=check.positive(tau, "tau"), seed=seed)
+
+    def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
+        state = self.state[self.param_groups[0]["params"][0]]
+        state["q"] = soft_bellman(self.mdp, state.get("q", q), evaluation.tau)
+        return self._set(soft_greedy(state["q"], evaluation.tau))

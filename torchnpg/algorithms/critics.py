@@ -1,0 +1,147 @@
+"""Critics: the estimates Q̂ of eq. (26).
+
+A critic is any callable (evaluation, generator) → Estimate. It draws from that generator alone.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnpg import _checks as check
+from torchnpg.mdp.transitions import SparseTransitions, csr
+from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.softmax import finite
+
+__all__ = ["Critic", "Estimate", "Exact", "Generative", "MonteCarlo", "Noisy"]
+
+_WALKERS = 2**20  # rollouts simulated at once
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Q̂ [S, A], and the number of transitions sampled for it."""
+
+    q: Tensor
+    samples: int = 0
+
+
+Critic = Callable[[Evaluation, torch.Generator], Estimate]
+
+
+@dataclass(frozen=True)
+class Exact:
+    """Q̂ = Q."""
+
+    def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
+        return Estimate(evaluation.q)
+
+
+@dataclass(frozen=True)
+class Noisy:
+    """Q plus noise that is uniform on [−δ, δ].
+
+    With `worst_case` the noise is −δ on each state's best action and +δ on the others.
+    """
+
+    delta: float
+    worst_case: bool = False
+
+    def __post_init__(self) -> None:
+        check.nonnegative(self.delta, "delta")
+
+    def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
+        q = evaluation.q
+        if self.worst_case:
+            noise = torch.ones_like(q).scatter_(1, q.argmax(1, keepdim=True), -1.0)
+        else:
+            noise = torch.empty_like(q).uniform_(-1, 1, generator=generator)
+        return Estimate(q + self.delta * noise)
+
+
+@dataclass(frozen=True)
+class Generative:
+    """Exact evaluation in a model estimated from fresh `samples` next states a pair (Remark 1)."""
+
+    samples: int
+
+    def __post_init__(self) -> None:
+        check.integer(self.samples, "samples")
+
+    def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
+        P = evaluation.mdp._transitions.to_csr()
+        starts, p = P.crow_indices().long(), P.values()
+        # Multinomial counts as a chain of binomials, whose cost does not grow with `samples`.
+        counts = torch.zeros_like(p)
+        rows = starts.diff().nonzero()[:, 0]
+        entry, end = starts[rows], starts[rows + 1]
+        left, mass = torch.full_like(p[entry], self.samples), torch.ones_like(p[entry])
+        while len(entry):
+            more = entry + 1 < end
+            share = torch.where(more & (mass > p[entry]), p[entry] / mass, 1.0)
+            counts[entry] = drawn = torch.binomial(left, share, generator=generator)
+            left, mass = (left - drawn)[more], (mass - p[entry])[more]
+            entry, end = entry[more] + 1, end[more]
+
+        model = copy.copy(evaluation.mdp)
+        estimated = csr(P.crow_indices(), P.col_indices(), counts / self.samples, tuple(P.shape))
+        model._transitions = SparseTransitions(estimated)
+        q = Evaluation(model, evaluation.log_pi, evaluation.tau).q
+        return Estimate(q, int(self.samples) * len(rows))
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The mean soft return of `rollouts` trajectories from each pair.
+
+    Each is `horizon` transitions long; by default, long enough for γ^horizon to fall below 1e-4.
+    """
+
+    rollouts: int
+    horizon: int | None = None
+
+    def __post_init__(self) -> None:
+        check.integer(self.rollouts, "rollouts")
+        if self.horizon is not None:
+            check.integer(self.horizon, "horizon")
+
+    def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
+        mdp, pi = evaluation.mdp, evaluation.pi
+        horizon = int(self.horizon or (math.ceil(math.log(1e-4, mdp.gamma)) if mdp.gamma else 0))
+        P = mdp._transitions.to_csr()
+        successor = _Sampler(P.crow_indices().long(), P.values(), generator)
+        possible = pi.reshape(-1).nonzero()[:, 0]
+        starts = torch.cat([possible.new_zeros(1), pi.count_nonzero(1).cumsum(0)])
+        action = _Sampler(starts, pi.reshape(-1)[possible], generator)
+        soft_reward = (mdp.r - evaluation.tau * finite(evaluation.log_pi)).reshape(-1)
+        next_states = P.col_indices().long()
+
+        pairs = mdp.mask.reshape(-1).nonzero()[:, 0]
+        total, count = torch.zeros_like(soft_reward), len(pairs) * int(self.rollouts)
+        for start in range(0, count, _WALKERS):
+            walkers = torch.arange(start, min(start + _WALKERS, count), device=mdp.device)
+            pair = origin = pairs[walkers % len(pairs)]
+            returns = torch.zeros_like(soft_reward[pair])
+            for t in range(1, horizon + 1):
+                pair = possible[action(next_states[successor(pair)])]
+                returns.add_(soft_reward[pair], alpha=mdp.gamma**t)
+            total.index_add_(0, origin, returns)
+        return Estimate(mdp._masked_r + total.view(pi.shape) / self.rollouts, count * horizon)
+
+
+class _Sampler:
+    """Draws an entry from given rows of a ragged table of probabilities, by its cumulative sum."""
+
+    def __init__(self, starts: Tensor, p: Tensor, generator: torch.Generator) -> None:
+        self.first, self.last, self.generator = starts[:-1], starts[1:] - 1, generator
+        self.cumulative = torch.cat([p.new_zeros(1), p.cumsum(0)])
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        first = self.first[rows]
+        base = self.cumulative[first]
+        draws = torch.empty_like(base).uniform_(generator=self.generator).add_(base)
+        entry = torch.searchsorted(self.cumulative, draws, right=True) - 1
+        return entry.clamp_(first, self.last[rows])

@@ -1,0 +1,82 @@
+"""The paper's updates in policy space, in the log domain. They know nothing of the Fisher matrix.
+
+Each takes tables [..., A] and returns the next log π. An action whose log π is -inf is unavailable.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg import _checks as check
+from torchnpg._errors import TheoryWarning
+from torchnpg.values.bellman import soft_greedy
+from torchnpg.values.softmax import centred, finite, log_softmax
+
+
+def closed_form_update(log_pi: Any, q: Any, *, tau: float, eta: float, gamma: float) -> Tensor:
+    """π'(a|s) ∝ π(a|s)^(1 − ητ/(1−γ)) · exp(η Q(s, a)/(1−γ)), eq. (16)."""
+    log_pi, q = _checked_tables(log_pi, q)
+    tau, eta = check.nonnegative(tau, "tau"), check.positive(eta, "eta")
+    return closed_form(log_pi, q, tau, eta, check.discount(gamma))
+
+
+def closed_form(log_pi: Tensor, q: Tensor, tau: float, eta: float, gamma: float) -> Tensor:
+    """Eq. (16) on checked tables, in which q is -inf wherever the action is unavailable."""
+    rate = eta / (1 - gamma)
+    return log_softmax((1 - rate * tau) * finite(log_pi) + rate * centred(q))
+
+
+def spi_update(q: Any, *, tau: float) -> Tensor:
+    """Soft policy iteration: π'(a|s) ∝ exp(Q(s, a)/τ), eq. (17). Here q marks unavailable actions."""
+    q = check.as_tensor(q, "q")
+    _, q = _checked_tables(torch.where(q == -math.inf, q, 0.0), q)
+    return soft_greedy(q, check.positive(tau, "tau"))
+
+
+def cpi_update(log_pi: Any, q: Any, *, tau: float, beta: float) -> Tensor:
+    """Conservative policy iteration: π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
+    log_pi, q = _checked_tables(log_pi, q)
+    improved = spi_update(q, tau=tau)
+    if (beta := checked_beta(beta)) == 1:
+        return improved
+    return torch.logaddexp(math.log1p(-beta) + log_pi, math.log(beta) + improved)
+
+
+def checked_beta(beta: Any) -> float:
+    return check.fraction(check.positive(beta, "beta"), "beta")
+
+
+def step_fraction(eta: float, tau: float, gamma: float) -> float:
+    """ητ/(1−γ), the paper's 1 − α: at most 1 for an admissible η, and 1 for soft policy iteration.
+
+    It is snapped to 1 within the rounding of 1 − γ, so that η = 1, τ = 0.1, γ = 0.9 counts.
+    """
+    fraction = eta * tau / (1 - gamma)
+    return 1.0 if abs(fraction - 1) <= 4 * check.EPS / (1 - gamma) else fraction
+
+
+def warn_if_inadmissible(eta: float, tau: float, gamma: float) -> None:
+    if step_fraction(eta, tau, gamma) > 1:
+        warnings.warn(
+            f"eta = {eta:g} is above (1 - gamma)/tau = {(1 - gamma) / tau:g}. The paper's theorems "
+            "do not cover it, and the iterates may diverge",
+            TheoryWarning,
+            stacklevel=3,
+        )
+
+
+def _checked_tables(log_pi: Any, q: Any) -> tuple[Tensor, Tensor]:
+    log_pi = check.as_tensor(log_pi, "log_pi")
+    q = check.as_tensor(q, "q", log_pi.device)
+    check.require_shape(q, tuple(log_pi.shape), "q", "that of log_pi")
+    allowed = log_pi != -math.inf
+    if log_pi.ndim == 0 or not allowed.any(-1).all():
+        raise ValueError("every state must have an available action")
+    q = torch.where(allowed, q, 0.0)
+    if not (q.sum() + finite(log_pi).sum()).isfinite():
+        check.require_finite(q, "q")
+        check.require_finite(finite(log_pi), "log_pi")
+    return log_pi, torch.where(allowed, q, -math.inf)

@@ -1,0 +1,1 @@
+"""The Fisher matrix of eq. (14) in its several forms, and its pseudoinverse."""

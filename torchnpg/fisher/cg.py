@@ -1,0 +1,193 @@
+"""Conjugate gradients for singular systems: on F itself, and on a factor B with F = BᵀB (CGLS).
+
+Both start at zero, so every iterate lies in the range of F and the limit has minimum norm. Both
+stop at a relative tolerance or at the rounding floor, whichever comes first: past the floor the
+residual is noise outside that range, and further steps blow up on it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg import _checks as check
+
+Operator = Callable[[Tensor], Tensor]
+
+MAX_ITERATIONS = 1000
+_FLOOR = 4 * check.EPS
+_BASIS_ENTRIES = 2**24  # 128 MB
+
+
+@dataclass(frozen=True)
+class CGResult:
+    """The outcome of a solve.
+
+    Attributes:
+        direction: the solution w, flat.
+        status: "converged", "iteration limit", or "outside range" if no w solves the system.
+        residual: ‖g − (F + damping·I) w‖ / ‖g‖, computed afresh from w. For a tabular policy's
+            natural gradient it is that of the row-scaled system, in the worst state.
+    """
+
+    direction: Tensor
+    status: str
+    iterations: int
+    residual: float
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+@dataclass(frozen=True)
+class Settings:
+    damping: float
+    tol: float
+    max_iterations: int
+    exact: bool  # whether the user asked for F†g itself, with no damping and no early stop
+
+    @classmethod
+    def checked(cls, damping: float, tol: float | None, max_iterations: int | None) -> "Settings":
+        damping = check.nonnegative(damping, "damping")
+        exact = damping == 0 and tol is None and max_iterations is None
+        tol = (1e-10 if damping else 0.0) if tol is None else check.nonnegative(tol, "the CG tolerance")
+        if max_iterations is None:
+            max_iterations = MAX_ITERATIONS
+        return cls(damping, tol, check.integer(max_iterations, "the CG iteration limit"), exact)
+
+
+@torch.no_grad()
+def conjugate_gradient(
+    F: Any,
+    g: Any,
+    *,
+    damping: float = 0.0,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+) -> CGResult:
+    """(F + damping·I)† g for a positive semidefinite F: a matrix, or a function v → F v.
+
+    Without damping, g must lie in the range of F, as a gradient does. By default the solve runs to
+    the rounding floor, or with damping to a relative residual of 1e-10, for at most 1000 iterations.
+    """
+    settings = Settings.checked(damping, tol, max_iterations)
+    g = check.as_tensor(g, "g")
+    check.require_shape(g, (g.numel(),), "g", "[P]")
+    check.require_finite(g, "g")
+    product = F
+    if not callable(F):
+        F = check.as_tensor(F, "F", g.device)
+        check.require_shape(F, (len(g), len(g)), "F", "[P, P]")
+        check.require_finite(F, "F")
+        product = F.mv
+
+    def apply(v: Tensor) -> Tensor:
+        return torch.add(product(v), v, alpha=settings.damping)
+
+    if (scale := g.abs().max().item()) == 0:
+        return CGResult(g.clone(), "converged", 0, 0.0)
+    g = g / scale
+    x, r, p = torch.zeros_like(g), g, g
+    basis = _Basis(g, settings.max_iterations)
+    start = size = g.norm().item()
+    best, least, norm = x, size, 0.0  # norm estimates ‖F‖ from below
+    status, iterations = "iteration limit", 0
+    while iterations < settings.max_iterations:
+        basis.add(r, size)
+        moved, length = apply(p), p.norm().item()
+        norm = max(norm, moved.norm().item() / length)
+        curvature = p.dot(moved).item()
+        if not curvature > _FLOOR * norm * length**2:
+            # What is left of r lies in the null space. It is rounding if it is small enough.
+            x, status = best, "converged" if least <= check.EPS**0.5 * start else "outside range"
+            break
+        iterations += 1
+        x = torch.add(x, p, alpha=size**2 / curvature)
+        r = basis.orthogonalize(torch.add(r, moved, alpha=-(size**2) / curvature))
+        size, before = r.norm().item(), size
+        if size < least:
+            best, least = x, size
+        if size <= max(settings.tol * start, _FLOOR * (start + norm * x.norm().item())):
+            status = "converged"
+            break
+        p = torch.add(r, p, alpha=(size / before) ** 2)
+
+    residual = (g - apply(x)).norm().item() / start
+    if status == "converged" and not residual <= max(2 * settings.tol, 1e-4):
+        status = "outside range"  # x has grown until its own rounding hides the residual
+    return CGResult(x * scale, status, iterations, residual)
+
+
+def least_squares(
+    B: Operator, Bt: Operator, b: Tensor, norm: Any, settings: Settings, start: Tensor | None = None
+) -> tuple[Tensor, bool, int]:
+    """The w of least norm that minimises ‖B w − b‖² + damping·‖w‖², by CGLS.
+
+    With b [m] it solves one system, and with b [m, n] a batch of n. `norm` is ‖B‖ in the Frobenius
+    norm, and `start` must lie in the range of Bᵀ. Returns w, whether every system converged, and
+    the number of iterations.
+    """
+    damping = settings.damping
+    scale = b.abs().amax(0).clamp_(min=torch.finfo(b.dtype).tiny)
+    r = b / scale
+    s = Bt(r)
+    p, x, size = s, torch.zeros_like(s), _square(s)
+    goal, b_square = settings.tol**2 * size, _square(r)
+    if start is not None:
+        x = start / scale
+        r = r - B(x)
+        p = s = Bt(r) - damping * x
+        size = _square(s)
+    basis = _Basis(s, settings.max_iterations if s.ndim == 1 else 0)
+    noise = (_FLOOR * norm) ** 2
+    active = torch.ones_like(size, dtype=torch.bool)
+    for iteration in range(settings.max_iterations + 1):
+        misfit = _square(r)
+        active &= size > torch.maximum(goal, noise * misfit)  # Bᵀr is more than its own rounding
+        if not damping:
+            active &= misfit > _FLOOR**2 * b_square + noise * _square(x)  # and so is r
+        if not active.any() or iteration == settings.max_iterations:
+            break
+        basis.add(s, size.sqrt())
+        moved = B(p)
+        curvature = _square(moved) + damping * _square(p) if damping else _square(moved)
+        step = torch.where(active, size / curvature, 0.0)
+        x, r = torch.addcmul(x, step, p), torch.addcmul(r, step, moved, value=-1)
+        s = basis.orthogonalize(Bt(r).sub_(x, alpha=damping) if damping else Bt(r))
+        size, before = _square(s), size
+        p = torch.addcmul(s, torch.where(active, size / before, 0.0), p)
+    return x * scale, not active.any() and math.isfinite(size.sum()), iteration
+
+
+def relative_size(residual: Tensor, right_side: Tensor) -> float:
+    """‖residual‖ / ‖right_side‖, in the worst column if they are batches; 0 where both are 0."""
+    scale = right_side.abs().amax(0).clamp_(min=torch.finfo(residual.dtype).tiny)
+    return math.sqrt((_square(residual / scale) / _square(right_side / scale).clamp_(min=1)).max())
+
+
+def _square(x: Tensor) -> Tensor:
+    return x.dot(x) if x.ndim == 1 else (x * x).sum(0)
+
+
+class _Basis:
+    """Past residuals, as many as fit. Keeping new ones orthogonal to them makes CG end in at
+    most rank(F) steps, as it does in exact arithmetic."""
+
+    def __init__(self, like: Tensor, iterations: int) -> None:
+        capacity = min(iterations, len(like), _BASIS_ENTRIES // len(like))
+        self.vectors, self.count = like.new_empty((capacity, len(like))), 0
+
+    def add(self, vector: Tensor, length: Any) -> None:
+        if self.count < len(self.vectors):
+            self.vectors[self.count] = vector / length
+            self.count += 1
+
+    def orthogonalize(self, vector: Tensor) -> Tensor:
+        if self.count == 0:
+            return vector
+        known = self.vectors[: self.count]
+        return torch.addmv(vector, known.T, known @ vector, alpha=-1)

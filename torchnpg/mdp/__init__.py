@@ -1,0 +1,1 @@
+"""The validated model, its dense and sparse transitions, built-in problems and readers."""

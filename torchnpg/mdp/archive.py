@@ -1,0 +1,85 @@
+"""The .npz format of a model. It holds plain arrays only, so reading it never unpickles."""
+
+import json
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from torchnpg._checks import require_memory
+from torchnpg._files import atomic
+
+FORMAT_VERSION = 1
+_SPARSE_PARTS = ("P_data", "P_indices", "P_indptr")
+
+
+def write_archive(path: Path, model: dict[str, Any]) -> None:
+    """Store the arguments of `MDP`."""
+    arrays = {"format_version": FORMAT_VERSION, "layout": "sas", "R": model["r"]}
+    arrays |= {key: model[key] for key in ("gamma", "rho", "mask", "features")}
+    if scipy.sparse.issparse(P := model["P"]):
+        arrays |= dict(zip(_SPARSE_PARTS, (P.data, P.indices, P.indptr), strict=True))
+    else:
+        arrays["P"] = P
+    # JSON, because a NumPy array of strings pads every name to the longest.
+    labels = {key: model[key] for key in ("state_names", "action_names")}
+    labels["grid"] = model["grid"] and vars(model["grid"])
+    arrays["labels"] = np.frombuffer(json.dumps(labels).encode(), np.uint8)
+    stored: dict[str, Any] = {
+        key: value.cpu().numpy() if isinstance(value, Tensor) else value
+        for key, value in arrays.items()
+        if value is not None
+    }
+    with atomic(path) as file:
+        np.savez(file, **stored)
+
+
+def read_archive(path: Path) -> dict[str, Any]:
+    """The file's arrays by lower-case name, with a sparse P and the labels put back together."""
+    arrays = _read_arrays(path)
+    if (version := int(arrays.pop("format_version", FORMAT_VERSION))) > FORMAT_VERSION:
+        raise ValueError(f"it has format version {version}; upgrade torchnpg to read it")
+    sparse = [arrays.pop(part.lower(), None) for part in _SPARSE_PARTS]
+    if "r" not in arrays or ("p" not in arrays and any(part is None for part in sparse)):
+        raise ValueError(f"it must hold arrays named P and R, but it has {sorted(arrays)}")
+    if "p" not in arrays:
+        shape = (arrays["r"].size, len(arrays["r"]))
+        arrays["p"] = scipy.sparse.csr_array(tuple(sparse), shape=shape)
+    if "labels" in arrays:
+        arrays |= json.loads(arrays.pop("labels").tobytes())
+    return arrays
+
+
+def _read_arrays(path: Path) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            require_memory(3 * sum(_declared_bytes(archive, name) for name in names), "the model")
+            arrays = {}
+            for name in names:
+                if (key := name.removesuffix(".npy").lower()) in arrays:
+                    raise ValueError(f"it has two arrays named {key!r}, apart from letter case")
+                with archive.open(name) as file:
+                    arrays[key] = np.lib.format.read_array(file, allow_pickle=False)
+            return arrays
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise ValueError(f"it is damaged, or is not an .npz file ({error})") from None
+
+
+def _declared_bytes(archive: zipfile.ZipFile, name: str) -> int:
+    with archive.open(name) as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    if dtype.hasobject:
+        raise ValueError(
+            f"its array {name.removesuffix('.npy')} holds pickled Python objects, which are never "
+            "loaded. Save plain numeric arrays, or use mdp.save for a sparse model"
+        )
+    return math.prod(shape) * max(dtype.itemsize, 8)

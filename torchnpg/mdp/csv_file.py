@@ -1,0 +1,123 @@
+"""A model from a CSV or TSV file with one transition a row."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchnpg._checks import require_memory
+from torchnpg.mdp.outcomes import Outcomes
+from torchnpg.mdp.table import Column, read_table
+from torchnpg.mdp.text import Numbers, decode
+from torchnpg.mdp.validation import SUM_TOLERANCE
+
+_REQUIRED = ("state", "action", "next_state", "probability", "reward")
+_SPELLINGS = {name.replace("_", ""): name for name in _REQUIRED} | {"prob": "probability"}
+_SPELLINGS |= dict.fromkeys(("terminated", "terminal", "done"), "terminated")
+_TRUE = ("1", "1.0", "1,0", "1.00", "1,00", "true", "t", "yes", "y", "wahr", "vrai", "verdadero")
+_FALSE = ("", "0", "0.0", "0,0", "0.00", "0,00", "false", "f", "no", "n", "falsch", "faux", "falso")
+_WHOLE = re.compile(r"([+-]?(?:0|[1-9]\d{0,17}))(?:[.,]00?)?")
+
+
+def read_csv(path: Path, terminal: Iterable[Any], encoding: str | None, decimal: str | None) -> Outcomes:
+    require_memory(25 * path.stat().st_size, "a text model of this length")
+    table, delimiter = read_table(decode(path.read_bytes(), encoding), _REQUIRED, _SPELLINGS)
+    probability, reward = _numbers([table["probability"], table["reward"]], decimal, delimiter)
+    if len(bad := np.flatnonzero((probability < 0) | (probability > 1 + SUM_TOLERANCE))):
+        table["probability"].fail(table["probability"].codes[bad[0]], "is not between 0 and 1")
+    terminated = np.zeros(len(reward), dtype=bool)
+    if "terminated" in table:
+        terminated = _flags(table["terminated"])
+
+    action_names, (action,) = _labels([table["action"]])
+    names, (state, next_state) = _labels([table["state"], table["next_state"]])
+    declared = {_normal(str(name).strip()) for name in terminal}
+    if unknown := declared - set(names):
+        raise ValueError(f"the terminal state {min(unknown)!r} is not in the file")
+    terminated |= np.array([name in declared for name in names])[next_state]
+
+    acting = np.bincount(state, minlength=len(names)) > 0
+    if len(bad := np.flatnonzero(~acting[next_state] & ~terminated)):
+        table["next_state"].fail(
+            table["next_state"].codes[bad[0]],
+            "has no rows of its own. Correct the name, or declare it terminal: with the terminated "
+            "column or the terminal option",
+        )
+    index = np.cumsum(acting) - 1  # states that only end an episode merge into the absorbing one
+    names = [name for name, kept in zip(names, acting, strict=True) if kept]
+    outcomes = Outcomes(
+        index[state], action, index[next_state], probability, reward, terminated, names, action_names
+    )
+    _require_sums(outcomes, np.asarray(table["state"].lines))
+    return outcomes
+
+
+def _numbers(columns: list[Column], decimal: str | None, delimiter: str) -> list[np.ndarray]:
+    numbers = Numbers(decimal)
+    read: list[list[float | None]] = []
+    for column in columns:
+        read.append([])
+        for code, text in enumerate(column.texts()):
+            try:
+                value = numbers.read(text)
+            except ValueError:
+                column.fail(code, "is not a number")
+            if value is not None and not math.isfinite(value):
+                column.fail(code, "is not a finite number")
+            read[-1].append(value)
+    for column, values in zip(columns, read, strict=True):
+        for code, text in enumerate(column.texts()):
+            if values[code] is None:
+                values[code] = numbers.settle(text, delimiter)
+            if values[code] is None:
+                column.fail(code, "could have a decimal mark or a thousands mark. Give decimal: '.' or ','")
+    return [column.spread(values) for column, values in zip(columns, read, strict=True)]
+
+
+def _flags(column: Column) -> np.ndarray:
+    texts = [text.lower() for text in column.texts()]
+    for code, text in enumerate(texts):
+        if text not in _TRUE + _FALSE:
+            column.fail(code, "is neither true nor false")
+    return column.spread([text in _TRUE for text in texts])
+
+
+def _normal(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+def _labels(columns: list[Column]) -> tuple[list[str], list[np.ndarray]]:
+    """The names in sorted order, and each row's index among them.
+
+    Numbers are names too, sorted by value, so they may start anywhere and have gaps.
+    """
+    texts = [[_normal(text) for text in column.texts()] for column in columns]
+    for column, own in zip(columns, texts, strict=True):
+        if "" in own:
+            column.fail(own.index(""), "is empty")
+    distinct = set().union(*texts)
+    key: dict[str, Any] = {text: _WHOLE.fullmatch(text) for text in distinct}
+    if all(key.values()):  # 3 and 3.0 are then one state
+        key = {text: int(match[1]) for text, match in key.items()}
+    else:
+        key = {text: (re.sub(r"\d+", lambda m: m[0].zfill(20), text), text) for text in distinct}
+    spelling = {key[text]: text for text in sorted(distinct, key=lambda t: (len(t), t), reverse=True)}
+    index = {value: i for i, value in enumerate(sorted(spelling))}
+    rows = [c.spread([index[key[text]] for text in own]) for c, own in zip(columns, texts, strict=True)]
+    return [spelling[value] for value in index], rows
+
+
+def _require_sums(outcomes: Outcomes, lines: np.ndarray) -> None:
+    """`MDP` checks this too, but cannot name the line."""
+    _, pair = np.unique(outcomes.state * len(outcomes.action_names) + outcomes.action, return_inverse=True)
+    sums = np.bincount(pair, outcomes.probability)[pair]
+    if len(bad := np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)):
+        row = bad[0]
+        raise ValueError(
+            f"line {lines[row]}: the probabilities of state {outcomes.state_names[outcomes.state[row]]}, "
+            f"action {outcomes.action_names[outcomes.action[row]]} sum to {sums[row]:.9g}, not 1"
+        )

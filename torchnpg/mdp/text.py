@@ -1,0 +1,94 @@
+"""Text and numbers as people and spreadsheets write them."""
+
+import codecs
+import math
+import re
+import warnings
+from dataclasses import dataclass, field
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1.234 or 1,234: a fraction, or thousands
+_PLAIN = {
+    mark: re.compile(
+        rf"[+-]?(?:\d*|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """By the given encoding, a byte-order mark, or UTF-8; failing those, as Windows-1252."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError("it is a workbook or an archive, not text. Save it as CSV")
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and data.count(0, 0, 400) > len(data[:400]) / 4:  # UTF-16 with no mark
+        marked = "utf-16-le" if data[1:400:2].count(0) > data[0:400:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or marked or "utf-8").lstrip("\ufeff")
+    except LookupError:
+        raise ValueError(f"there is no encoding called {encoding!r}") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    if not (encoding or marked or set(data) & {0, 0x81, 0x8D, 0x8F, 0x90, 0x9D}):
+        warnings.warn(
+            f"line {line} is not UTF-8, so the file was read as Windows-1252. If names look wrong, "
+            "give its encoding",
+            stacklevel=5,
+        )
+        return data.decode("cp1252")
+    raise ValueError(f"line {line} is not {encoding or marked or 'UTF-8'} text. Give its encoding")
+
+
+@dataclass
+class Numbers:
+    """Reads 0.25, 0,25, 1/4, 25%, 1 234,5 and (3), and remembers which decimal marks it met."""
+
+    decimal: str | None = None
+    marks: set[str] = field(default_factory=set)
+
+    def read(self, text: str) -> float | None:
+        """The value, or None if only the rest of the file can tell. Raises if it is no number."""
+        if self.decimal != "," and "_" not in text and not _AMBIGUOUS.fullmatch(text):
+            try:
+                value = float(text)
+            except ValueError:
+                pass
+            else:
+                if "." in text:
+                    self.marks.add(".")
+                return value
+        text = " ".join(text.replace("−", "-").replace("–", "-").split())
+        if text.startswith("(") and text.endswith(")"):
+            text = "-" + text[1:-1]
+        if text.endswith("%"):
+            text = text[:-1].strip() + "/100"
+        values = [self._plain(part.strip()) for part in text.split("/", 1)]
+        if None in values:
+            return None
+        numerator, denominator, *_ = *values, 1.0
+        return numerator / denominator if denominator else math.nan  # type: ignore[operator]
+
+    def _plain(self, text: str) -> float | None:
+        if self.decimal is None and _AMBIGUOUS.fullmatch(text):
+            return None
+        for mark in self.decimal or ".,":
+            if _PLAIN[mark].fullmatch(text):
+                if mark in text:
+                    self.marks.add(mark)
+                return float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
+        raise ValueError(text)
+
+    def settle(self, text: str, delimiter: str) -> float | None:
+        """The value of a number like 1.234, if the file as a whole leaves no doubt about it."""
+        mark = "," if "," in text else "."
+        if self.marks == {mark} or (not self.marks and mark == "." and delimiter != ";"):
+            return Numbers(mark).read(text)
+        if self.marks == {"."} and delimiter == ",":
+            return Numbers(".").read(text)
+        return None

@@ -1,0 +1,229 @@
+"""The transition kernel as a matrix [S·A, S] with row s·A + a, stored dense or sparse.
+
+Everything that depends on the storage is here. Rows of masked actions are zero.
+"""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+
+def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
+
+
+def csr_from_scipy(matrix: Any, device: torch.device) -> Tensor:
+    index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64  # int32 is faster
+    starts, columns, values = (
+        torch.from_numpy(array).to(device)
+        for array in (np.asarray(matrix.indptr, index), np.asarray(matrix.indices, index), matrix.data)
+    )
+    return csr(starts, columns, values, matrix.shape)
+
+
+def csr_to_scipy(matrix: Tensor) -> scipy.sparse.csr_array:
+    """A SciPy view of a CSR tensor. On the CPU they share memory."""
+    parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
+    return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape=tuple(matrix.shape))
+
+
+class Transitions(ABC):
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self.n_states = matrix.shape[1]
+        self.n_actions = matrix.shape[0] // self.n_states
+
+    @abstractmethod
+    def expect(self, v: Tensor) -> Tensor:
+        """Σ_s' P(s'|s,a) v(s'): [S] → [S, A]. Differentiable."""
+
+    @abstractmethod
+    def push(self, mass: Tensor) -> Tensor:
+        """Σ_{s,a} mass(s,a) P(s'|s,a): [S, A] → [S]. Differentiable."""
+
+    @abstractmethod
+    def dense_chain(self, pi: Tensor) -> Tensor:
+        """P_π(s, s') = Σ_a π(a|s) P(s'|s,a) as a dense [S, S] matrix. Differentiable."""
+
+    @abstractmethod
+    def chain(self, pi: Tensor) -> Tensor:
+        """P_π in the kernel's own storage. A sparse one leaves out actions of probability 0."""
+
+    @abstractmethod
+    def transposed_chain(self, pi: Tensor) -> Tensor:
+        """P_πᵀ in the kernel's own storage."""
+
+    @abstractmethod
+    def to_csr(self) -> Tensor:
+        """The non-zero entries, as a CSR tensor."""
+
+    @abstractmethod
+    def graph(self) -> scipy.sparse.csr_array:
+        """An [S, S] matrix with an entry wherever some action can move s to s'."""
+
+    @property
+    @abstractmethod
+    def longest_row(self) -> int:
+        """The most terms in one sum of `expect`."""
+
+    @property
+    @abstractmethod
+    def longest_column(self) -> int:
+        """The most terms in one sum of `push`."""
+
+
+class DenseTransitions(Transitions):
+    def expect(self, v: Tensor) -> Tensor:
+        return (self.matrix @ v).view(self.n_states, self.n_actions)
+
+    def push(self, mass: Tensor) -> Tensor:
+        return mass.reshape(-1) @ self.matrix
+
+    def dense_chain(self, pi: Tensor) -> Tensor:
+        kernel = self.matrix.view(self.n_states, self.n_actions, self.n_states)
+        return (pi[:, None, :] @ kernel)[:, 0]
+
+    def chain(self, pi: Tensor) -> Tensor:
+        return self.dense_chain(pi)
+
+    def transposed_chain(self, pi: Tensor) -> Tensor:
+        return self.dense_chain(pi).T
+
+    def to_csr(self) -> Tensor:
+        return csr_from_scipy(scipy.sparse.csr_array(self.matrix.cpu().numpy()), self.matrix.device)
+
+    def graph(self) -> scipy.sparse.csr_array:
+        moves = self.matrix.view(self.n_states, self.n_actions, -1).sum(1) > 0
+        return scipy.sparse.csr_array(moves.cpu().numpy())
+
+    @property
+    def longest_row(self) -> int:
+        return self.n_states
+
+    @property
+    def longest_column(self) -> int:
+        return self.n_states
+
+
+class SparseTransitions(Transitions):
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix)
+        self._parts = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        self._lengths = matrix.crow_indices().diff()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # torch cannot deep-copy a CSR tensor.
+        return SparseTransitions.from_scipy, (csr_to_scipy(self.matrix), self.matrix.device)
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, device: torch.device) -> "SparseTransitions":
+        return cls(csr_from_scipy(matrix, device))
+
+    def expect(self, v: Tensor) -> Tensor:
+        return self._product(v, False).view(self.n_states, self.n_actions)
+
+    def push(self, mass: Tensor) -> Tensor:
+        return self._product(mass.reshape(-1), True)
+
+    def _product(self, vector: Tensor, transpose: bool) -> Tensor:
+        return _SparseProduct.apply(vector, self, transpose)
+
+    def dense_chain(self, pi: Tensor) -> Tensor:
+        _, columns, values = self._parts
+        pairs = torch.repeat_interleave(self._lengths).long()
+        cells = pairs // self.n_actions * self.n_states + columns
+        flat = pi.new_zeros(self.n_states**2).index_add(0, cells, pi.reshape(-1)[pairs] * values)
+        return flat.view(self.n_states, self.n_states)
+
+    def chain(self, pi: Tensor) -> Tensor:
+        # The chosen rows of one state are laid end to end, so a column may repeat within a row.
+        pairs = pi.reshape(-1).nonzero()[:, 0]
+        weights = pi.reshape(-1).index_select(0, pairs)
+        starts, columns, values = self._parts
+        if self._padded:
+            columns, values = (table.index_select(0, pairs) for table in self._padded)
+            values *= weights[:, None]
+            offsets = torch.arange(0, values.numel() + 1, self.longest_row, device=pi.device)
+        else:
+            lengths = self._lengths.index_select(0, pairs)
+            offsets = torch.cat([pairs.new_zeros(1), lengths.cumsum(0)])
+            owner = torch.repeat_interleave(lengths)
+            entries = (starts.index_select(0, pairs) - offsets[:-1]).index_select(0, owner)
+            entries += torch.arange(len(owner), device=pi.device)
+            columns = columns.index_select(0, entries)
+            values = values.index_select(0, entries).mul_(weights.index_select(0, owner))
+        if len(pairs) > self.n_states:
+            chosen = pi.sign().sum(1).cumsum(0).long()
+            offsets = offsets.index_select(0, torch.cat([chosen.new_zeros(1), chosen]))
+        shape = (self.n_states, self.n_states)
+        return csr(offsets.to(starts.dtype), columns.view(-1), values.view(-1), shape)
+
+    def transposed_chain(self, pi: Tensor) -> Tensor:
+        pairs = self._transposed.col_indices()
+        values = pi.reshape(-1).index_select(0, pairs).mul_(self._transposed.values())
+        shape = (self.n_states, self.n_states)
+        return csr(self._transposed.crow_indices(), self._sources, values, shape)
+
+    def to_csr(self) -> Tensor:
+        return self.matrix
+
+    def graph(self) -> scipy.sparse.csr_array:
+        matrix = csr_to_scipy(self.matrix)
+        parts = matrix.data, matrix.indices, matrix.indptr[:: self.n_actions].copy()
+        return scipy.sparse.csr_array(parts, shape=(self.n_states, self.n_states))
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(self._lengths.max())
+
+    @cached_property
+    def longest_column(self) -> int:
+        return int(self._transposed.crow_indices().diff().max())
+
+    @cached_property
+    def _padded(self) -> tuple[Tensor, Tensor] | None:
+        """Columns and values as tables [S·A, longest row], unless padding would waste much."""
+        _, columns, values = self._parts
+        shape = len(self._lengths), self.longest_row
+        if len(values) == math.prod(shape):
+            return columns.view(shape), values.view(shape)
+        if math.prod(shape) > min(1.25 * len(values), 2**31 - 1):
+            return None
+        used = torch.arange(shape[1], device=values.device) < self._lengths[:, None]
+        own_state = torch.arange(shape[0], device=values.device) // self.n_actions
+        filler = own_state.to(columns.dtype)[:, None].expand(shape)
+        return filler.masked_scatter(used, columns), values.new_zeros(shape).masked_scatter(used, values)
+
+    @cached_property
+    def _transposed(self) -> Tensor:
+        # Kept, because torch's product with a transposed CSR tensor is a hundred times slower.
+        return csr_from_scipy(csr_to_scipy(self.matrix).T.tocsr(), self.matrix.device)
+
+    @cached_property
+    def _sources(self) -> Tensor:
+        return self._transposed.col_indices() // self.n_actions
+
+
+class _SparseProduct(torch.autograd.Function):
+    """P v or Pᵀ v, each the other's derivative."""
+
+    @staticmethod
+    def forward(vector: Tensor, kernel: SparseTransitions, transpose: bool) -> Tensor:
+        return (kernel._transposed if transpose else kernel.matrix) @ vector.contiguous()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.kernel, ctx.transpose = inputs
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.kernel._product(grad, not ctx.transpose), None, None

@@ -1,0 +1,1 @@
+"""Softmax policies as torch modules, and features for them."""

@@ -1,0 +1,62 @@
+"""The base class of policies, and the tabular and log-linear ones."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnpg import _checks as check
+from torchnpg.mdp.model import MDP
+from torchnpg.policies.functional import call_pure
+from torchnpg.values.softmax import log_softmax
+
+
+class Policy(nn.Module):
+    """π_θ(a|s) ∝ exp(logits[s, a]) over the allowed actions, eq. (7).
+
+    A subclass registers its parameters and writes `logits`. Calling the policy gives log π [S, A]
+    in float64, with -inf where masked. It always runs as in eval mode.
+    """
+
+    def __init__(self, mdp: MDP) -> None:
+        super().__init__()
+        self.mask = mdp.mask
+
+    def logits(self) -> Tensor:
+        """[S, A]. Masked entries are ignored."""
+        raise NotImplementedError(f"{type(self).__name__} must define logits()")
+
+    def forward(self) -> Tensor:
+        logits = call_pure(self, self.logits)
+        check.require_shape(logits, tuple(self.mask.shape), "the logits", "[S, A]")
+        return log_softmax(torch.where(self.mask, logits, -math.inf))
+
+
+class TabularPolicy(Policy):
+    """One parameter θ[s, a] for each pair: the paper's policy. It is uniform by default."""
+
+    def __init__(self, mdp: MDP, logits: Any = None) -> None:
+        super().__init__(mdp)
+        theta = torch.zeros_like(mdp.r)
+        if logits is not None:
+            logits = check.as_tensor(logits, "logits", mdp.device).detach()
+            check.require_shape(logits, tuple(theta.shape), "logits", "[S, A]")
+            theta = torch.where(mdp.mask, logits, theta).contiguous()
+            check.require_finite(theta, "logits")
+        self.theta = nn.Parameter(theta)
+
+    def logits(self) -> Tensor:
+        return self.theta
+
+
+class LogLinearPolicy(Policy):
+    """logits[s, a] = θ · features[s, a], with θ starting at 0."""
+
+    def __init__(self, mdp: MDP, features: Any) -> None:
+        super().__init__(mdp)
+        self.features = mdp._checked_features(features)
+        self.theta = nn.Parameter(self.features.new_zeros(self.features.shape[2]))
+
+    def logits(self) -> Tensor:
+        return self.features @ self.theta

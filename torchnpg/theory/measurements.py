@@ -1,0 +1,198 @@
+"""The scalars that the claims compare, measured on a window of k consecutive iterates at once.
+
+Tables here are [k, S', A] over the reachable states, with 0 where masked. Results are [k].
+"""
+
+import math
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg.algorithms.updates import closed_form
+from torchnpg.theory.setting import Setting
+from torchnpg.values.bellman import soft_greedy, soft_maximum
+from torchnpg.values.evaluation import action_values
+from torchnpg.values.softmax import deviation, finite, probabilities
+
+Columns = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A policy, with whatever else its source computed. What is left out is computed exactly.
+
+    Attributes:
+        log_pi: [S, A].
+        v, q, visitation: this policy's values, to have them checked in the place of ours.
+        q_hat: the estimate of the previous policy's Q from which this one was made, eq. (26).
+        fit: ψ(s, a)ᵀw [S, A] for the direction w that led here from the previous policy.
+    """
+
+    log_pi: Any
+    v: Any = None
+    q: Any = None
+    visitation: Any = None
+    q_hat: Any = None
+    fit: Any = None
+
+
+@dataclass
+class Window:
+    log_pi: Tensor
+    pi: Tensor
+    q: Tensor
+    v: Tensor
+    d: Tensor
+    setting: Setting
+
+    @classmethod
+    def of(cls, iterates: list[Iterate], setting: Setting) -> "Window":
+        log_pi, q, v, d = (stack(iterates, key, setting) for key in ("log_pi", "q", "v", "visitation"))
+        return cls(finite(log_pi), probabilities(log_pi), finite(q), v, d, setting)
+
+    def last(self) -> "Window":
+        return Window(*(table[-1:] for table in self._tables()), self.setting)
+
+    def shifted(self, previous: "Window") -> "Window":
+        """The iterates one step earlier, given the one before this window."""
+        if len(self.v) == 1:
+            return previous
+        pairs = zip(previous._tables(), self._tables(), strict=True)
+        return Window(*(torch.cat([first, table[:-1]]) for first, table in pairs), self.setting)
+
+    def _tables(self) -> list[Any]:
+        return [getattr(self, field.name) for field in fields(self)[:-1]]
+
+    @cached_property
+    def masked_q(self) -> Tensor:
+        return _masked(self.q, self.setting, -math.inf)
+
+    def kl_to(self, log_other: Tensor) -> Tensor:
+        return _kl(self.pi, self.log_pi, log_other)
+
+
+def stack(iterates: list[Iterate], key: str, setting: Setting) -> Tensor:
+    return setting.restrict(_stack([getattr(iterate, key) for iterate in iterates]), 1)
+
+
+def measure_policies(now: Window, iterates: list[Iterate]) -> Columns:
+    """Distances from the optimum."""
+    s = now.setting
+    soft_max = soft_maximum(_stack([iterate.q for iterate in iterates]), s.tau)
+    backed_up = _stack([finite(s.restrict(action_values(s.mdp, m), 0)) for m in soft_max])
+    ratio = torch.where(s.d_star > 0, s.d_star / now.d, 0.0)
+    columns = {
+        "value": _mean(now.v, s.rho),
+        "gap": _mean(s.v_star - now.v, s.rho),
+        "entropy": -_mean((now.pi * now.log_pi).sum(-1), now.d),
+        "error_q": _norm(s.q_star - now.q),
+        "error_v": _norm(s.v_star - now.v),
+        "kl_to_optimal": _mean(_kl(s.pi_star, s.log_pi_star, now.log_pi), s.d_star),
+        "bellman_residual": _norm(backed_up - now.q),
+        "backed_up_error": _norm(backed_up - s.backed_up_q_star),
+        "above_soft_max": (now.v - s.restrict(soft_max, 1)).amax(1),
+        "mismatch": ratio.amax(1),
+        "visitation_error": _norm(1 - ratio),
+        "log_pi_scale": _norm(now.log_pi),
+    }
+    if s.tau > 0:
+        columns["error_log_pi"] = _norm(s.log_pi_star - now.log_pi)
+    if s.beta is not None and s.mu_star is not None:
+        columns["stationary_gap"] = _mean(s.v_star - now.v, s.mu_star)
+    return columns
+
+
+def measure_steps(before: Window, now: Window) -> Columns:
+    """The change from each iterate to the next."""
+    s = now.setting
+    backward = before.kl_to(now.log_pi)
+    columns = {
+        "kl_step": _mean(backward, before.d),
+        "kl_old_new": _mean(backward, now.d),
+        "kl_new_old": _mean(now.kl_to(before.log_pi), now.d),
+        "kl_old_new_optimal": _mean(backward, s.d_star),
+        "improvement": _mean(now.v - before.v, s.rho),
+        "q_drop": _masked(before.q - now.q, s, -math.inf).flatten(1).amax(1),
+        "v_drop": (before.v - now.v).amax(1),
+    }
+    if s.beta is not None:
+        greedy = finite(soft_greedy(before.masked_q, s.tau))
+        columns["kl_old_greedy"] = _mean(before.kl_to(greedy), now.d)
+    return columns
+
+
+def measure_against_closed_form(
+    before: Window, now: Window, q_hat: Tensor | None
+) -> tuple[Columns, Tensor]:
+    """How far each step is from eq. (16), and the error Q̂ − Q of least size that explains it.
+
+    Any step is eq. (26) for Q̂ = Q + (1−γ)/η · (log π' − log π'_closed) plus a constant for each
+    state. The best constants leave half the spread over actions: the effective δ.
+    """
+    s = now.setting
+    assert s.eta is not None
+    closed = finite(closed_form(before.log_pi, before.masked_q, s.tau, s.eta, s.mdp.gamma))
+    difference = now.log_pi - closed
+    high = _masked(difference, s, -math.inf).amax(-1, keepdim=True)
+    low = _masked(difference, s, math.inf).amin(-1, keepdim=True)
+    unit = (1 - s.mdp.gamma) / s.eta
+    columns = {
+        "effective_delta": (high - low).flatten(1).amax(1) * unit / 2,
+        "kl_to_closed_form": _mean(now.kl_to(closed), before.d),
+    }
+    error = _masked((difference - (high + low) / 2).mul_(unit), s, 0.0)
+    if q_hat is not None:  # the gap is then to eq. (26), with the same Q̂
+        estimate = _masked(q_hat, s, -math.inf)
+        difference = now.log_pi - finite(closed_form(before.log_pi, estimate, s.tau, s.eta, s.mdp.gamma))
+    return columns | {"closed_form_gap": _norm(difference)}, error
+
+
+def measure_critic(before: Window, q_hat: Tensor | None) -> Columns:
+    if q_hat is None:
+        return {"critic_delta": torch.zeros_like(before.v[:, 0])}
+    return {"critic_delta": _norm(_masked(q_hat - before.q, before.setting, 0.0))}
+
+
+def measure_fit(before: Window, fit: Tensor) -> Columns:
+    """E (A_τ − (1−γ) ψᵀw)², under the visitation that w was fitted to and under the optimal one."""
+    s = before.setting
+    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=s.tau), before.pi)
+    squares = _masked(advantage.sub_(fit, alpha=1 - s.mdp.gamma), s, 0.0).square_()
+    return {
+        "compatible_error": _mean((before.pi * squares).sum(-1), before.d),
+        "transfer_error": _mean((s.pi_star * squares).sum(-1), s.d_star),
+    }
+
+
+def measure_xi(now: Window, xi: Tensor) -> Columns:
+    """The entries of x_t, y and z_t in eqs. (47) and (59), for `xi` = τ log ξ."""
+    s = now.setting
+    lag = xi - now.q
+    return {
+        "xi_error": _norm(s.q_star - xi),
+        "xi_distance": _norm(lag),
+        "xi_lag": _masked(lag, s, -math.inf).flatten(1).amax(1),
+    }
+
+
+def _stack(tables: list[Tensor]) -> Tensor:
+    return torch.stack(tables) if len(tables) > 1 else tables[0][None]
+
+
+def _masked(x: Tensor, setting: Setting, value: float) -> Tensor:
+    return x if setting.unmasked else torch.where(setting.mask, x, value)
+
+
+def _kl(p: Tensor, log_p: Tensor, log_q: Tensor) -> Tensor:
+    return (log_p - log_q).mul_(p).sum(-1).clamp_(min=0)
+
+
+def _mean(x: Tensor, distribution: Tensor) -> Tensor:
+    return (x * distribution).sum(-1)  # not a matrix product, whose rounding depends on k
+
+
+def _norm(x: Tensor) -> Tensor:
+    return torch.maximum(x.flatten(1).amax(1), -x.flatten(1).amin(1)).abs_()

@@ -1,0 +1,136 @@
+"""The paper's main results. Entry t of a bound for steps is about the iterate t + 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchnpg.theory import hypotheses as h
+from torchnpg.theory.report import Comparison, claim, compare, require
+from torchnpg.theory.setting import STATIONARY_TOLERANCE
+from torchnpg.theory.trace import Trace
+from torchnpg.values.evaluation import Evaluation, value_rounding
+from torchnpg.values.optimal import solve
+
+
+def c1(trace: Trace) -> float:
+    """C₁ = ‖Q* − Q⁰‖ + 2τα ‖log π* − log π⁰‖, eq. (23)."""
+    alpha = trace._setting.alpha
+    return float(trace["error_q"][0] + 2 * trace.tau * alpha * trace["error_log_pi"][0])
+
+
+def c2(delta: Tensor | float, gamma: float, eta: float, tau: float) -> Tensor:
+    """C₂ = 2δ/(1−γ) · (1 + γ/(ητ)), eq. (28)."""
+    return torch.as_tensor(delta, dtype=torch.float64) * (2 / (1 - gamma) * (1 + gamma / (eta * tau)))
+
+
+def linear_rate(trace: Trace) -> dict[str, Comparison]:
+    """The errors "q", "v" and "log_pi" against multiples of (1 − ητ)ᵗ C₁ + C₂.
+
+    C₂ takes the largest δ so far, so it is 0 for exact steps.
+    """
+    eta, tau, gamma = h.require_npg(trace), trace.tau, trace.mdp.gamma
+    floor = c2(trace["delta"][1:].cummax(0).values, gamma, eta, tau)
+    envelope = c1(trace) * h.powers(1 - eta * tau, len(trace) - 1) + floor
+    error = h.value_error(trace)[1:]
+    slack = c2(h.step_error(trace)[1:], gamma, eta, tau) + 5 * error  # C₁ is known to within 5ε
+    factors = {"q": (gamma, 1), "v": (2 + gamma, 1), "log_pi": (2 / tau, 2 / tau)}
+    return {
+        key: compare(f"error in {key}", trace[f"error_{key}"][1:], k * envelope, k * slack + own * error)
+        for key, (k, own) in factors.items()
+    }
+
+
+@claim("Proposition 1")
+def proposition_1(trace: Trace) -> list[Comparison]:
+    """Bandits: ‖log πᵗ − log π*‖ ≤ 2 (1 − ητ)ᵗ ‖log π⁰ − log π*‖."""
+    require(trace.mdp.gamma == 0, "gamma is not 0, so this is no bandit")
+    eta = h.require_exact_npg(trace)
+    error = trace["error_log_pi"]
+    bound = 2 * error[0] * h.powers(1 - eta * trace.tau, len(trace))
+    return [compare("error in log_pi", error[1:], bound[1:], linear_rate(trace)["log_pi"].slack)]
+
+
+@claim("Theorem 1")
+def theorem_1(trace: Trace) -> list[Comparison]:
+    """Exact NPG: ‖Q* − Qᵗ⁺¹‖ ≤ C₁γ (1 − ητ)ᵗ and ‖log π* − log πᵗ⁺¹‖ ≤ 2C₁/τ · (1 − ητ)ᵗ."""
+    h.require_exact_npg(trace)
+    sides = linear_rate(trace)
+    return [sides["q"], sides["log_pi"]]
+
+
+@claim("eq. (24)")
+def soft_value_rate(trace: Trace) -> list[Comparison]:
+    """‖V* − Vᵗ⁺¹‖ ≤ (2 + γ) C₁ (1 − ητ)ᵗ, which is what the paper derives. It prints 3γ."""
+    h.require_exact_npg(trace)
+    return [linear_rate(trace)["v"]]
+
+
+@claim("Theorem 2")
+def theorem_2(trace: Trace) -> list[Comparison]:
+    """Inexact NPG: Theorem 1's bounds with C₁ (1 − ητ)ᵗ + C₂ in the place of C₁ (1 − ητ)ᵗ."""
+    sides = linear_rate(trace)
+    return [sides["q"], sides["log_pi"]]
+
+
+def quadratic_constant(trace: Trace, mu: Tensor) -> float:
+    """K = 4γ² ‖1/μ*‖ / ((1−γ) τ)."""
+    return 4 * trace.mdp.gamma**2 / ((1 - trace.mdp.gamma) * trace.tau * float(mu.min()))
+
+
+def concentration(trace: Trace, mu: Tensor) -> float:
+    """‖ρ/μ*‖, rounded up by the accuracy of μ*."""
+    return float((trace._setting.rho / mu).max()) * (1 + STATIONARY_TOLERANCE)
+
+
+@claim("Theorem 3")
+def theorem_3(trace: Trace) -> list[Comparison]:
+    """Soft policy iteration near π*: V*(ρ) − Vᵗ(ρ) ≤ ‖ρ/μ*‖ / K · (K (V*(μ*) − V⁰(μ*)))^(2ᵗ).
+
+    As in Remark 2, t counts from the first iterate at which the base is below 1 and from which
+    eq. (30) holds for good.
+    """
+    h.require_exact_spi(trace)
+    require(trace.mdp.gamma > 0, "gamma is 0")
+    mu = h.require_stationary(trace)
+    constant, error = quadratic_constant(trace, mu), h.value_error(trace)
+    base = constant * (trace["stationary_gap"].clamp(min=0) + error)
+    stays_close = trace["error_log_pi"].flip(0).cummax(0).values.flip(0) <= 1
+    inside = (stays_close & (base < 1))[:-1].nonzero()
+    require(len(inside), "the iterates take no step inside the neighbourhood of eq. (30) and Remark 2")
+    start = int(inside[0])
+    exponents = 2.0 ** torch.arange(1, len(trace) - start, dtype=torch.float64)
+    bound = concentration(trace, mu) / constant * base[start] ** exponents
+    slack = linear_rate(trace)["v"].slack[start:]
+    return [compare("gap in value", trace["gap"][start + 1 :], bound, slack, start + 1)]
+
+
+def conservative_rate(trace: Trace) -> Comparison:
+    beta, gamma = h.require_exact_cpi(trace), trace.mdp.gamma
+    ratio = concentration(trace, h.require_stationary(trace))
+    rate = beta * (1 - gamma)
+    bound = ratio * trace["stationary_gap"][0] * h.powers(1 - rate, len(trace))
+    # Each step may lose 2δ₀/(1−γ), as in Lemma 4, and the losses decay at the same rate.
+    slack = ratio * (2 * h.step_error(trace) / (1 - gamma) / rate + 2 * h.value_error(trace))
+    return compare("gap in value", trace["gap"], bound, slack, 0)
+
+
+@claim("Theorem 4")
+def theorem_4(trace: Trace) -> list[Comparison]:
+    """CPI: V*(ρ) − Vᵗ(ρ) ≤ ‖ρ/μ*‖ (1 − β(1−γ))ᵗ (V*(μ*) − V⁰(μ*))."""
+    return [conservative_rate(trace)]
+
+
+@claim("eq. (12)")
+def sandwich(trace: Trace) -> list[Comparison]:
+    """Without regularization, π*_τ is worth between V* − τ log|A|/(1−γ) and V*."""
+    require(trace.tau > 0, "tau is 0")
+    mdp, optimum = trace.mdp, solve(trace.mdp, 0.0, tol=None)
+    plain = Evaluation(mdp, trace._setting.optimum.log_pi, 0.0)
+    best, bias = mdp.rho @ optimum.v, trace.tau * math.log(mdp._most_actions) / (1 - mdp.gamma)
+    slack = optimum.error_bound + value_rounding(mdp, 0.0, plain.v)
+    slack += 2 * trace._setting.optimum.error_bound / (1 - mdp.gamma)  # π*_τ is greedy for Q* ± ε
+    return [
+        compare("lower bound", plain.value, best, slack, 0),
+        compare("upper bound", best - plain.value, bias, slack, 0),
+    ]

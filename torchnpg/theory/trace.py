@@ -1,0 +1,199 @@
+"""A sequence of iterates, reduced as it arrives to the scalars that the claims compare."""
+
+import math
+from array import array
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg import _checks as check
+from torchnpg.algorithms.updates import checked_beta, step_fraction
+from torchnpg.mdp.model import MDP
+from torchnpg.theory import measurements
+from torchnpg.theory.measurements import Iterate, Window
+from torchnpg.theory.setting import Setting
+from torchnpg.values.evaluation import Evaluation, checked_log_policy, value_rounding
+from torchnpg.values.optimal import Solution, solve
+
+_WINDOW_ENTRIES = 2**14  # small problems are measured many iterates at a time
+_DELTAS = ("critic", "effective")
+
+
+class Trace:
+    """Iterates π⁰, π¹, …, with the update that they are said to follow. It keeps scalars only.
+
+    Args:
+        iterates: tables log π [S, A], `Evaluation`s or `Iterate`s. More can be appended later.
+        eta: says that they follow NPG, eq. (16), with this step size.
+        beta: says that they follow CPI, eq. (93). Soft policy iteration may be given either way.
+        delta: says how far each step's Q̂ may be from Q, eq. (26). "critic" measures that from each
+            `Iterate.q_hat`. "effective" takes the least δ that explains each step, so that
+            Theorem 2 covers any update at all.
+        optimum: the solution to measure against, in the place of `solve`'s.
+        eps: the machine epsilon of the code that made the iterates, which the slack scales with.
+            By default it is that of the first iterate's dtype.
+    """
+
+    def __init__(
+        self,
+        mdp: MDP,
+        iterates: Iterable[Any] = (),
+        *,
+        tau: float,
+        eta: float | None = None,
+        beta: float | None = None,
+        delta: float | str = 0.0,
+        optimum: Solution | None = None,
+        eps: float | None = None,
+    ) -> None:
+        tau = check.nonnegative(tau, "tau")
+        if beta is not None:
+            if eta is not None:
+                raise ValueError("give eta for NPG or beta for CPI, not both")
+            beta, tau = checked_beta(beta), check.positive(tau, "tau")
+            eta = (1 - mdp.gamma) / tau if beta == 1 else None
+        elif eta is not None:
+            eta = check.positive(eta, "eta")
+            beta = 1.0 if step_fraction(eta, tau, mdp.gamma) == 1 else None
+        if isinstance(delta, str):
+            check.one_of(delta, "delta", _DELTAS)
+        elif check.nonnegative(delta, "delta") == 0:
+            delta = 0.0
+        if delta == "effective" and eta is None:
+            raise ValueError("the effective delta is measured against NPG's step, so it needs eta")
+        self.mdp, self.tau, self.eta, self.beta = mdp, tau, eta, beta
+        self._eps = eps and check.positive(eps, "eps")
+        self._setting = Setting(mdp, tau, eta, beta, delta, optimum or solve(mdp, tau, tol=None))
+        self._columns: dict[str, array[float]] = {}
+        self._pending: list[tuple[Iterate, float]] = []
+        self._capacity = min(64, _WINDOW_ENTRIES // mdp.mask.numel())
+        self._length = 0
+        self._first: Any = None  # log π⁰
+        self._last: Any = None  # the newest measured log π
+        self._previous: Any = None  # and its window
+        self._xi: Any = None  # τ log ξ, or τ log ξ̂ once a step has been inexact
+        for iterate in iterates:
+            self.append(iterate)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __contains__(self, name: str) -> bool:
+        self._measure()
+        return name in self._columns
+
+    def __getitem__(self, name: str) -> Tensor:
+        """One scalar for each iterate, such as "error_q". One about a step is NaN at index 0."""
+        if name not in self:
+            raise KeyError(f"{name!r} is not measured here; there are {sorted(self._columns)}")
+        return torch.frombuffer(self._columns[name], dtype=torch.float64).clone()
+
+    @torch.no_grad()
+    def append(self, iterate: Any) -> None:
+        self._pending.append(self._completed(iterate))
+        self._length += 1
+        if self._length == 1 or len(self._pending) >= self._capacity:
+            self._measure()
+
+    def _completed(self, given: Any) -> tuple[Iterate, float]:
+        """The iterate with every table filled in, and the rounding error of its values."""
+        iterate = given if isinstance(given, Iterate) else Iterate(given)
+        mdp, source = self.mdp, iterate.log_pi
+        if self._eps is None:
+            narrow = str(getattr(source, "dtype", "")).endswith("float32")
+            self._eps = torch.finfo(torch.float32).eps if narrow else check.EPS
+        if not (isinstance(source, Evaluation) and source.mdp is mdp and source.tau == self.tau):
+            log_pi = checked_log_policy(mdp, getattr(source, "log_pi", source)).detach()
+            source = Evaluation(mdp, log_pi, self.tau)
+        if not torch.equal(source.log_pi > -math.inf, mdp.mask):
+            raise ValueError(
+                f"iterate {len(self)} gives an allowed action probability 0, so it is no softmax "
+                "policy. Keep the update in the log domain"
+            )
+        tables = {"log_pi": source.log_pi.detach()}
+        for key in ("v", "q", "visitation", "q_hat", "fit"):
+            if (table := getattr(iterate, key)) is not None:
+                table = check.as_tensor(table, key, mdp.device).detach()
+                like = mdp.rho if key in ("v", "visitation") else mdp.r
+                check.require_shape(table, tuple(like.shape), key, "[S]" if like.ndim == 1 else "[S, A]")
+                tables[key] = table if like.ndim == 1 else torch.where(mdp.mask, table, -math.inf)
+            elif key not in ("q_hat", "fit"):
+                tables[key] = getattr(source, key).detach()
+        v = tables["v"]
+        if iterate.v is not None or iterate.q is not None:  # its source may not centre the values
+            v = torch.cat([v, -v])
+        return Iterate(**tables), value_rounding(mdp, self.tau, v) * self._eps / check.EPS
+
+    @torch.no_grad()
+    def _measure(self) -> None:
+        if not self._pending:
+            return
+        iterates, rounding = (list(part) for part in zip(*self._pending, strict=True))
+        self._pending = []
+        setting, now = self._setting, Window.of(iterates, self._setting)
+        columns = measurements.measure_policies(now, iterates)
+        columns["rounding"] = torch.tensor(rounding, dtype=torch.float64)
+        if self._first is None:
+            self._first = iterates[0].log_pi
+            if self._follows_xi:  # eq. (42a)
+                self._xi = (setting.v_star[:, None] + self.tau * now.log_pi) * setting.mask
+                columns |= measurements.measure_xi(now, self._xi)
+        else:
+            columns |= self._measure_steps(now.shifted(self._previous), now, iterates)
+        self._previous, self._last = now.last(), iterates[-1].log_pi
+
+        values = torch.stack([column.cpu() for column in columns.values()]).tolist()
+        known = len(self) - len(iterates)
+        for name, new in zip(columns, values, strict=True):
+            if name not in self._columns:
+                self._columns[name] = array("d", [math.nan] * known)
+            self._columns[name].extend(new)
+        for column in self._columns.values():
+            column.extend([math.nan] * (len(self) - len(column)))
+
+    def _measure_steps(self, before: Window, now: Window, iterates: list[Iterate]) -> dict[str, Tensor]:
+        setting, q_hat = self._setting, None
+        if any(iterate.q_hat is not None for iterate in iterates):
+            estimates = [
+                exact if iterate.q_hat is None else setting.restrict(iterate.q_hat, 0)
+                for iterate, exact in zip(iterates, before.q, strict=True)
+            ]
+            q_hat = torch.stack(estimates)
+        columns = measurements.measure_steps(before, now) | measurements.measure_critic(before, q_hat)
+        if all(iterate.fit is not None for iterate in iterates):
+            columns |= measurements.measure_fit(before, measurements.stack(iterates, "fit", setting))
+        if self.eta is not None:
+            found, error = measurements.measure_against_closed_form(before, now, q_hat)
+            columns |= found
+        if isinstance(setting.delta, str):
+            columns["delta"] = columns[f"{setting.delta}_delta"]
+        else:
+            columns["delta"] = torch.full_like(columns["critic_delta"], setting.delta)
+        if self._follows_xi:  # eq. (42b), and eq. (57b) where a step is inexact
+            inexact = columns["delta"] > 0
+            used = before.q + error * inexact[:, None, None] if inexact.any() else before.q
+            xi = []
+            for q in (1 - setting.alpha) * used:
+                self._xi = self._xi * setting.alpha + q
+                xi.append(self._xi)
+            columns |= measurements.measure_xi(now, torch.cat(xi))
+        return columns
+
+    @property
+    def _follows_xi(self) -> bool:
+        return self.tau > 0 and self.eta is not None and self._setting.alpha >= 0
+
+    def _state(self) -> dict[str, Any]:
+        """Plain tensors from which `_restore` continues exactly."""
+        self._measure()
+        columns = {name: self[name] for name in self._columns}
+        return {"columns": columns, "first": self._first, "last": self._last, "xi": self._xi}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._columns = {name: array("d", x.tolist()) for name, x in state["columns"].items()}
+        self._length = len(self._columns["value"])
+        self._first, self._last, self._xi = state["first"], state["last"], state["xi"]
+        last, _ = self._completed(Evaluation(self.mdp, self._last, self.tau))
+        self._previous = Window.of([last], self._setting)

@@ -1,0 +1,1 @@
+"""Soft evaluation, visitation, the Bellman operator and the optimal solution."""

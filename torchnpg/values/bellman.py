@@ -1,0 +1,35 @@
+"""The soft Bellman optimality operator (Lemma 2). At τ = 0 it is the ordinary one."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg import _checks as check
+from torchnpg.mdp.model import MDP
+from torchnpg.values.evaluation import action_values
+from torchnpg.values.softmax import centred, log_softmax, probabilities
+
+
+def soft_bellman(mdp: MDP, q: Any, tau: float) -> Tensor:
+    """T_τ(Q) = r + γ E_s' [τ log Σ_a' exp(Q(s', a')/τ)], eq. (36). [S, A]; -inf where masked."""
+    q = check.as_tensor(q, "q", mdp.device)
+    check.require_shape(q, (mdp.n_states, mdp.n_actions), "q", "[S, A]")
+    check.require_finite(q.masked_fill(~mdp.mask, 0), "q")
+    v = soft_maximum(q.masked_fill(~mdp.mask, -math.inf), check.nonnegative(tau, "tau"))
+    return action_values(mdp, v)
+
+
+def soft_maximum(q: Tensor, tau: float) -> Tensor:
+    """τ log Σ_a exp(q/τ) over the last axis."""
+    if tau == 0:
+        return q.amax(-1)
+    top = q.detach().amax(-1, keepdim=True)
+    return top[..., 0] + tau * probabilities((q - top) / tau).sum(-1).log()
+
+
+def soft_greedy(q: Tensor, tau: float) -> Tensor:
+    """log softmax(q/τ), which attains `soft_maximum`. At τ = 0, uniform over the best actions."""
+    gaps = centred(q)
+    return log_softmax(gaps / tau if tau else torch.where(gaps == 0, gaps, -math.inf))

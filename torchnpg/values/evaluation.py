@@ -1,0 +1,154 @@
+"""Exact soft policy evaluation: eqs. (6) and (11), and the advantage."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg import _checks as check
+from torchnpg.mdp.model import MDP
+from torchnpg.mdp.transitions import Transitions
+from torchnpg.values.resolvent import Resolvent, midrange, sum_rounding
+from torchnpg.values.softmax import finite, probabilities
+
+_DIRECT = 200  # up to this many states, the S×S system is quickest to solve as a dense one
+
+
+def evaluate(mdp: MDP, log_pi: Any, tau: float) -> "Evaluation":
+    """The soft values of a policy, exact up to rounding and differentiable in `log_pi` [S, A]."""
+    evaluation = Evaluation(mdp, checked_log_policy(mdp, log_pi), check.nonnegative(tau, "tau"))
+    evaluation.v  # noqa: B018 (solved now, so that a failure is raised by this call)
+    return evaluation
+
+
+class Evaluation:
+    """What `evaluate` returns. Each quantity is computed when it is first read."""
+
+    def __init__(self, mdp: MDP, log_pi: Tensor, tau: float) -> None:
+        self.mdp, self.log_pi, self.tau = mdp, log_pi, tau
+        self.pi = probabilities(log_pi)
+        self._solve = _solver(mdp._transitions, self.pi, mdp.gamma)
+
+    @cached_property
+    @torch.enable_grad()
+    def v(self) -> Tensor:
+        """V_τ^π [S], which solves V = Σ_a π (r − τ log π + γ P V), eq. (11)."""
+        soft_reward = self.mdp.r - self.tau * finite(self.log_pi)
+        return self._solve((self.pi * soft_reward).sum(1), False)
+
+    @cached_property
+    @torch.enable_grad()
+    def q(self) -> Tensor:
+        """Q_τ^π = r + γ P V [S, A], eq. (11a); -inf where masked."""
+        return action_values(self.mdp, self.v)
+
+    @cached_property
+    @torch.enable_grad()
+    def advantage(self) -> Tensor:
+        """A_τ^π = Q − τ log π − V [S, A]; 0 where masked."""
+        regularized = self.q - self.tau * self.log_pi if self.tau else self.q
+        return torch.where(self.mdp.mask, regularized - self.v[:, None], 0.0)
+
+    @cached_property
+    @torch.enable_grad()
+    def visitation(self) -> Tensor:
+        """d_ρ^π = (1 − γ) ρᵀ (I − γ P_π)⁻¹ [S], eq. (6)."""
+        d = self._solve(self.mdp.rho, True).clamp(min=0) * self.mdp.reachable
+        return d / d.sum()
+
+    @property
+    def value(self) -> Tensor:
+        """V_τ^π(ρ), the objective of eq. (8)."""
+        return self.mdp.rho @ self.v
+
+
+def action_values(mdp: MDP, v: Tensor) -> Tensor:
+    """r + γ P v, with v centred so that a large common value is rounded only once."""
+    level = v.detach().mean()
+    relative = torch.add(mdp._masked_r, mdp._transitions.expect(v - level), alpha=mdp.gamma)
+    return relative.add_(mdp.gamma * level)
+
+
+def backup_rounding(mdp: MDP, tau: float, spread: Any) -> Any:
+    """The rounding error of one Bellman backup of values that lie within `spread` of zero."""
+    rewards = mdp._reward_scale + tau * math.log(mdp.n_actions)
+    return sum_rounding(mdp._transitions.longest_row + mdp.n_actions) * (spread + rewards)
+
+
+def value_rounding(mdp: MDP, tau: float, v: Tensor) -> float:
+    """A bound on the error of an evaluation's V and Q.
+
+    The residual is within one backup's rounding and is known to within another. Both are amplified
+    by 1/(1−γ). The constant that centring took out is rounded a few times, but not amplified.
+    """
+    level, spread = midrange(v.detach())
+    return 2 * backup_rounding(mdp, tau, spread) / (1 - mdp.gamma) + 4 * check.EPS * abs(level)
+
+
+def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
+    """`log_pi` as a float64 tensor, renormalised if it is off by no more than float32 rounding."""
+    log_pi = check.as_tensor(log_pi, "log_pi", mdp.device)
+    check.require_shape(log_pi, (mdp.n_states, mdp.n_actions), "log_pi", "[S, A]")
+    if not mdp.mask.all():
+        forbidden = ~mdp.mask & ~(log_pi < math.log(check.EPS))
+        if forbidden.any():
+            (row,) = check.first(forbidden.view(-1))
+            raise ValueError(f"log_pi must be -inf at {mdp._where(row)}, which is masked")
+        log_pi = log_pi.masked_fill(~mdp.mask, -math.inf)
+    totals = probabilities(log_pi).sum(1, keepdim=True)
+    errors = (totals.detach() - 1).abs()
+    if not errors.max() <= 1e-4:
+        state, _ = check.first(~(errors <= 1e-4))
+        total = check.describe(log_pi[state].detach().exp().sum())
+        raise ValueError(
+            f"exp(log_pi) sums to {total} in state {mdp.state_names[state]}, not 1. Pass "
+            "log-probabilities, such as log_softmax(logits), not probabilities or logits"
+        )
+    # A sum that is 1 up to rounding shifts the derivative but not the value, which stays the same
+    # bit for bit as the one that an optimizer sees.
+    shift = totals.log()
+    return log_pi - (shift - shift.detach() * (errors <= sum_rounding(mdp.n_actions)))
+
+
+def _solver(transitions: Transitions, pi: Tensor, gamma: float) -> Any:
+    """A differentiable function (b, transpose) → (I − γ P_π)⁻¹ b."""
+    if transitions.n_states > _DIRECT:
+        return lambda b, transpose: _Solve.apply(pi, b, transitions, gamma, transpose)
+    chain = transitions.dense_chain(pi)
+    identity = torch.eye(len(chain), dtype=chain.dtype, device=chain.device)
+    factors = torch.linalg.lu_factor(identity - gamma * chain)
+
+    def solve(b: Tensor, transpose: bool) -> Tensor:
+        x = torch.linalg.lu_solve(*factors, b[:, None], adjoint=transpose)[:, 0]
+        if transpose:
+            return x
+        # One refinement around the centred values wins back the factor 1/(1−γ) of accuracy.
+        x = x - x.mean()
+        residual = torch.addmv(b - x, chain, x, alpha=gamma)
+        level = residual.mean()
+        correction = torch.linalg.lu_solve(*factors, (residual - level)[:, None])[:, 0]
+        return x + correction + level / (1 - gamma)
+
+    return solve
+
+
+class _Solve(torch.autograd.Function):
+    """`Resolvent.solve`, differentiated implicitly: the backward pass solves the transpose."""
+
+    @staticmethod
+    def forward(pi: Tensor, b: Tensor, kernel: Transitions, gamma: float, transpose: bool) -> Tensor:
+        return Resolvent(kernel, pi.detach(), gamma, transpose).solve(b.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pi, _, ctx.kernel, ctx.gamma, ctx.transpose = inputs
+        ctx.save_for_backward(pi, output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        pi, x = ctx.saved_tensors
+        adjoint = _Solve.apply(pi, grad, ctx.kernel, ctx.gamma, not ctx.transpose)
+        mass, values = (x, adjoint) if ctx.transpose else (adjoint, x)
+        return ctx.gamma * mass[:, None] * ctx.kernel.expect(values), adjoint, None, None, None

@@ -1,0 +1,124 @@
+"""The search behind `solve`: soft policy iteration with evaluations as rough as they can be.
+
+Soft policy iteration is Newton's method, v ← v + (I − γ P_π)⁻¹ (T_τ v − v), with π soft-greedy
+for v. In this form an error in π or in the linear solve slows it but does not move its fixed point.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.csgraph import dijkstra
+from torch import Tensor
+
+from torchnpg.mdp.model import MDP
+from torchnpg.values.resolvent import Resolvent, midrange, pruned
+
+_SWEEPS = 24  # at most, in one rough evaluation
+_ROUGH = 0.02  # the share of the residual that a rough evaluation may leave
+_PATIENCE = 40  # rounds before the first leap
+
+
+@dataclass(frozen=True)
+class Backup:
+    v: Tensor
+    q: Tensor  # r + γ P v
+    weights: Tensor  # proportional to the soft-greedy policy; at τ = 0, the best action's index
+    residual: Tensor  # T_τ v − v
+    level: float  # its midrange
+    size: float  # half its span
+
+
+class Search:
+    def __init__(self, mdp: MDP, tau: float) -> None:
+        self.mdp, self.tau = mdp, tau
+        self._sizes: list[float] = []
+        self._left = 0.0  # the residual that a slow evaluation left last round, else 0
+        self._factorize = False
+        self._next_leap = _PATIENCE
+
+    def backup(self, v: Tensor) -> Backup:
+        q = self.mdp._masked_r
+        if v.any():
+            q = self.mdp._transitions.expect(self.mdp.gamma * v).add_(q)
+        if self.tau == 0:
+            backed_up, weights = q.max(1)
+        else:  # `soft_maximum`, in place, keeping the exponentials
+            top = q.amax(1)
+            weights = (q - top[:, None]).mul_(1 / self.tau).clamp_(min=-100).exp_()
+            backed_up = weights.sum(1).log_().mul_(self.tau).add_(top)
+        residual = backed_up.sub_(v)
+        return Backup(v, q, weights, residual, *midrange(residual))
+
+    def improve(self, backup: Backup, target: float) -> Tensor:
+        """Better values, up to a constant. A residual of `target` is good enough to stop."""
+        self._sizes.append(backup.size)
+        rounds = len(self._sizes)
+        if rounds >= self._next_leap and backup.size > 0.5 * min(self._sizes[-10:-5]):
+            self._next_leap = rounds + max(5, rounds // 8)
+            return self._leap(backup, target)
+        if self._factorize or backup.size < 2 * self._left:
+            # The policy has settled and the chain mixes slowly: evaluate it properly.
+            self._left = max(_ROUGH * backup.size, target / 2)
+            return self._newton(backup, backup.level, self._left)
+
+        system = Resolvent(self.mdp._transitions, self._policy(backup), self.mdp.gamma)
+        correction = b = backup.residual - backup.level
+        # Newton's method converges quadratically, so the evaluations tighten with it.
+        share = min(_ROUGH, backup.size / self._sizes[0])
+        for _ in range(_SWEEPS // 3):
+            before = system.sweep(b, system.sweep(b, correction))
+            correction = system.sweep(b, before)
+            left = midrange(correction - before)[1]
+            if left <= max(share * backup.size, target / 2):
+                break
+        self._left = left if left > _ROUGH * backup.size else 0.0
+        return backup.v + correction
+
+    def _policy(self, backup: Backup) -> Tensor:
+        if self.tau > 0:
+            return pruned(backup.weights, self.mdp.gamma)
+        return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
+
+    def _newton(self, backup: Backup, level: float, tolerance: float) -> Tensor:
+        """The soft-greedy policy's values for rewards lowered by `level`, which keeps them small."""
+        return backup.v + self._solve(self._policy(backup), backup.residual - level, tolerance)
+
+    def _solve(self, pi: Tensor, b: Tensor, tolerance: float) -> Tensor:
+        system = Resolvent(self.mdp._transitions, pi, self.mdp.gamma)
+        x = system.solve(b, tolerance, self._factorize)
+        self._factorize |= system.factorized
+        return x
+
+    def _leap(self, backup: Backup, target: float) -> Tensor:
+        """Carry good news across a long, flat stretch of states at once.
+
+        Policy iteration moves it by about one state a round. Here the states behind that front
+        head for it along shortest paths instead, and each state keeps the better outcome. The
+        largest of several policies' values is still a lower bound on the optimum.
+        """
+        tolerance = max(target, 1e-4 * (1 - self.mdp.gamma) * backup.size)
+        level = backup.level
+        backup = self.backup(self._newton(backup, level, tolerance))
+        front = (backup.residual >= backup.level).nonzero()[:, 0].cpu().numpy()
+        distance, _, nearest = dijkstra(
+            self._reversed, indices=front, unweighted=True, min_only=True, return_predecessors=True
+        )
+        distance, nearest = (torch.from_numpy(x).to(self.mdp.device) for x in (distance, nearest))
+        behind = (nearest >= 0) & (distance > 0) & (backup.v <= backup.v[nearest.clamp(min=0)] + target)
+        remaining = self.mdp._transitions.expect(distance.clamp(max=self.mdp.n_states))
+        action = remaining.masked_fill_(~self.mdp.mask, math.inf).argmin(1, keepdim=True)
+        heading = torch.zeros_like(backup.q).scatter_(1, action, 1.0)
+        pi = torch.where(behind[:, None], heading, self._policy(backup))
+        gain = torch.where(behind, backup.q.gather(1, action)[:, 0] - backup.v, backup.residual)
+        candidate = backup.v + self._solve(pi, gain - level, tolerance)
+        for _ in range(3 if self.tau else 0):  # let the heading policy soften before it is judged
+            candidate = self._newton(self.backup(candidate), level, tolerance)
+        return torch.maximum(backup.v, candidate)
+
+    @cached_property
+    def _reversed(self) -> scipy.sparse.csr_array:
+        return self.mdp._transitions.graph().T.tocsr().astype(np.float64)
