@@ -6,6 +6,8 @@ of Natural Policy Gradient Methods with Entropy Regularization", Operations Rese
 The names in `__all__` are the public interface. Every other path in the package is private.
 """
 
+from importlib.metadata import version as _version
+
 from torchnpg import theory
 from torchnpg._errors import ConvergenceError, ConvergenceWarning, TheoryWarning
 from torchnpg.algorithms import critics
@@ -27,10 +29,16 @@ from torchnpg.fisher.natural import natural_gradient, policy_gradient
 from torchnpg.mdp import problems
 from torchnpg.mdp.gym import from_gymnasium
 from torchnpg.mdp.layouts import from_mdptoolbox, from_quantecon
+from torchnpg.mdp.load import load_mdp
 from torchnpg.mdp.model import MDP, Grid
 from torchnpg.policies import features
-from torchnpg.policies.neural import NeuralPolicy, mlp
+from torchnpg.policies.neural import NeuralPolicy, mlp_policy
 from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
+from torchnpg.run.results import Run, load_run
 from torchnpg.values.bellman import soft_bellman
 from torchnpg.values.evaluation import Evaluation, evaluate
 from torchnpg.values.optimal import Solution, solve
+
+__version__ = _version("torchnpg")
+
+__all__ = ['theory', 'ConvergenceError', 'ConvergenceWarning', 'TheoryWarning', 'critics', 'ClosedFormNPG', 'ConservativePolicyIteration', 'PolicyGradient', 'SoftPolicyIteration', 'SoftValueIteration', 'NPG', 'PolicyOptimizer', 'Step', 'epsilon_optimal', 'tau_for_epsilon', 'closed_form_update', 'cpi_update', 'spi_update', 'Fisher', 'CGResult', 'conjugate_gradient', 'fisher', 'module_fisher', 'natural_gradient', 'policy_gradient', 'problems', 'from_gymnasium', 'from_mdptoolbox', 'from_quantecon', 'load_mdp', 'MDP', 'Grid', 'features', 'NeuralPolicy', 'mlp_policy', 'LogLinearPolicy', 'Policy', 'TabularPolicy', 'Run', 'load_run', 'soft_bellman', 'Evaluation', 'evaluate', 'Solution', 'solve']

@@ -1,5 +1,8 @@
 """Random numbers that leave the global generators alone."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 
@@ -10,3 +13,11 @@ def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Gener
     """A stream of its own for each seed and step, so a resumed run needs no generator state."""
     (state,) = np.random.SeedSequence([integer(seed, "seed", 0), step]).generate_state(1, np.uint64)
     return torch.Generator(device).manual_seed(int(state))
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """For code that draws from torch's global generator, as layers do. It is put back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(integer(seed, "seed", 0) % 2**64)
+        yield

@@ -1,5 +1,6 @@
 """Any torch module as the policy."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnpg import _checks as check
+from torchnpg._random import seeded
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import call_pure
 from torchnpg.policies.softmax import Policy
@@ -33,25 +35,24 @@ class NeuralPolicy(Policy):
         return call_network(self.net, self.observations)
 
 
-def mlp(
-    n_inputs: int,
-    n_outputs: int,
+def mlp_policy(
+    mdp: MDP,
+    observations: Any,
     width: int = 32,
     depth: int = 2,
     activation: str = "tanh",
     seed: int = 0,
-) -> nn.Sequential:
+) -> NeuralPolicy:
     """A float64 perceptron with `depth` hidden layers, initialised as torch does, from `seed`."""
-    sizes = [check.integer(n_inputs, "n_inputs")]
-    sizes += [check.integer(width, "width")] * check.integer(depth, "depth", 0)
-    sizes.append(check.integer(n_outputs, "n_outputs"))
-    shapes = list(zip(sizes, sizes[1:], strict=False))
+    inputs = check.as_tensor(observations, "observations", mdp.device)
+    inputs = torch.atleast_2d(inputs.reshape(*inputs.shape[:1], -1))
+    hidden = [check.integer(width, "width")] * check.integer(depth, "depth", 0)
+    shapes = list(itertools.pairwise([inputs.shape[1], *hidden, mdp.n_actions]))
     check.require_memory(100 * sum(map(math.prod, shapes)), "the network")
     bend = _ACTIVATIONS[check.one_of(activation, "activation", _ACTIVATIONS)]
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(check.integer(seed, "seed", 0))
+    with seeded(seed):
         layers = [m for shape in shapes for m in (nn.Linear(*shape, dtype=torch.float64), bend())]
-    return nn.Sequential(*layers[:-1])
+    return NeuralPolicy(mdp, nn.Sequential(*layers[:-1]).to(mdp.device), inputs)
 
 
 def call_network(

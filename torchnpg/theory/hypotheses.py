@@ -23,17 +23,17 @@ def require_exact(trace: Trace) -> None:
     require(exact, "the steps are inexact")
 
 
-def require_npg(trace: Trace) -> float:
-    """η, if the iterates are NPG's with τ > 0 and an admissible η."""
+def require_npg(trace: Trace, regularized: bool = True) -> float:
+    """η, if the iterates are NPG's with an admissible η."""
     require(trace.eta is not None, "the update is not NPG")
-    require(trace.tau > 0, "tau is 0")
+    require(trace.tau > 0 or not regularized, "tau is 0")
     require(trace._setting.alpha >= 0, "eta is above (1 - gamma)/tau")
     require_step(trace)
     return trace.eta or 0.0
 
 
-def require_exact_npg(trace: Trace) -> float:
-    eta = require_npg(trace)
+def require_exact_npg(trace: Trace, regularized: bool = True) -> float:
+    eta = require_npg(trace, regularized)
     require_exact(trace)
     return eta
 

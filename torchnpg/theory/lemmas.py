@@ -26,7 +26,8 @@ def _weighted_slack(trace: Trace, terms: Tensor) -> Tensor:
 
 def improvement_identity(trace: Trace) -> Comparison:
     """Both sides of eq. (32), whether or not the steps are exact."""
-    eta, gamma = h.require_npg(trace), trace.mdp.gamma
+    eta, gamma = trace.eta, trace.mdp.gamma
+    assert eta is not None
     rhs = (trace._setting.alpha * trace["kl_new_old"] + trace["kl_old_new"]) / eta
     slack = _weighted_slack(trace, trace["error_v"][:-1] / (1 - gamma))
     return compare("improvement", trace["improvement"][1:], rhs[1:], slack, equality=True)
@@ -35,14 +36,16 @@ def improvement_identity(trace: Trace) -> Comparison:
 @claim("Lemma 1")
 def lemma_1(trace: Trace) -> list[Comparison]:
     """Vᵗ⁺¹(ρ) − Vᵗ(ρ) = E_{dᵗ⁺¹} [α/η · KL(πᵗ⁺¹ ‖ πᵗ) + 1/η · KL(πᵗ ‖ πᵗ⁺¹)], eq. (32)."""
-    h.require_exact_npg(trace)
+    h.require_exact_npg(trace, regularized=False)
     return [improvement_identity(trace)]
 
 
 @claim("eq. (33)")
 def monotonicity(trace: Trace) -> list[Comparison]:
     """Qᵗ⁺¹ ≥ Qᵗ in every entry: for NPG by Lemma 1, and for CPI by Lemma 7."""
-    (h.require_exact_npg if trace.beta is None else h.require_exact_cpi)(trace)
+    if trace.beta is None:
+        h.require_npg(trace, regularized=False)
+    h.require_exact(trace)
     return [compare("largest fall of Q", trace["q_drop"][1:], 0, _one_step_slack(trace))]
 
 
@@ -114,7 +117,7 @@ def xi_hat_system(trace: Trace) -> list[Comparison]:
 @claim("Lemma 4")
 def lemma_4(trace: Trace) -> list[Comparison]:
     """Vᵗ(s) ≤ Vᵗ⁺¹(s) + 2 ‖Q̂ᵗ − Qᵗ‖/(1−γ) in every state, eq. (55)."""
-    h.require_npg(trace)
+    h.require_npg(trace, regularized=False)
     bound = 2 * trace["delta"][1:] / (1 - trace.mdp.gamma)
     return [compare("largest fall of V", trace["v_drop"][1:], bound, _one_step_slack(trace))]
 

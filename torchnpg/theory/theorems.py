@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -99,26 +100,23 @@ def theorem_3(trace: Trace) -> list[Comparison]:
     inside = (stays_close & (base < 1))[:-1].nonzero()
     require(len(inside), "the iterates take no step inside the neighbourhood of eq. (30) and Remark 2")
     start = int(inside[0])
-    exponents = 2.0 ** torch.arange(1, len(trace) - start, dtype=torch.float64)
-    bound = concentration(trace, mu) / constant * base[start] ** exponents
+    with np.errstate(over="ignore"):
+        squared = float(base[start]) ** np.exp2(np.arange(1, len(trace) - start, dtype=float))
+    bound = concentration(trace, mu) / constant * squared
     slack = linear_rate(trace)["v"].slack[start:]
     return [compare("gap in value", trace["gap"][start + 1 :], bound, slack, start + 1)]
 
 
-def conservative_rate(trace: Trace) -> Comparison:
+@claim("Theorem 4")
+def theorem_4(trace: Trace) -> list[Comparison]:
+    """CPI: V*(ρ) − Vᵗ(ρ) ≤ ‖ρ/μ*‖ (1 − β(1−γ))ᵗ (V*(μ*) − V⁰(μ*))."""
     beta, gamma = h.require_exact_cpi(trace), trace.mdp.gamma
     ratio = concentration(trace, h.require_stationary(trace))
     rate = beta * (1 - gamma)
     bound = ratio * trace["stationary_gap"][0] * h.powers(1 - rate, len(trace))
     # Each step may lose 2δ₀/(1−γ), as in Lemma 4, and the losses decay at the same rate.
     slack = ratio * (2 * h.step_error(trace) / (1 - gamma) / rate + 2 * h.value_error(trace))
-    return compare("gap in value", trace["gap"], bound, slack, 0)
-
-
-@claim("Theorem 4")
-def theorem_4(trace: Trace) -> list[Comparison]:
-    """CPI: V*(ρ) − Vᵗ(ρ) ≤ ‖ρ/μ*‖ (1 − β(1−γ))ᵗ (V*(μ*) − V⁰(μ*))."""
-    return [conservative_rate(trace)]
+    return [compare("gap in value", trace["gap"][1:], bound[1:], slack[1:])]
 
 
 @claim("eq. (12)")

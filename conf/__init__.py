@@ -1,0 +1,1 @@
+"""The command's YAML, shipped as `torchnpg.conf`."""

@@ -1,0 +1,2 @@
+_target_: torchnpg.ConservativePolicyIteration
+beta: 0.5

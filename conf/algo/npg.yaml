@@ -1,0 +1,7 @@
+_target_: torchnpg.NPG
+damping: ${damping}
+max_kl: ${max_kl}
+form: auto
+samples: null
+cg_tol: null
+cg_iterations: null

@@ -1,0 +1,5 @@
+defaults:
+  - npg
+  - _self_
+
+tau: 0.0

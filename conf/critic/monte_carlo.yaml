@@ -1,0 +1,3 @@
+_target_: torchnpg.critics.MonteCarlo
+rollouts: 20
+horizon: null

@@ -1,0 +1,3 @@
+_target_: torchnpg.critics.Noisy
+delta: 0.01
+worst_case: true

@@ -1,0 +1,2 @@
+_target_: torchnpg.features.aggregation
+groups: 8

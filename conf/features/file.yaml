@@ -1,0 +1,2 @@
+_target_: torchnpg.features.load
+path: ???

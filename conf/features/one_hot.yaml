@@ -1,0 +1,1 @@
+_target_: torchnpg.features.one_hot

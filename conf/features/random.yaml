@@ -1,0 +1,2 @@
+_target_: torchnpg.features.random
+n_features: 8

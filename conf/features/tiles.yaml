@@ -1,0 +1,3 @@
+_target_: torchnpg.features.tiles
+tilings: 4
+per_axis: 3

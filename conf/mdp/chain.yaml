@@ -1,0 +1,3 @@
+_target_: torchnpg.problems.chain
+horizon: 10
+gamma: null

@@ -1,0 +1,8 @@
+_target_: torchnpg.load_mdp
+path: ???
+gamma: null
+start: null
+terminal: null
+encoding: null
+decimal: null
+layout: null

@@ -1,0 +1,2 @@
+_target_: torchnpg.problems.sutton_barto
+gamma: 0.9

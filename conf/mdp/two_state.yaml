@@ -1,0 +1,2 @@
+_target_: torchnpg.problems.two_state
+gamma: 0.9

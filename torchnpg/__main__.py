@@ -1,0 +1,3 @@
+from torchnpg.run.cli import main
+
+main()

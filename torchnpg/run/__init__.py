@@ -1,0 +1,1 @@
+"""The `torchnpg` command: its config, the training loop, and what a run writes."""
