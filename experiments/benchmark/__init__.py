@@ -1,0 +1,1 @@
+"""Speed beside other libraries (`experiment=benchmark`), and scale (`experiment=scale`)."""

@@ -1,5 +1,6 @@
 """What every algorithm shares: a `torch.optim.Optimizer` that evaluates its own policy."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -44,6 +45,12 @@ class PolicyOptimizer(torch.optim.Optimizer):
     A subclass writes `update`. Hyperparameters live in `param_groups[0]`, with η as "lr", so
     schedulers and `state_dict` work. Random draws depend on the seed and the step count alone.
     """
+
+    # torch wraps these to hide them from its compiler, and imports the compiler to do so. That
+    # takes two seconds, which is longer than a small run.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+    state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+    load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 
     def __init__(
         self,

@@ -99,8 +99,8 @@ class Fisher(ABC):
         return self._fit(target, Settings.checked(damping, tol, max_iterations))
 
     @abstractmethod
-    def _scores_times(self, vector: Tensor) -> Tensor:
-        """Ψ v: [P] → [N, A]."""
+    def scores_times(self, vector: Tensor) -> Tensor:
+        """Ψ v [N, A], for a float64 tensor v [P]: the first-order change of log π along v."""
 
     @abstractmethod
     def _times_scores(self, weights: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class Fisher(ABC):
         return math.inf
 
     def _times(self, vector: Tensor) -> Tensor:
-        return self._times_scores(self._pairs.nu * self._scores_times(vector))
+        return self._times_scores(self._pairs.nu * self.scores_times(vector))
 
     def _dense(self) -> Tensor:
         identity = torch.eye(self.shape[0], dtype=torch.float64, device=self._pairs.pi.device)
@@ -146,11 +146,11 @@ class Fisher(ABC):
         # ‖B z‖ for a random z estimates the Frobenius norm of B, which is then scaled to 1.
         generator = torch.Generator().manual_seed(0)
         probe = torch.randn(self.shape[0], dtype=torch.float64, generator=generator)
-        norm = (weights * self._scores_times(probe.to(weights.device))).norm().item()
+        norm = (weights * self.scores_times(probe.to(weights.device))).norm().item()
         scale = max(norm, math.sqrt(settings.damping)) or 1.0
         weights = weights / scale
         return least_squares(
-            lambda v: (weights * self._scores_times(v)).view(-1),
+            lambda v: (weights * self.scores_times(v)).view(-1),
             lambda u: self._times_scores(weights * u.view(weights.shape)),
             (weights * target).reshape(-1),
             4 * norm / scale,  # with a margin for the estimate

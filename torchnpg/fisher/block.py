@@ -42,7 +42,7 @@ class BlockFisher(Fisher):
         v = vector.view(*self._pairs.pi.shape, 1)
         return torch.cat([self._blocks(states) @ v[states] for states in self._chunks()]).view(-1)
 
-    def _scores_times(self, vector: Tensor) -> Tensor:
+    def scores_times(self, vector: Tensor) -> Tensor:
         return deviation(vector.view(self._pairs.pi.shape), self._pairs.pi)
 
     def _times_scores(self, weights: Tensor) -> Tensor:

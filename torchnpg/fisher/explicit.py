@@ -43,7 +43,7 @@ class ExplicitFisher(Fisher):
             scores[states] = self._logits.pull_back(states, vectors)
         return scores.flatten(0, 1)
 
-    def _scores_times(self, vector: Tensor) -> Tensor:
+    def scores_times(self, vector: Tensor) -> Tensor:
         return (self._scores @ vector).view(self._pairs.pi.shape)
 
     def _times_scores(self, weights: Tensor) -> Tensor:
@@ -83,8 +83,8 @@ class AccumulatedFisher(ExplicitFisher):
         self._matrix = self.to_dense()
         self._products = products
 
-    def _scores_times(self, vector: Tensor) -> Tensor:
-        return self._products._scores_times(vector)
+    def scores_times(self, vector: Tensor) -> Tensor:
+        return self._products.scores_times(vector)
 
     def _times_scores(self, weights: Tensor) -> Tensor:
         return self._products._times_scores(weights)

@@ -26,7 +26,7 @@ class MatrixFreeFisher(Fisher):
         # Differences from the likeliest action keep their digits as its probability nears 1.
         self._likeliest = pairs.pi.argmax(1, keepdim=True)
 
-    def _scores_times(self, vector: Tensor) -> Tensor:
+    def scores_times(self, vector: Tensor) -> Tensor:
         u, used, pulled = self._transpose_graph
         parts = unflatten(vector, self._theta)
         try:

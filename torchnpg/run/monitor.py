@@ -95,7 +95,7 @@ class Monitor:
         if step and step.cg and step.fisher:
             row |= self._solve_metrics(step)
             if self.trace is not None:
-                fit = step.fisher._scores_times(step.cg.direction)
+                fit = step.fisher.scores_times(step.cg.direction)
                 due = index == 1 or index % self.job.config.log.spectrum_every == 0
                 if due and step.fisher._spectrum_cost <= CHEAP_SPECTRUM:
                     row |= _spectrum_metrics(step.fisher)

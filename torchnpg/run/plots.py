@@ -33,6 +33,13 @@ def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.
     return figure, axes
 
 
+def _quick(figure: Figure, **margins: float) -> Figure:
+    """Fixed margins, for the pictures of every run: finding them takes as long as drawing."""
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(**margins)
+    return figure
+
+
 def png(figure: Figure, dpi: int = 90) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
@@ -62,25 +69,25 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     shown = thinned(len(metrics["step"]))
     steps = metrics["step"][shown]
     figure, axes = panels(1, 2 if "error/q" in metrics else 1)
+    _quick(figure, left=0.17 / len(axes), right=0.98, top=0.84, bottom=0.13, wspace=0.22)
     figure.suptitle(title, parse_math=False)
     if "error/q" not in metrics:
         axes[0].plot(steps, metrics["value"][shown])
-        axes[0].set(xlabel="step", ylabel=r"$V_\tau(\rho)$")
+        axes[0].set(xlabel="step", ylabel="soft value V(ρ)")
         return figure
 
     def draw(ax: Any, tag: str, label: str, **style: Any) -> None:
         if tag in metrics and not np.isnan(values := positive(metrics[tag][shown])).all():
             ax.plot(steps, values, label=label, **style)
 
-    errors = {"q": r"$\|Q^* - Q\|_\infty$", "v": r"$\|V^* - V\|_\infty$"}
-    errors["log_pi"] = r"$\|\log\pi^* - \log\pi\|_\infty$"
+    errors = {"q": "max |Q* − Q|", "v": "max |V* − V|", "log_pi": "max |log π* − log π|"}
     for colour, (key, label) in zip(COLOURS, errors.items(), strict=False):
         draw(axes[0], f"error/{key}", label, color=colour)
         draw(axes[0], f"bound/{key}", "", color=colour, linestyle="--")
-    draw(axes[0], "error/rounding", "rounding error of $Q$, at most", color="grey", linestyle=":")
-    draw(axes[1], "kl/to_optimal", r"KL$(\pi^* \| \pi)$")
+    draw(axes[0], "error/rounding", "rounding error of Q, at most", color="grey", linestyle=":")
+    draw(axes[1], "kl/to_optimal", "KL(π* ‖ π)")
     draw(axes[1], "kl/step", "KL of the step")
-    draw(axes[1], "fisher/closed_form_gap", r"gap to eq. (16) in $\log\pi$")
+    draw(axes[1], "fisher/closed_form_gap", "gap to eq. (16) in log π")
     titles = "Errors" + ", and their bounds (dashed)" * ("bound/q" in metrics), "Steps"
     for ax, heading, unit in zip(axes, titles, ("error", "distance"), strict=True):
         ax.set(xlabel="step", ylabel=unit, title=heading)
@@ -95,11 +102,12 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
 def policy(evaluation: Evaluation) -> Figure:
     """Arrows over values on a grid; otherwise a table of probabilities."""
     figure, (ax,) = panels(size=(5.6, 4.6))
+    _quick(figure, left=0.12 if evaluation.mdp.grid else 0.3, right=0.95, top=0.92, bottom=0.18)
     ax.grid(False)
     if evaluation.mdp.grid:
-        image, label = _draw_grid(ax, evaluation, evaluation.mdp.grid), r"$V_\tau(s)$"
+        image, label = _draw_grid(ax, evaluation, evaluation.mdp.grid), "soft value"
     else:
-        image, label = _draw_table(ax, evaluation), r"$\pi(a|s)$"
+        image, label = _draw_table(ax, evaluation), "probability"
     figure.colorbar(image, ax=ax, label=label)
     return figure
 
@@ -146,6 +154,7 @@ def spectrum(eigenvalues: Tensor) -> Figure:
     values = eigenvalues.cpu().numpy()
     shown = thinned(len(values))
     figure, (ax,) = panels()
+    _quick(figure, left=0.17, right=0.96, top=0.91, bottom=0.14)
     ax.plot(shown + 1, np.log10(positive(values[shown])), ".", markersize=3)
-    ax.set(xlabel="index", ylabel=r"$\log_{10}$ eigenvalue", title="Spectrum of F", xlim=(0, len(values) + 1))
+    ax.set(xlabel="index", ylabel="log10 of the eigenvalue", title="Spectrum of F", xlim=(0, len(values) + 1))
     return figure

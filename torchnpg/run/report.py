@@ -24,12 +24,13 @@ def report(sweep: Path) -> str:
     folders = sorted((Folder(p.parent) for p in sweep.rglob("run.json")), key=lambda f: _natural(f.path))
     if not folders:
         raise ValueError(f"there are no runs under {sweep}")
-    finished, failures = [], []
+    launched, finished, failures = [], [], []
     for folder in folders:
         try:
             summary = folder.read_summary()
+            launched.append(folder.read_record()["overrides"])
             if summary["status"] == "finished":
-                finished.append((folder.read_record()["overrides"], read_metrics(folder.metrics)))
+                finished.append((launched[-1], read_metrics(folder.metrics)))
                 continue
             cause = summary.get("error") or f"{summary['status']} when last heard of; it can be resumed"
         except ValueError as error:
@@ -39,7 +40,7 @@ def report(sweep: Path) -> str:
     lines = [f"{len(failures)} of {len(folders)} jobs failed or did not finish", *failures]
     if not finished:
         return "\n".join(lines)
-    groups = _grouped(finished)
+    groups = _grouped(finished, common=set.intersection(*map(set, launched)))
     tags = [tag for tag in _TAGS if all(tag in metrics for _, metrics in finished)]
     header = ["settings", "seeds", *(f"{tag} {what}" for tag in tags for what in ("mean", "std"))]
     rows = [[name, len(runs), *(x for t in tags for x in _spread(runs, t))] for name, runs in groups.items()]
@@ -67,9 +68,8 @@ def _natural(path: Path) -> str:
     return re.sub(r"\d+", lambda match: match[0].zfill(12), str(path))
 
 
-def _grouped(finished: list[tuple[list[str], Metrics]]) -> dict[str, list[Metrics]]:
+def _grouped(finished: list[tuple[list[str], Metrics]], common: set[str]) -> dict[str, list[Metrics]]:
     """Runs by the overrides that tell them apart, other than the seed."""
-    common = set.intersection(*(set(overrides) for overrides, _ in finished))
     groups = defaultdict(list)
     for overrides, metrics in finished:
         own = [item for item in overrides if item not in common and not item.startswith("seed=")]

@@ -5,7 +5,7 @@ from typing import Any
 from torchnpg import theory
 from torchnpg.run.monitor import Monitor
 
-_CONVERGED = 1e-8  # on ‖Q* − Q‖, unless rounding is larger
+_CONVERGED = 1e-8  # on ‖V* − V‖, unless rounding is larger
 
 
 def summarize(monitor: Monitor, step: int, final: dict[str, float]) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def summarize(monitor: Monitor, step: int, final: dict[str, float]) -> dict[str,
         gap, epsilon = monitor.gap_to_target, job.target.epsilon
         summary["target"] = {"epsilon": epsilon, "gap": gap, "reached": gap <= epsilon}
     if (trace := monitor.trace) is not None:
-        summary["converged"] = final["error/q"] <= max(_CONVERGED, final["error/rounding"])
+        summary["converged"] = final["error/v"] <= max(_CONVERGED, final["error/rounding"])
         if "closed_form_gap" in trace:
             summary["largest_closed_form_gap"] = trace["closed_form_gap"][1:].max().item()
         summary["claims"] = {
@@ -53,7 +53,8 @@ def describe(s: dict[str, Any]) -> str:
         lines["problem"] += f"; {s['unreachable_states']:,} unreachable states are left out of the errors"
     lines["result"] = f"V(rho) = {final['value']:.10g} after {s['steps']:,} steps"
     if "converged" in s:
-        lines["result"] += ", converged" if s["converged"] else ", NOT converged"
+        if "target" not in s:
+            lines["result"] += ", converged" if s["converged"] else ", NOT converged"
         errors = {"V*(rho) - V(rho)": "error/value", "Q": "error/q", "log pi": "error/log_pi"}
         lines["errors"] = ", ".join(f"{k} {final[tag]:.1e}" for k, tag in errors.items() if tag in final)
     if target := s.get("target"):
@@ -66,7 +67,7 @@ def describe(s: dict[str, Any]) -> str:
             f"{s['cg_stopped_short']} times; {s['rejected_steps']} steps rejected"
         )
     if "largest_closed_form_gap" in s:
-        lines["eq. (16)"] = f"every step within {s['largest_closed_form_gap']:.1e} of it in log pi"
+        lines["eq. (16)"] = f"largest gap to it in log pi: {s['largest_closed_form_gap']:.1e}"
     if "critic/delta" in final:
         lines["critic"] = f"last delta {final['critic/delta']:.3g}, {s['samples']:,} samples in all"
     for verdict, label in zip(theory.Verdict, ("held", "VIOLATED", "n/a"), strict=True):

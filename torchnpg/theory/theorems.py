@@ -1,6 +1,7 @@
 """The paper's main results. Entry t of a bound for steps is about the iterate t + 1."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ def c1(trace: Trace) -> float:
     return float(trace["error_q"][0] + 2 * trace.tau * alpha * trace["error_log_pi"][0])
 
 
-def c2(delta: Tensor | float, gamma: float, eta: float, tau: float) -> Tensor:
+def c2(delta: Any, gamma: float, eta: float, tau: float) -> Tensor:
     """C₂ = 2δ/(1−γ) · (1 + γ/(ητ)), eq. (28)."""
     return torch.as_tensor(delta, dtype=torch.float64) * (2 / (1 - gamma) * (1 + gamma / (eta * tau)))
 

@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /mdp: frozenlake8x8
+  - override /policy: mlp
+  - _self_
+
+experiment:
+  _target_: torchnpg.experiments.neural.run
+  seeds: 3
+  adam_steps: 1500
+  adam_lr: 0.003
+tau: 0.01
+steps: 70

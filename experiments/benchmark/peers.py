@@ -1,0 +1,86 @@
+"""Other libraries, each set up as its own documentation does it.
+
+Each function imports its library, does the set-up that is not timed, and returns the call to time.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+import torchnpg as npg
+from torchnpg.mdp.transitions import csr_to_scipy
+
+Call = Callable[[], Any]
+
+
+def quantecon(mdp: npg.MDP, tol: float) -> Call:
+    from quantecon.markov import DiscreteDP
+
+    states, actions = np.divmod(np.arange(mdp.r.numel()), mdp.n_actions)
+    P = scipy.sparse.csr_matrix(csr_to_scipy(mdp.P))
+    problem = DiscreteDP(mdp.r.numpy().ravel(), P, mdp.gamma, states, actions)
+    # Its values are within epsilon/2.
+    return lambda: problem.solve("modified_policy_iteration", epsilon=2 * tol, max_iter=10_000).v
+
+
+def mdpsolver(mdp: npg.MDP, tol: float) -> Call:
+    import mdpsolver
+
+    P, A = csr_to_scipy(mdp.P), mdp.n_actions
+
+    def nested(values: np.ndarray) -> list[Any]:
+        flat, ends = values.tolist(), P.indptr.tolist()
+        rows = [flat[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        return [rows[start : start + A] for start in range(0, len(rows), A)]
+
+    model = mdpsolver.model()
+    model.mdp(mdp.gamma, mdp.r.tolist(), tranMatProbs=nested(P.data), tranMatColumns=nested(P.indices))
+    zeros = [0.0] * mdp.n_states
+
+    def solve() -> Any:
+        # Given no start, it would go on from its last answer.
+        model.solve(tolerance=tol, initValueVector=zeros, initPolicy=[0] * mdp.n_states)
+        return model.getValueVector()
+
+    return solve
+
+
+def msdm(mdp: npg.MDP, tau: float) -> Call:
+    from msdm.algorithms.entregpolicyiteration import entropy_regularized_policy_iteration as iterate
+
+    weight = torch.tensor([tau], dtype=torch.float64)
+    # It penalises the KL to a uniform policy, which is the entropy less log|A|.
+    offset = tau * math.log(mdp.n_actions) / (1 - mdp.gamma)
+    return lambda: iterate(mdp.P, mdp.r[:, :, None], mdp.gamma, weight, 1000).state_values + offset
+
+
+def nngeometry(net: nn.Module, observations: Tensor) -> Call:
+    from nngeometry.metrics import FIM
+    from nngeometry.object import PMatDense
+
+    batch = torch.utils.data.TensorDataset(observations)
+    loader = torch.utils.data.DataLoader(batch, len(batch), collate_fn=lambda _: (observations,))
+    return lambda: FIM(net, loader, PMatDense, variant="classif_logits").to_torch()
+
+
+def double_backprop(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
+    """As TRPO libraries do it. The gradient of the KL is built once, outside the timing."""
+    theta = list(net.parameters())
+    log_pi = net(observations).log_softmax(1)
+    kl = (log_pi.detach().exp() * (log_pi.detach() - log_pi)).sum(1).mean()
+    gradient = torch.cat([g.reshape(-1) for g in torch.autograd.grad(kl, theta, create_graph=True)])
+    return lambda: torch.cat([g.reshape(-1) for g in torch.autograd.grad(gradient @ vector, theta, retain_graph=True)])
+
+
+def curvlinops(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
+    from curvlinops import GGNLinearOperator
+
+    # For the cross-entropy, the Gauss-Newton matrix is the Fisher matrix, whatever the labels.
+    data = [(observations, torch.zeros(len(observations), dtype=torch.long))]
+    operator = GGNLinearOperator(net, nn.CrossEntropyLoss(), list(net.parameters()), data, check_deterministic=False)
+    return lambda: operator @ vector

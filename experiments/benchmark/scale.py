@@ -1,0 +1,94 @@
+"""Time and peak memory at scale, and the cost of diagnostics."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from torchnpg.run import plots
+from torchnpg.run.config import Config
+from torchnpg.run.report import table
+
+from ..shared import Results, steps_of
+
+Row = tuple[str, float, float | None]  # what, the figure, its limit
+_QUIET = ("log.diagnostics=false", "log.pictures=false")
+
+
+def run(config: Config, folder: Path, states: int, only: str | None) -> None:
+    groups = {"large": _large, "small": _small, "network": _network, "chain": _chain, "csv": _csv}
+    chosen = [measure for name, measure in groups.items() if (only or "") in name]
+    if not chosen:
+        raise ValueError(f"experiment.only is one of {', '.join(groups)}")
+    rows: list[Any] = [
+        [what, float(figure), limit, "" if limit is None else "met" if figure <= limit else "missed"]
+        for measure in chosen
+        for what, figure, limit in measure(states, max(steps_of(config.steps), 2))
+    ]
+    header, results = ["what", "measured", "limit", "verdict"], Results(folder, "scale")
+    print(table(header, rows))
+    results.rows = [dict(zip(header, row, strict=True)) for row in rows]
+    limited = [row for row in rows if row[2]]
+    figure, (ax,) = plots.panels(size=(9, 1.6 + 0.33 * len(limited)))
+    ax.barh([row[0] for row in limited], [row[1] / row[2] for row in limited])
+    ax.axvline(1, color=plots.COLOURS[1])
+    ax.set(xlabel="measured ÷ limit")
+    ax.invert_yaxis()
+    results.finish(figure)
+
+
+def _measure(*arguments: object) -> dict[str, float]:
+    start = time.perf_counter()
+    command = [sys.executable, "-m", f"{__package__}.workloads", *map(str, arguments)]
+    process = subprocess.run(command, capture_output=True, text=True, check=False)
+    if process.returncode:
+        raise ValueError(f"{arguments} failed: {process.stderr.strip()[-300:]}")
+    return json.loads(process.stdout.splitlines()[-1]) | {"seconds": time.perf_counter() - start}
+
+
+def _overhead(name: str, logged: dict[str, float], quiet: dict[str, float], key: str) -> Iterator[Row]:
+    yield f"{name}: seconds in all", logged["seconds"], None
+    yield f"{name}: seconds a step", logged[key], None
+    yield f"{name}: diagnostics on ÷ off, whole command", logged["seconds"] / quiet["seconds"], 2
+    yield f"{name}: diagnostics on ÷ off, a step", logged[key] / quiet[key], 2
+
+
+def _large(states: int, steps: int) -> Iterator[Row]:
+    garnet = ("command", "mdp=garnet", "mdp.branching=5", "mdp.gamma=0.99", f"steps={steps}")
+    full, tenth = (_measure(*garnet, f"mdp.n_states={S}") for S in (states, states // 10))
+    yield f"{states:,} states: peak GB", full["GB"], 4
+    yield from _overhead(f"{states:,} states", full, _measure(*garnet, f"mdp.n_states={states}", *_QUIET), "step")
+    yield "10 times the states: time a step", full["step"] / tenth["step"], 15
+    yield "10 times the states: memory", full["GB"] / tenth["GB"], 12
+
+
+def _small(states: int, steps: int) -> Iterator[Row]:
+    logged, quiet = _measure("command"), _measure("command", *_QUIET)
+    yield "default run: seconds in all", logged["seconds"], None
+    yield "default run: diagnostics on ÷ off, whole command", logged["seconds"] / quiet["seconds"], 2
+    long = ("command", f"steps={250 * steps}")
+    yield from _overhead(f"64 states, {250 * steps:,} steps", _measure(*long), _measure(*long, *_QUIET), "mean step")
+
+
+def _network(states: int, steps: int) -> Iterator[Row]:
+    found = _measure("matrix_free", max(states // 500, 3), round(states**0.5))
+    name = f"matrix-free step, {found['parameters']:,} parameters"
+    yield f"{name}: peak GB", found["GB"], 2
+    yield f"{name}: seconds, with {found['iterations']} CG iterations", found["seconds"], None
+
+
+def _chain(states: int, steps: int) -> Iterator[Row]:
+    found, name = _measure("chain", states // 10), f"chain of {states // 10:,} states, gamma=0.9999"
+    yield f"{name}: error at tau=0", found["error"], 1e-6
+    yield f"{name}: error bound at tau=0.01", found["bound"], 1e-6
+    yield f"{name}: seconds at tau=0", found["plain"], 10
+    yield f"{name}: seconds at tau=0.01", found["soft"], 10
+
+
+def _csv(states: int, steps: int) -> Iterator[Row]:
+    full, tenth = _measure("csv_load", states), _measure("csv_load", states // 10)
+    yield f"CSV of {states:,} rows: seconds", full["load"], 10
+    yield "10 times the rows: time", full["load"] / tenth["load"], 15

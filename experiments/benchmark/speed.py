@@ -1,0 +1,157 @@
+"""Our time beside each peer's, in one process. A ratio is reported only if the answers agree."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+
+import torchnpg as npg
+from torchnpg.mdp.transitions import csr_to_scipy
+from torchnpg.run import plots
+from torchnpg.run.config import Config
+from torchnpg.run.report import table
+
+from ..shared import Results
+from . import peers
+from .peers import Call
+
+_TOL, _GAMMA, _TAU = 1e-6, 0.99, 0.01
+_SECONDS = 6.0  # a peer is not repeated once it has taken this long in all
+
+
+@dataclass
+class Contest:
+    name: str
+    target: float
+    ours: Call
+    peers: dict[str, Callable[[], Call]]
+    agree: Callable[[Any, Any], bool]
+    calls: int = 1  # timed together, for work of a few milliseconds
+
+
+def run(config: Config, folder: Path, repeats: int, only: str | None, shrink: int) -> bool:
+    """`only` keeps the groups whose names contain it; `shrink` divides the sizes, for a quick look."""
+    groups = {"garnet": _garnet, "grid": _grid, "dense": _dense, "explicit": _explicit, "product": _product, "step": _step}
+    chosen = [make for name, make in groups.items() if (only or "") in name]
+    if not chosen or config.device != "cpu":
+        raise ValueError(f"the benchmark runs on the CPU, and experiment.only is one of {', '.join(groups)}")
+    results, rows = Results(folder, "benchmark"), []
+    for make in chosen:
+        for contest in make(max(shrink, 1), config.seed):
+            rows += _rows(contest, max(repeats, 1))
+    header = ["work", "peer", "ours (s)", "theirs (s)", "ratio", "target", "verdict"]
+    print(table(header, rows), f"float64, {torch.get_num_threads()} threads, warm, medians", sep="\n")
+
+    timed = [row for row in rows if row[4] is not None]
+    for work, peer, ours, theirs, ratio, *_ in timed:
+        results.add_events(f"{work}/{peer}", {"ours": [ours], "theirs": [theirs], "ratio": [ratio]})
+    results.rows = [dict(zip(header, row, strict=True)) for row in rows]
+    figure, (ax,) = plots.panels(size=(8, 1.6 + 0.33 * len(timed)))
+    labels = [f"{row[0]}: {row[1]}" for row in timed]
+    ax.barh(labels, [row[4] for row in timed], label="measured")
+    ax.plot([row[5] for row in timed], labels, "|", color=plots.COLOURS[1], markersize=16, markeredgewidth=3, label="target")
+    ax.set(xlabel="our time ÷ the peer's (less is better)")
+    ax.invert_yaxis()
+    ax.legend(frameon=False)
+    results.finish(figure)
+    return all(row[6] != "ANSWERS DIFFER" for row in rows)
+
+
+def _rows(contest: Contest, repeats: int) -> Iterator[list[Any]]:
+    for name, prepare in contest.peers.items():
+        try:
+            theirs = prepare()
+        except ImportError as error:
+            yield [contest.name, name, None, None, None, contest.target, f"not installed ({error.name})"]
+            continue
+        if not contest.agree(contest.ours(), theirs()):  # which also warms both up
+            yield [contest.name, name, None, None, None, contest.target, "ANSWERS DIFFER"]
+            continue
+        times: list[list[float]] = [[], []]
+        while len(times[0]) < repeats and sum(times[1]) < _SECONDS:
+            for own, call in zip(times, (contest.ours, theirs), strict=True):  # in turns, against drift
+                start = time.perf_counter()
+                for _ in range(contest.calls):
+                    call()
+                own.append((time.perf_counter() - start) / contest.calls)
+        we, they = map(statistics.median, times)
+        yield [contest.name, name, we, they, we / they, contest.target, "met" if we / they <= contest.target else "missed"]
+
+
+def _close(ours: Any, theirs: Any, tolerance: float) -> bool:
+    return bool(np.abs(np.asarray(ours) - np.asarray(theirs)).max() <= tolerance)
+
+
+def _sparse_solves(name: str, mdp: npg.MDP) -> Iterator[Contest]:
+    def soft_agrees(ours: Any, theirs: Any) -> bool:
+        """The peers are unregularized. So: eq. (12) against them, and the Bellman equation by SciPy."""
+        v, bias = ours.numpy(), _TAU * math.log(mdp.n_actions) / (1 - _GAMMA)
+        q = mdp.r.numpy() + _GAMMA * (csr_to_scipy(mdp.P) @ v).reshape(mdp.r.shape)
+        solved = _close(v, _TAU * logsumexp(q / _TAU, axis=1), 2 * _TOL * (1 - _GAMMA))
+        return solved and _close(v - bias / 2, theirs, bias / 2 + 2 * _TOL)
+
+    others = {"QuantEcon": partial(peers.quantecon, mdp, _TOL), "mdpsolver": partial(peers.mdpsolver, mdp, _TOL)}
+    yield Contest(f"solve {name}, tau=0", 0.7, lambda: npg.solve(mdp, 0.0, _TOL).v, others, partial(_close, tolerance=2 * _TOL))
+    yield Contest(f"solve {name}, tau={_TAU}", 0.9, lambda: npg.solve(mdp, _TAU, _TOL).v, others, soft_agrees)
+
+
+def _garnet(shrink: int, seed: int) -> Iterator[Contest]:
+    return _sparse_solves("Garnet", npg.problems.garnet(100_000 // shrink, 10, 10, _GAMMA, seed))
+
+
+def _grid(shrink: int, seed: int) -> Iterator[Contest]:
+    side = round(300 / math.sqrt(shrink))
+    return _sparse_solves("grid", npg.problems.gridworld(side, reward_fraction=0.001, gamma=_GAMMA, seed=seed))
+
+
+def _dense(shrink: int, seed: int) -> Iterator[Contest]:
+    S = round(1000 / math.sqrt(shrink))
+    mdp = npg.problems.garnet(S, 10, S, _GAMMA, seed, sparse=False)
+    others: dict[str, Callable[[], Call]] = {"msdm": partial(peers.msdm, mdp, _TAU)}
+    yield Contest("solve dense", 0.17, lambda: npg.solve(mdp, _TAU).v, others, partial(_close, tolerance=_TOL))
+
+
+def _network(states: int, width: int, seed: int) -> tuple[npg.MDP, npg.NeuralPolicy]:
+    """With γ = 0 the visitation is uniform, which is the weighting that the peers know."""
+    mdp = npg.problems.garnet(states, 4, 3, 0.0, seed)
+    return mdp, npg.mlp_policy(mdp, npg.features.random(mdp, 16, seed), width, seed=seed)
+
+
+def _explicit(shrink: int, seed: int) -> Iterator[Contest]:
+    mdp, policy = _network(max(500 // shrink, 3), 32, seed)
+    others: dict[str, Callable[[], Call]] = {"NNGeometry": partial(peers.nngeometry, policy.net, policy.observations)}
+    # NNGeometry adds float32's epsilon to a denominator.
+    yield Contest("explicit F", 0.67, lambda: npg.fisher(mdp, policy).to_dense(), others, partial(_close, tolerance=1e-6))
+
+
+def _product(shrink: int, seed: int) -> Iterator[Contest]:
+    mdp, policy = _network(max(2000 // shrink, 3), 64, seed)
+    F = npg.fisher(mdp, policy, form="matrix_free")
+    vector = torch.from_numpy(np.random.default_rng(seed).standard_normal(F.shape[0]))
+    arguments = policy.net, policy.observations, vector
+    others: dict[str, Callable[[], Call]] = {"double backprop": partial(peers.double_backprop, *arguments), "curvlinops": partial(peers.curvlinops, *arguments)}
+    yield Contest("Fisher-vector product", 0.8, lambda: F @ vector, others, partial(_close, tolerance=1e-12), calls=50)
+
+
+def _step(shrink: int, seed: int) -> Iterator[Contest]:
+    mdp, eta = npg.problems.garnet(100_000 // shrink, 10, 10, _GAMMA, seed), (1 - _GAMMA) / _TAU / 2
+    logits = np.random.default_rng(seed).standard_normal(mdp.r.shape)
+
+    def by_fisher() -> Any:
+        policy = npg.TabularPolicy(mdp, logits)
+        npg.NPG(policy, mdp, _TAU, eta).step()
+        return policy().detach()
+
+    def by_closed_form(log_pi: Any) -> Any:
+        return npg.closed_form_update(log_pi, npg.evaluate(mdp, log_pi, _TAU).q, tau=_TAU, eta=eta, gamma=_GAMMA)
+
+    others: dict[str, Callable[[], Call]] = {"our closed form": lambda: partial(by_closed_form, npg.TabularPolicy(mdp, logits)().detach())}
+    yield Contest("tabular NPG step", 2.5, by_fisher, others, partial(_close, tolerance=1e-10))

@@ -1,0 +1,74 @@
+"""Four ways to apply F†, each against the closed form, along the closed form's own iterates."""
+
+import math
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+import torchnpg as npg
+from torchnpg.run import plots
+from torchnpg.run.build import build_mdp
+from torchnpg.run.config import Config
+from torchnpg.run.report import table
+
+from .shared import Results, log_axis, steps_of, taus_of
+
+_SOLVERS = ("torchnpg", "plain CG", "damped CG", "pinv")
+_MOST_PARAMETERS = 1000
+
+
+def run(config: Config, folder: Path, taus: list[float]) -> None:
+    mdp, results, taus = build_mdp(config), Results(folder, "solvers"), taus_of(config.tau, taus)
+    if mdp.mask.numel() > _MOST_PARAMETERS:
+        warnings.warn(f"pinv of {mdp.mask.numel():,} parameters at every step is slow", stacklevel=1)
+    worst: dict[str, list[float]] = {name: [] for name in _SOLVERS}
+    for tau in taus:
+        eta = (1 - mdp.gamma) / tau if config.eta is None else config.eta
+        policy = npg.TabularPolicy(mdp)
+        optimizer = npg.ClosedFormNPG(policy, mdp, tau, eta)
+        gaps: dict[str, list[float]] = {name: [] for name in _SOLVERS}
+        for _ in range(steps_of(config.steps)):
+            before, directions = optimizer.evaluate().log_pi, _directions(mdp, policy, tau)
+            optimizer.step()
+            for name, w in zip(_SOLVERS, directions, strict=True):
+                moved = (before + eta * w.view_as(before)).log_softmax(1)
+                gap = (moved - optimizer.evaluate().log_pi)[mdp.mask & mdp.reachable[:, None]].abs().max()
+                gaps[name].append(gap.nan_to_num(math.inf, math.inf).item())
+        for name in _SOLVERS:
+            results.add(f"{name}/tau={tau:g}", {"fisher/closed_form_gap": gaps[name]})
+            worst[name].append(max(gaps[name]))
+    print(table(["tau", *map(str, taus)], [[name, *values] for name, values in worst.items()]))
+
+    figure, (ax,) = plots.panels(size=(6.5, 4.5))
+    for marker, (name, values) in zip("osD^", worst.items(), strict=True):
+        ax.plot(taus, [min(max(value, 1e-17), 1e8) for value in values], marker=marker, label=name)
+    title = "Worst one-step gap to eq. (16); above 1e8 is drawn at 1e8"
+    log_axis(ax, "τ", r"$\|\log\pi - \log\pi_{closed}\|_\infty$", title, x="log", floor=1e-18)
+    ax.invert_xaxis()
+    results.finish(figure)
+
+
+def _directions(mdp: npg.MDP, policy: npg.TabularPolicy, tau: float) -> list[Tensor]:
+    F, g = npg.fisher(mdp, policy).to_dense(), npg.policy_gradient(mdp, policy, tau)
+    return [
+        npg.natural_gradient(mdp, policy, tau).direction,
+        _textbook_cg(F, g),
+        npg.conjugate_gradient(F, g, damping=0.1, max_iterations=15).direction,  # TRPO's recipe
+        torch.linalg.pinv(F, hermitian=True) @ g,
+    ]
+
+
+def _textbook_cg(F: Tensor, g: Tensor) -> Tensor:
+    """To a relative residual of 1e-12, with no care for rounding."""
+    x, r, p = torch.zeros_like(g), g, g
+    for _ in range(10 * len(g)):
+        size = r @ r
+        if not size > 1e-24 * (g @ g):
+            break
+        moved = F @ p
+        step = size / (p @ moved)
+        x, r = x + step * p, r - step * moved
+        p = r + (r @ r) / size * p
+    return x
