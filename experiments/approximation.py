@@ -10,7 +10,12 @@ from torchnpg.run.config import Config
 
 from .shared import ERROR_Q, GAP, Results, bound_of, log_axis, traced
 
-_ERRORS = {"bound/q": "Theorem 2's bound on Q", "bound/bellman": "Bellman-residual bound", "error/q": ERROR_Q, "error/value": GAP}
+_ERRORS = {
+    "bound/q": "Theorem 2's bound on Q",
+    "bound/bellman": "Bellman-residual bound",
+    "error/q": ERROR_Q,
+    "error/value": GAP,
+}
 _TERMS = {
     "approx/effective_delta": "effective δ",
     "approx/compatible_error": "compatible error",
@@ -26,7 +31,9 @@ def run(config: Config, folder: Path, counts: list[int]) -> None:
     mdp, results, finals = build_mdp(config), Results(folder, "approximation"), []
     for count in counts:
         features = {"_target_": "torchnpg.features.random", "n_features": count}
-        trace = traced(build_job(replace(config, features=features), mdp).optimizer, config.steps, fits=True)
+        trace = traced(
+            build_job(replace(config, features=features), mdp).optimizer, config.steps, fits=True
+        )
         columns = {
             "error/value": trace["gap"],
             "error/q": trace["error_q"],
@@ -38,13 +45,19 @@ def run(config: Config, folder: Path, counts: list[int]) -> None:
         results.add(f"features={count}", columns)
         finals.append({tag: float(values[-1]) for tag, values in columns.items()})
 
-    figure, axes = plots.panels(1, 2)
-    for ax, labels, title in zip(axes, (_ERRORS, _TERMS), ("The error floor", "The error terms"), strict=True):
+    figure, axes = plots.panels(1, 2, size=(5.4, 4.8))
+    for ax, labels, title in zip(
+        axes, (_ERRORS, _TERMS), ("The error floor", "The error terms"), strict=True
+    ):
         for marker, (tag, label) in zip("osD^v", labels.items(), strict=False):
             if tag in finals[0]:
-                values = [max(final[tag], 1e-14) for final in finals]
+                values = [max(final[tag], 1e-9) for final in finals]
                 ax.plot(counts, values, "--" if "bound" in tag else "-", marker=marker, label=label)
-        log_axis(ax, f"random features of each of {mdp.n_states} states", "at the last step (1e-14 or less is drawn at 1e-14)", title)
-        ax.yaxis.label.set_fontsize("small")
+        log_axis(
+            ax,
+            f"random features of each of {mdp.n_states} states",
+            "at the last step, cut off at 1e-9",
+            title,
+        )
         ax.xaxis.get_major_locator().set_params(integer=True)
     results.finish(figure)

@@ -17,12 +17,14 @@ def run(config: Config, folder: Path, beta: float) -> None:
     problems = {"Chain": npg.problems.chain(20), "Garnet": npg.problems.garnet(seed=config.seed)}
     if config.mdp is not None:
         problems = {"MDP": build_mdp(config)}
-    figure, axes = plots.panels(2, len(problems), size=(5.6, 3.8))
+    figure, axes = plots.panels(2, len(problems), size=(5.6, 4.3))
     for column, (problem, mdp) in enumerate(problems.items()):
         mdp = mdp.to(config.device)
         soft, plain = axes[column], axes[len(problems) + column]
         best = {t: (mdp.rho @ npg.solve(mdp, t, tol=None).v).item() for t in (tau, 0.0)}
-        for style, (name, optimizer) in zip(_STYLES, _optimizers(config, mdp, tau, beta).items(), strict=True):
+        for style, (name, optimizer) in zip(
+            _STYLES, _optimizers(config, mdp, tau, beta).items(), strict=True
+        ):
             own, original = [], []
             for step in range(steps_of(config.steps) + 1):
                 if step:
@@ -32,14 +34,18 @@ def run(config: Config, folder: Path, beta: float) -> None:
                 original.append(best[0.0] - npg.evaluate(mdp, at.log_pi, 0.0).value.item())
             results.add(f"{problem}/{name}", {"error/value": own, "error/unregularized": original})
             for ax, gaps in ((soft, own), (plain, original)):
-                ax.plot(range(1, len(gaps)), [max(gap, 1e-14) for gap in gaps[1:]], style, label=name)
+                ax.plot(
+                    range(1, len(gaps)), [max(gap, 1e-14) for gap in gaps[1:]], style, label=name
+                )
         log_axis(soft, "step", GAP, f"{problem}: each algorithm's own objective", x="log")
         log_axis(plain, "step", r"$V^*(\rho) - V(\rho)$", f"{problem}: the original MDP", x="log")
     figure.suptitle(f"τ = {tau:g}, or 0 for unregularized NPG. Gaps below 1e-14 are drawn at 1e-14")
     results.finish(figure)
 
 
-def _optimizers(config: Config, mdp: npg.MDP, tau: float, beta: float) -> dict[str, npg.PolicyOptimizer]:
+def _optimizers(
+    config: Config, mdp: npg.MDP, tau: float, beta: float
+) -> dict[str, npg.PolicyOptimizer]:
     eta = (1 - mdp.gamma) / tau / 2 if config.eta is None else config.eta
     shared = {"critic": construct(config.critic, {}), "seed": config.seed}
     return {

@@ -24,28 +24,54 @@ def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -
         optimizer = build_job(config, mdp).optimizer
         optimizer.critic = critic
         trace = traced(optimizer, config.steps)
-        results.add(name, {tag: trace[tag.replace("/", "_")] for tag in ("error/q", "error/log_pi", "critic/delta")})
+        results.add(
+            name,
+            {
+                tag: trace[tag.replace("/", "_")]
+                for tag in ("error/q", "error/log_pi", "critic/delta")
+            },
+        )
         return trace
 
-    figure, (curves, by_delta, by_samples) = plots.panels(1, 3, size=(4.6, 4.0))
+    figure, (curves, by_delta, by_samples) = plots.panels(1, 3, size=(4.8, 4.7))
     for name, marker in {"worst-case": "o-", "random": "s:"}.items():
-        traces = [trace_with(f"{name}/delta={d:g}", npg.critics.Noisy(d, name != "random")) for d in deltas]
+        traces = [
+            trace_with(f"{name}/delta={d:g}", npg.critics.Noisy(d, name != "random"))
+            for d in deltas
+        ]
         floors = {key: _floors(traces, f"error_{key}") for key in ("q", "log_pi")}
         bound = c2(np.array(deltas), mdp.gamma, eta, tau).numpy()
-        results.add(f"{name}/floors", {"delta": deltas, "floor/q": floors["q"], "floor/log_pi": floors["log_pi"], "C2": bound})
-        by_delta.plot(deltas, floors["log_pi"], marker, color=plots.COLOURS[0], label=f"log π, {name} noise")
+        results.add(
+            f"{name}/floors",
+            {
+                "delta": deltas,
+                "floor/q": floors["q"],
+                "floor/log_pi": floors["log_pi"],
+                "C2": bound,
+            },
+        )
+        by_delta.plot(
+            deltas, floors["log_pi"], marker, color=plots.COLOURS[0], label=f"log π, {name} noise"
+        )
         by_delta.plot(deltas, floors["q"], marker, color=plots.COLOURS[1], label=f"Q, {name} noise")
         if name == "worst-case":
             for delta, trace in zip(deltas, traces, strict=True):
                 curves.plot(plots.positive(trace["error_log_pi"]), label=f"δ = {delta:g}")
     by_delta.plot(deltas, 2 * bound / tau, "--", color=plots.COLOURS[0], label="$2C_2/τ$")
-    by_delta.plot(deltas, plots.positive(mdp.gamma * bound), "--", color=plots.COLOURS[1], label="$γC_2$")
+    by_delta.plot(
+        deltas, plots.positive(mdp.gamma * bound), "--", color=plots.COLOURS[1], label="$γC_2$"
+    )
 
-    for colour, critic in zip(plots.COLOURS, (npg.critics.Generative, npg.critics.MonteCarlo), strict=False):
+    for colour, critic in zip(
+        plots.COLOURS, (npg.critics.Generative, npg.critics.MonteCarlo), strict=False
+    ):
         name = critic.__name__
         traces = [trace_with(f"{name}/n={n}", critic(n)) for n in samples]
         error, delta = _floors(traces, "error_q"), _floors(traces, "critic_delta")
-        results.add(f"{name}/floors", {"step": samples, "samples": samples, "floor/q": error, "delta": delta})
+        results.add(
+            f"{name}/floors",
+            {"step": samples, "samples": samples, "floor/q": error, "delta": delta},
+        )
         by_samples.plot(samples, error, "o-", color=colour, label=f"{name}: {ERROR_Q}")
         by_samples.plot(samples, delta, "s:", color=colour, label=f"{name}: realized δ")
     log_axis(curves, "step", ERROR_LOG_PI, "Linear convergence to a floor")

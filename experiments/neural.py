@@ -25,7 +25,8 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
     mdp, results = build_mdp(config), Results(folder, "neural")
     if config.mdp.get("rho", "") is None:  # every state counts, as in the other problems
         mdp = build_mdp(replace(config, mdp=config.mdp | {"rho": "uniform"}))
-    figure, (by_step, by_time) = plots.panels(1, 2)
+    figure, (by_step, by_time) = plots.panels(1, 2, size=(5.2, 4.6))
+    build_job(config, mdp).optimizer.step()  # torch.func loads slowly, once
     rows = []
     for colour, name in zip(plots.COLOURS, ("NPG", "TRPO settings", "Adam"), strict=False):
         finals = []
@@ -34,11 +35,21 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
             optimizer = build_job(replace(config, seed=seed, algo=algo), mdp).optimizer
             if name == "Adam":
                 adam = torch.optim.Adam(optimizer.policy.parameters(), adam_lr, maximize=True)
-                gaps, seconds = _train(optimizer, partial(_ascend, adam, optimizer), steps_of(adam_steps))
+                gaps, seconds = _train(
+                    optimizer, partial(_ascend, adam, optimizer), steps_of(adam_steps)
+                )
             else:
-                gaps, seconds = _train(optimizer, optimizer.step, steps_of(config.steps))
+                steps = steps_of(config.steps) * (
+                    1 if name == "NPG" else 4
+                )  # its steps are cheaper
+                gaps, seconds = _train(optimizer, optimizer.step, steps)
             results.add(f"{name}/seed={seed}", {"error/value": gaps, "seconds": seconds})
-            style = {"color": colour, "alpha": 0.8, "linewidth": 1.2, "label": None if finals else name}
+            style = {
+                "color": colour,
+                "alpha": 0.8,
+                "linewidth": 1.2,
+                "label": None if finals else name,
+            }
             by_step.plot(np.arange(1, len(gaps)), plots.positive(gaps[1:]), **style)
             by_time.plot(seconds, plots.positive(gaps), **style)
             finals.append((gaps[-1], seconds[-1]))
@@ -55,7 +66,9 @@ def _ascend(adam: torch.optim.Adam, problem: npg.PolicyOptimizer) -> None:
     adam.step()
 
 
-def _train(optimizer: npg.PolicyOptimizer, step: Callable[[], object], steps: int) -> tuple[list[float], list[float]]:
+def _train(
+    optimizer: npg.PolicyOptimizer, step: Callable[[], object], steps: int
+) -> tuple[list[float], list[float]]:
     """The gap after each step, and the time spent in steps so far."""
     mdp, tau = optimizer.mdp, optimizer.param_groups[0]["tau"]
     best = mdp.rho @ npg.solve(mdp, tau, tol=None).v

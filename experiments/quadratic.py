@@ -7,10 +7,10 @@ from matplotlib.ticker import MaxNLocator
 
 import torchnpg as npg
 from torchnpg import theory
+from torchnpg._checks import EPS
 from torchnpg.run import plots
 from torchnpg.run.build import build_mdp
 from torchnpg.run.config import Config
-from torchnpg.theory.hypotheses import value_error
 
 from .shared import GAP, Results, bound_of, log_axis, regularized, traced
 
@@ -19,16 +19,26 @@ def run(config: Config, folder: Path, starts: int) -> None:
     mdp, results, tau = build_mdp(config), Results(folder, "quadratic"), regularized(config.tau)
     if config.eta is not None:
         raise ValueError("Theorem 3 is about eta = (1 - gamma)/tau alone, so leave eta out")
-    figure, (by_step, by_gap) = plots.panels(1, 2)
+    figure, (by_step, by_gap) = plots.panels(1, 2, size=(5.2, 4.6))
     rng = np.random.default_rng(config.seed)
     for start in range(max(starts, 1)):
         policy = npg.TabularPolicy(mdp, 0.5 * start * rng.standard_normal(mdp.mask.shape))
         trace = traced(npg.NPG(policy, mdp, tau, (1 - mdp.gamma) / tau), config.steps)
         report = theory.theorem_3(trace)
         quadratic, linear = (bound_of(r, len(trace)) for r in (report, theory.theorem_4(trace)))
-        results.add(f"start {start}", {"error/value": trace["gap"], "bound/quadratic": quadratic, "bound/cpi": linear})
-        gap = plots.positive(trace["gap"] * (trace["gap"] > value_error(trace) / 100))
-        by_gap.plot(gap[:-1], gap[1:], "o", color=plots.COLOURS[0], alpha=0.7, label=None if start else "one step")
+        results.add(
+            f"start {start}",
+            {"error/value": trace["gap"], "bound/quadratic": quadratic, "bound/cpi": linear},
+        )
+        gap = plots.positive(trace["gap"] * (trace["gap"] > 8 * EPS * trace["value"].abs()))
+        by_gap.plot(
+            gap[:-1],
+            gap[1:],
+            "o",
+            color=plots.COLOURS[0],
+            alpha=0.7,
+            label=None if start else "one step",
+        )
         if start == 0:
             print(report)
             by_step.plot(gap, "o-", label="soft policy iteration")
@@ -39,5 +49,7 @@ def run(config: Config, folder: Path, starts: int) -> None:
     by_gap.plot(span, span, ":", color=plots.COLOURS[2], label="slope 1")
     by_step.xaxis.set_major_locator(MaxNLocator(integer=True))
     log_axis(by_step, "step", GAP, f"From the uniform policy, τ = {tau:g}")
-    log_axis(by_gap, "gap before a step", "gap after it", f"From {starts} starting policies", x="log")
+    log_axis(
+        by_gap, "gap before a step", "gap after it", f"From {starts} starting policies", x="log"
+    )
     results.finish(figure)

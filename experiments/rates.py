@@ -12,30 +12,58 @@ from torchnpg.run.config import Config
 from .shared import ERROR_Q, Results, bound_of, log_axis, regularized, taus_of, traced
 
 
-def run(config: Config, folder: Path, fractions: list[float], taus: list[float], sizes: list[int], accuracy: float) -> None:
+def run(
+    config: Config,
+    folder: Path,
+    fractions: list[float],
+    taus: list[float],
+    sizes: list[int],
+    accuracy: float,
+) -> None:
     mdp, results = build_mdp(config), Results(folder, "rates")
     tau, taus = regularized(config.tau), taus_of(config.tau, taus)
     etas = [f * (1 - mdp.gamma) / tau for f in fractions] if config.eta is None else [config.eta]
     eta = (1 - mdp.gamma) / max(taus) if config.eta is None else config.eta
-    figure, axes = plots.panels(1, 3, size=(4.6, 4.0))
+    figure, axes = plots.panels(1, 3, size=(4.8, 4.7))
     sweeps = {f"τ = {tau:g}": [(tau, x) for x in etas], f"η = {eta:.3g}": [(x, eta) for x in taus]}
     for panel, (fixed, settings) in enumerate(sweeps.items()):
         for own_tau, own_eta in settings:
-            trace = traced(build_job(replace(config, tau=own_tau, eta=own_eta), mdp).optimizer, config.steps)
+            trace = traced(
+                build_job(replace(config, tau=own_tau, eta=own_eta), mdp).optimizer, config.steps
+            )
             error, bound = trace["error_q"], bound_of(theory.theorem_2(trace), len(trace))
-            results.add(f"by {('eta', 'tau')[panel]}/tau={own_tau:g},eta={own_eta:.3g}", {"error/q": error, "bound/q": bound})
+            results.add(
+                f"by {('eta', 'tau')[panel]}/tau={own_tau:g},eta={own_eta:.3g}",
+                {"error/q": error, "bound/q": bound},
+            )
             label = f"τ = {own_tau:g}" if panel else f"η = {own_eta:.3g}"
             (line,) = axes[panel].plot(plots.positive(error), label=label)
             axes[panel].plot(plots.positive(bound), "--", color=line.get_color())
         log_axis(axes[panel], "step", ERROR_Q, f"{fixed}; Theorem 1's bounds dashed")
 
     for fraction in (0.5, 1.0):
-        problems = (npg.problems.garnet(S, gamma=mdp.gamma, seed=config.seed).to(config.device) for S in sizes)
-        taken, promised = zip(*(_count(problem, tau, fraction, accuracy) for problem in problems), strict=True)
-        results.add(f"by states/fraction={fraction:g}", {"step": sizes, "states": sizes, "iterations": taken, "promised": promised})
-        (line,) = axes[2].plot(sizes, plots.positive(taken), "o-", label=f"η = {fraction:g}·(1−γ)/τ")
+        problems = (
+            npg.problems.garnet(S, gamma=mdp.gamma, seed=config.seed).to(config.device)
+            for S in sizes
+        )
+        taken, promised = zip(
+            *(_count(problem, tau, fraction, accuracy) for problem in problems), strict=True
+        )
+        results.add(
+            f"by states/fraction={fraction:g}",
+            {"step": sizes, "states": sizes, "iterations": taken, "promised": promised},
+        )
+        (line,) = axes[2].plot(
+            sizes, plots.positive(taken), "o-", label=f"η = {fraction:g}·(1−γ)/τ"
+        )
         axes[2].plot(sizes, promised, "--", color=line.get_color())
-    log_axis(axes[2], "states of a Garnet", f"steps to an error of {accuracy:g}", "Steps taken, and promised (dashed)", x="log")
+    log_axis(
+        axes[2],
+        "states of a Garnet",
+        f"steps to an error of {accuracy:g}",
+        "Steps taken, and promised (dashed)",
+        x="log",
+    )
     results.finish(figure)
 
 

@@ -25,7 +25,11 @@ def traced(optimizer: npg.PolicyOptimizer, steps: int | None, fits: bool = False
     trace = theory.Trace(optimizer.mdp, [first], tau=first.tau, **optimizer.rule())
     for _ in range(steps_of(steps)):
         step = optimizer.step()
-        fit = step.fisher.scores_times(step.cg.direction) if fits and step.fisher and step.cg else None
+        fit = (
+            step.fisher.scores_times(step.cg.direction)
+            if fits and step.fisher and step.cg
+            else None
+        )
         q_hat = step.estimate.q if step.estimate else None
         trace.append(theory.Iterate(optimizer.evaluate(), q_hat=q_hat, fit=fit))
     return trace
@@ -56,12 +60,15 @@ def bound_of(report: theory.Report, length: int, part: int = 0) -> np.ndarray:
     return bound
 
 
-def log_axis(ax: Any, xlabel: str, ylabel: str, title: str, x: str = "linear", floor: float = 1e-16) -> None:
+def log_axis(
+    ax: Any, xlabel: str, ylabel: str, title: str, x: str = "linear", floor: float = 1e-16
+) -> None:
     ax.set(xlabel=xlabel, ylabel=ylabel, title=title, xscale=x, yscale="log")
     if ax.get_ylim()[0] < floor < ax.get_ylim()[1]:
         ax.set_ylim(bottom=floor)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=True, framealpha=0.85, edgecolor="none", fontsize="small")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+        ax.legend(ncols=2, frameon=False, fontsize="small", columnspacing=1, **place)
 
 
 class Results:
@@ -79,7 +86,8 @@ class Results:
         """To TensorBoard alone."""
         table = {key: np.asarray(values).tolist() for key, values in columns.items()}
         rows = [
-            {"step": index} | {k: x for k, x in zip(table, values, strict=True) if not math.isnan(x)}
+            {"step": index}
+            | {k: x for k, x in zip(table, values, strict=True) if not math.isnan(x)}
             for index, values in enumerate(zip(*table.values(), strict=True))
         ]
         Board(self.folder / series.replace(" ", "_")).scalars(rows)

@@ -22,7 +22,9 @@ _MOST_PARAMETERS = 1000
 def run(config: Config, folder: Path, taus: list[float]) -> None:
     mdp, results, taus = build_mdp(config), Results(folder, "solvers"), taus_of(config.tau, taus)
     if mdp.mask.numel() > _MOST_PARAMETERS:
-        warnings.warn(f"pinv of {mdp.mask.numel():,} parameters at every step is slow", stacklevel=1)
+        warnings.warn(
+            f"pinv of {mdp.mask.numel():,} parameters at every step is slow", stacklevel=1
+        )
     worst: dict[str, list[float]] = {name: [] for name in _SOLVERS}
     for tau in taus:
         eta = (1 - mdp.gamma) / tau if config.eta is None else config.eta
@@ -34,7 +36,11 @@ def run(config: Config, folder: Path, taus: list[float]) -> None:
             optimizer.step()
             for name, w in zip(_SOLVERS, directions, strict=True):
                 moved = (before + eta * w.view_as(before)).log_softmax(1)
-                gap = (moved - optimizer.evaluate().log_pi)[mdp.mask & mdp.reachable[:, None]].abs().max()
+                gap = (
+                    (moved - optimizer.evaluate().log_pi)[mdp.mask & mdp.reachable[:, None]]
+                    .abs()
+                    .max()
+                )
                 gaps[name].append(gap.nan_to_num(math.inf, math.inf).item())
         for name in _SOLVERS:
             results.add(f"{name}/tau={tau:g}", {"fisher/closed_form_gap": gaps[name]})

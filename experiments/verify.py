@@ -31,24 +31,40 @@ def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
         if checked:
             name = max(checked, key=lambda name: checked[name].ratio or 0.0)
             worst = checked[name]
-            rows.append([claim, str(worst.verdict), worst.ratio, len(checked), f"{name} {worst.reason}"])
+            rows.append(
+                [claim, str(worst.verdict), worst.ratio, len(checked), f"{name} {worst.reason}"]
+            )
         else:
             reasons = dict.fromkeys(report.reason for report in by_run.values())
             rows.append([claim, "not applicable", None, 0, "; ".join(reasons)])
         results.rows += [
-            {"claim": claim, "run": name, "verdict": str(r.verdict), "ratio": r.ratio, "reason": r.reason}
+            {
+                "claim": claim,
+                "run": name,
+                "verdict": str(r.verdict),
+                "ratio": r.ratio,
+                "reason": r.reason,
+            }
             for name, r in by_run.items()
         ]
     print(table(["claim", "verdict", "tightest ratio", "runs", "where, or why not"], rows))
 
     figure, (ax,) = plots.panels(size=(7.5, 5.5))
     ratios = [min(row[2] or 0.0, 2.0) for row in rows]  # type: ignore[type-var]
-    bars = ax.barh([row[0] for row in rows], ratios, color=[plots.COLOURS[row[1] == "violated"] for row in rows])
+    bars = ax.barh(
+        [row[0] for row in rows],
+        ratios,
+        color=[plots.COLOURS[row[1] == "violated"] for row in rows],
+    )
     ax.bar_label(bars, [row[1] for row in rows], padding=4, fontsize="small")
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xlabel="tightest ratio of the two sides (above 1 is a violation)", xlim=(0, 1.2 * max(1, *ratios)))
+    ax.set(
+        xlabel="tightest ratio of the two sides (above 1 is a violation)",
+        xlim=(0, 1.2 * max(1, *ratios)),
+    )
     ax.set_title("The paper's claims")
     ax.invert_yaxis()
+    ax.set_axisbelow(True)
     results.finish(figure)
     return all(row[1] != "violated" for row in rows)
 
@@ -66,9 +82,15 @@ def _problems(config: Config) -> dict[str, npg.MDP]:
     return {name: mdp.to(config.device) for name, mdp in suite.items()}
 
 
-def _optimizers(config: Config, mdp: npg.MDP, delta: float, beta: float) -> Iterator[tuple[str, npg.PolicyOptimizer]]:
+def _optimizers(
+    config: Config, mdp: npg.MDP, delta: float, beta: float
+) -> Iterator[tuple[str, npg.PolicyOptimizer]]:
     """The configured algorithm, and then one for each further family of claims."""
-    default = 0.1 if config.tau is None and config.epsilon is None and "tau" not in config.algo else config.tau
+    default = (
+        0.1
+        if config.tau is None and config.epsilon is None and "tau" not in config.algo
+        else config.tau
+    )
     job = build_job(replace(config, tau=default), mdp)
     yield "configured", job.optimizer
     if tau := job.config.tau:

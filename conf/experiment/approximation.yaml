@@ -9,4 +9,4 @@ experiment:
   counts: [1, 2, 4, 8, 12, 16, 18, 19, 20]
 tau: 0.1
 eta: 0.2
-steps: 150
+steps: 120

@@ -7,7 +7,7 @@ defaults:
 experiment:
   _target_: torchnpg.experiments.neural.run
   seeds: 3
-  adam_steps: 1500
-  adam_lr: 0.003
+  adam_steps: 800
+  adam_lr: 0.01
 tau: 0.01
-steps: 70
+steps: 45

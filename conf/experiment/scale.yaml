@@ -3,4 +3,4 @@ experiment:
   _target_: torchnpg.experiments.benchmark.scale.run
   states: 1000000
   only: null
-steps: 20
+steps: 100

@@ -39,7 +39,9 @@ def mdpsolver(mdp: npg.MDP, tol: float) -> Call:
         return [rows[start : start + A] for start in range(0, len(rows), A)]
 
     model = mdpsolver.model()
-    model.mdp(mdp.gamma, mdp.r.tolist(), tranMatProbs=nested(P.data), tranMatColumns=nested(P.indices))
+    model.mdp(
+        mdp.gamma, mdp.r.tolist(), tranMatProbs=nested(P.data), tranMatColumns=nested(P.indices)
+    )
     zeros = [0.0] * mdp.n_states
 
     def solve() -> Any:
@@ -51,7 +53,9 @@ def mdpsolver(mdp: npg.MDP, tol: float) -> Call:
 
 
 def msdm(mdp: npg.MDP, tau: float) -> Call:
-    from msdm.algorithms.entregpolicyiteration import entropy_regularized_policy_iteration as iterate
+    from msdm.algorithms.entregpolicyiteration import (
+        entropy_regularized_policy_iteration as iterate,
+    )
 
     weight = torch.tensor([tau], dtype=torch.float64)
     # It penalises the KL to a uniform policy, which is the entropy less log|A|.
@@ -65,7 +69,16 @@ def nngeometry(net: nn.Module, observations: Tensor) -> Call:
 
     batch = torch.utils.data.TensorDataset(observations)
     loader = torch.utils.data.DataLoader(batch, len(batch), collate_fn=lambda _: (observations,))
-    return lambda: FIM(net, loader, PMatDense, variant="classif_logits").to_torch()
+
+    def form() -> Tensor:
+        default = torch.get_default_dtype()
+        torch.set_default_dtype(torch.float64)  # it makes its constants in the default dtype
+        try:
+            return FIM(net, loader, PMatDense, variant="classif_logits").to_torch()
+        finally:
+            torch.set_default_dtype(default)
+
+    return form
 
 
 def double_backprop(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
@@ -74,7 +87,9 @@ def double_backprop(net: nn.Module, observations: Tensor, vector: Tensor) -> Cal
     log_pi = net(observations).log_softmax(1)
     kl = (log_pi.detach().exp() * (log_pi.detach() - log_pi)).sum(1).mean()
     gradient = torch.cat([g.reshape(-1) for g in torch.autograd.grad(kl, theta, create_graph=True)])
-    return lambda: torch.cat([g.reshape(-1) for g in torch.autograd.grad(gradient @ vector, theta, retain_graph=True)])
+    return lambda: torch.cat(
+        [g.reshape(-1) for g in torch.autograd.grad(gradient @ vector, theta, retain_graph=True)]
+    )
 
 
 def curvlinops(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
@@ -82,5 +97,7 @@ def curvlinops(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
 
     # For the cross-entropy, the Gauss-Newton matrix is the Fisher matrix, whatever the labels.
     data = [(observations, torch.zeros(len(observations), dtype=torch.long))]
-    operator = GGNLinearOperator(net, nn.CrossEntropyLoss(), list(net.parameters()), data, check_deterministic=False)
+    operator = GGNLinearOperator(
+        net, nn.CrossEntropyLoss(), list(net.parameters()), data, check_deterministic=False
+    )
     return lambda: operator @ vector

@@ -24,7 +24,12 @@ def run(config: Config, folder: Path, states: int, only: str | None) -> None:
     if not chosen:
         raise ValueError(f"experiment.only is one of {', '.join(groups)}")
     rows: list[Any] = [
-        [what, float(figure), limit, "" if limit is None else "met" if figure <= limit else "missed"]
+        [
+            what,
+            float(figure),
+            limit,
+            "" if limit is None else "met" if figure <= limit else "missed",
+        ]
         for measure in chosen
         for what, figure, limit in measure(states, max(steps_of(config.steps), 2))
     ]
@@ -49,18 +54,24 @@ def _measure(*arguments: object) -> dict[str, float]:
     return json.loads(process.stdout.splitlines()[-1]) | {"seconds": time.perf_counter() - start}
 
 
-def _overhead(name: str, logged: dict[str, float], quiet: dict[str, float], key: str) -> Iterator[Row]:
+def _overhead(name: str, logged: dict[str, float], quiet: dict[str, float]) -> Iterator[Row]:
     yield f"{name}: seconds in all", logged["seconds"], None
-    yield f"{name}: seconds a step", logged[key], None
+    yield f"{name}: seconds a step", logged["step"], None
     yield f"{name}: diagnostics on ÷ off, whole command", logged["seconds"] / quiet["seconds"], 2
-    yield f"{name}: diagnostics on ÷ off, a step", logged[key] / quiet[key], 2
+    yield f"{name}: diagnostics on ÷ off, a step", logged["step"] / quiet["step"], 2
 
 
 def _large(states: int, steps: int) -> Iterator[Row]:
     garnet = ("command", "mdp=garnet", "mdp.branching=5", "mdp.gamma=0.99", f"steps={steps}")
     full, tenth = (_measure(*garnet, f"mdp.n_states={S}") for S in (states, states // 10))
     yield f"{states:,} states: peak GB", full["GB"], 4
-    yield from _overhead(f"{states:,} states", full, _measure(*garnet, f"mdp.n_states={states}", *_QUIET), "step")
+    quiet = _measure(*garnet, f"mdp.n_states={states}", *_QUIET)
+    yield from _overhead(f"{states:,} states", full, quiet)
+    yield (
+        f"{states:,} states: the same, first 20 steps",
+        full["early step"] / quiet["early step"],
+        2,
+    )
     yield "10 times the states: time a step", full["step"] / tenth["step"], 15
     yield "10 times the states: memory", full["GB"] / tenth["GB"], 12
 
@@ -68,9 +79,15 @@ def _large(states: int, steps: int) -> Iterator[Row]:
 def _small(states: int, steps: int) -> Iterator[Row]:
     logged, quiet = _measure("command"), _measure("command", *_QUIET)
     yield "default run: seconds in all", logged["seconds"], None
-    yield "default run: diagnostics on ÷ off, whole command", logged["seconds"] / quiet["seconds"], 2
-    long = ("command", f"steps={250 * steps}")
-    yield from _overhead(f"64 states, {250 * steps:,} steps", _measure(*long), _measure(*long, *_QUIET), "mean step")
+    yield (
+        "default run: diagnostics on ÷ off, whole command",
+        logged["seconds"] / quiet["seconds"],
+        2,
+    )
+    long = ("command", f"steps={50 * steps}")
+    yield from _overhead(
+        f"64 states, {50 * steps:,} steps", _measure(*long), _measure(*long, *_QUIET)
+    )
 
 
 def _network(states: int, steps: int) -> Iterator[Row]:

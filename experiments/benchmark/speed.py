@@ -39,16 +39,27 @@ class Contest:
 
 def run(config: Config, folder: Path, repeats: int, only: str | None, shrink: int) -> bool:
     """`only` keeps the groups whose names contain it; `shrink` divides the sizes, for a quick look."""
-    groups = {"garnet": _garnet, "grid": _grid, "dense": _dense, "explicit": _explicit, "product": _product, "step": _step}
+    groups = {
+        "garnet": _garnet,
+        "grid": _grid,
+        "dense": _dense,
+        "explicit": _explicit,
+        "product": _product,
+        "step": _step,
+    }
     chosen = [make for name, make in groups.items() if (only or "") in name]
     if not chosen or config.device != "cpu":
-        raise ValueError(f"the benchmark runs on the CPU, and experiment.only is one of {', '.join(groups)}")
+        raise ValueError(
+            f"the benchmark runs on the CPU, and experiment.only is one of {', '.join(groups)}"
+        )
     results, rows = Results(folder, "benchmark"), []
     for make in chosen:
         for contest in make(max(shrink, 1), config.seed):
             rows += _rows(contest, max(repeats, 1))
     header = ["work", "peer", "ours (s)", "theirs (s)", "ratio", "target", "verdict"]
-    print(table(header, rows), f"float64, {torch.get_num_threads()} threads, warm, medians", sep="\n")
+    print(
+        table(header, rows), f"float64, {torch.get_num_threads()} threads, warm, medians", sep="\n"
+    )
 
     timed = [row for row in rows if row[4] is not None]
     for work, peer, ours, theirs, ratio, *_ in timed:
@@ -57,7 +68,15 @@ def run(config: Config, folder: Path, repeats: int, only: str | None, shrink: in
     figure, (ax,) = plots.panels(size=(8, 1.6 + 0.33 * len(timed)))
     labels = [f"{row[0]}: {row[1]}" for row in timed]
     ax.barh(labels, [row[4] for row in timed], label="measured")
-    ax.plot([row[5] for row in timed], labels, "|", color=plots.COLOURS[1], markersize=16, markeredgewidth=3, label="target")
+    ax.plot(
+        [row[5] for row in timed],
+        labels,
+        "|",
+        color=plots.COLOURS[1],
+        markersize=16,
+        markeredgewidth=3,
+        label="target",
+    )
     ax.set(xlabel="our time ÷ the peer's (less is better)")
     ax.invert_yaxis()
     ax.legend(frameon=False)
@@ -70,20 +89,38 @@ def _rows(contest: Contest, repeats: int) -> Iterator[list[Any]]:
         try:
             theirs = prepare()
         except ImportError as error:
-            yield [contest.name, name, None, None, None, contest.target, f"not installed ({error.name})"]
+            yield [
+                contest.name,
+                name,
+                None,
+                None,
+                None,
+                contest.target,
+                f"not installed ({error.name})",
+            ]
             continue
         if not contest.agree(contest.ours(), theirs()):  # which also warms both up
             yield [contest.name, name, None, None, None, contest.target, "ANSWERS DIFFER"]
             continue
         times: list[list[float]] = [[], []]
         while len(times[0]) < repeats and sum(times[1]) < _SECONDS:
-            for own, call in zip(times, (contest.ours, theirs), strict=True):  # in turns, against drift
+            for own, call in zip(
+                times, (contest.ours, theirs), strict=True
+            ):  # in turns, against drift
                 start = time.perf_counter()
                 for _ in range(contest.calls):
                     call()
                 own.append((time.perf_counter() - start) / contest.calls)
         we, they = map(statistics.median, times)
-        yield [contest.name, name, we, they, we / they, contest.target, "met" if we / they <= contest.target else "missed"]
+        yield [
+            contest.name,
+            name,
+            we,
+            they,
+            we / they,
+            contest.target,
+            "met" if we / they <= contest.target else "missed",
+        ]
 
 
 def _close(ours: Any, theirs: Any, tolerance: float) -> bool:
@@ -98,9 +135,20 @@ def _sparse_solves(name: str, mdp: npg.MDP) -> Iterator[Contest]:
         solved = _close(v, _TAU * logsumexp(q / _TAU, axis=1), 2 * _TOL * (1 - _GAMMA))
         return solved and _close(v - bias / 2, theirs, bias / 2 + 2 * _TOL)
 
-    others = {"QuantEcon": partial(peers.quantecon, mdp, _TOL), "mdpsolver": partial(peers.mdpsolver, mdp, _TOL)}
-    yield Contest(f"solve {name}, tau=0", 0.7, lambda: npg.solve(mdp, 0.0, _TOL).v, others, partial(_close, tolerance=2 * _TOL))
-    yield Contest(f"solve {name}, tau={_TAU}", 0.9, lambda: npg.solve(mdp, _TAU, _TOL).v, others, soft_agrees)
+    others = {
+        "QuantEcon": partial(peers.quantecon, mdp, _TOL),
+        "mdpsolver": partial(peers.mdpsolver, mdp, _TOL),
+    }
+    yield Contest(
+        f"solve {name}, tau=0",
+        0.7,
+        lambda: npg.solve(mdp, 0.0, _TOL).v,
+        others,
+        partial(_close, tolerance=2 * _TOL),
+    )
+    yield Contest(
+        f"solve {name}, tau={_TAU}", 0.9, lambda: npg.solve(mdp, _TAU, _TOL).v, others, soft_agrees
+    )
 
 
 def _garnet(shrink: int, seed: int) -> Iterator[Contest]:
@@ -109,14 +157,18 @@ def _garnet(shrink: int, seed: int) -> Iterator[Contest]:
 
 def _grid(shrink: int, seed: int) -> Iterator[Contest]:
     side = round(300 / math.sqrt(shrink))
-    return _sparse_solves("grid", npg.problems.gridworld(side, reward_fraction=0.001, gamma=_GAMMA, seed=seed))
+    return _sparse_solves(
+        "grid", npg.problems.gridworld(side, reward_fraction=0.001, gamma=_GAMMA, seed=seed)
+    )
 
 
 def _dense(shrink: int, seed: int) -> Iterator[Contest]:
     S = round(1000 / math.sqrt(shrink))
     mdp = npg.problems.garnet(S, 10, S, _GAMMA, seed, sparse=False)
     others: dict[str, Callable[[], Call]] = {"msdm": partial(peers.msdm, mdp, _TAU)}
-    yield Contest("solve dense", 0.17, lambda: npg.solve(mdp, _TAU).v, others, partial(_close, tolerance=_TOL))
+    yield Contest(
+        "solve dense", 0.17, lambda: npg.solve(mdp, _TAU).v, others, partial(_close, tolerance=_TOL)
+    )
 
 
 def _network(states: int, width: int, seed: int) -> tuple[npg.MDP, npg.NeuralPolicy]:
@@ -127,9 +179,17 @@ def _network(states: int, width: int, seed: int) -> tuple[npg.MDP, npg.NeuralPol
 
 def _explicit(shrink: int, seed: int) -> Iterator[Contest]:
     mdp, policy = _network(max(500 // shrink, 3), 32, seed)
-    others: dict[str, Callable[[], Call]] = {"NNGeometry": partial(peers.nngeometry, policy.net, policy.observations)}
+    others: dict[str, Callable[[], Call]] = {
+        "NNGeometry": partial(peers.nngeometry, policy.net, policy.observations)
+    }
     # NNGeometry adds float32's epsilon to a denominator.
-    yield Contest("explicit F", 0.67, lambda: npg.fisher(mdp, policy).to_dense(), others, partial(_close, tolerance=1e-6))
+    yield Contest(
+        "explicit F",
+        0.67,
+        lambda: npg.fisher(mdp, policy).to_dense(),
+        others,
+        partial(_close, tolerance=1e-6),
+    )
 
 
 def _product(shrink: int, seed: int) -> Iterator[Contest]:
@@ -137,8 +197,18 @@ def _product(shrink: int, seed: int) -> Iterator[Contest]:
     F = npg.fisher(mdp, policy, form="matrix_free")
     vector = torch.from_numpy(np.random.default_rng(seed).standard_normal(F.shape[0]))
     arguments = policy.net, policy.observations, vector
-    others: dict[str, Callable[[], Call]] = {"double backprop": partial(peers.double_backprop, *arguments), "curvlinops": partial(peers.curvlinops, *arguments)}
-    yield Contest("Fisher-vector product", 0.8, lambda: F @ vector, others, partial(_close, tolerance=1e-12), calls=50)
+    others: dict[str, Callable[[], Call]] = {
+        "double backprop": partial(peers.double_backprop, *arguments),
+        "curvlinops": partial(peers.curvlinops, *arguments),
+    }
+    yield Contest(
+        "Fisher-vector product",
+        0.8,
+        lambda: F @ vector,
+        others,
+        partial(_close, tolerance=1e-12),
+        calls=50,
+    )
 
 
 def _step(shrink: int, seed: int) -> Iterator[Contest]:
@@ -151,7 +221,13 @@ def _step(shrink: int, seed: int) -> Iterator[Contest]:
         return policy().detach()
 
     def by_closed_form(log_pi: Any) -> Any:
-        return npg.closed_form_update(log_pi, npg.evaluate(mdp, log_pi, _TAU).q, tau=_TAU, eta=eta, gamma=_GAMMA)
+        return npg.closed_form_update(
+            log_pi, npg.evaluate(mdp, log_pi, _TAU).q, tau=_TAU, eta=eta, gamma=_GAMMA
+        )
 
-    others: dict[str, Callable[[], Call]] = {"our closed form": lambda: partial(by_closed_form, npg.TabularPolicy(mdp, logits)().detach())}
+    others: dict[str, Callable[[], Call]] = {
+        "our closed form": lambda: partial(
+            by_closed_form, npg.TabularPolicy(mdp, logits)().detach()
+        )
+    }
     yield Contest("tabular NPG step", 2.5, by_fisher, others, partial(_close, tolerance=1e-10))

@@ -5,7 +5,6 @@ Run as a script with a function's name and its arguments, it prints one JSON lin
 
 import json
 import resource
-import statistics
 import sys
 import tempfile
 import time
@@ -34,7 +33,7 @@ def command(*overrides: str) -> Figures:
     with tempfile.TemporaryDirectory() as folder:
         sys.argv[1:] = [*overrides, f"hydra.run.dir='{folder}'", "log.progress=false"]
         cli.main()
-    return {"step": statistics.median(np.diff(stamps)), "mean step": float(np.diff(stamps).mean())}
+    return {"step": float(np.diff(stamps).mean()), "early step": float(np.diff(stamps)[:20].mean())}
 
 
 def matrix_free(states: str, width: str) -> Figures:
@@ -52,9 +51,18 @@ def chain(states: str) -> Figures:
     middle = time.perf_counter()
     soft = npg.solve(mdp, 0.01, 1e-6)
     end = time.perf_counter()
-    exact = mdp.gamma ** torch.arange(mdp.n_states - 1, -1, -1, dtype=torch.float64) / (1 - mdp.gamma)
-    error = max((v - exact).abs().max().item() for v in (plain.v, npg.evaluate(mdp, plain.log_pi, 0.0).v))
-    return {"plain": middle - start, "soft": end - middle, "error": error, "bound": soft.error_bound}
+    exact = mdp.gamma ** torch.arange(mdp.n_states - 1, -1, -1, dtype=torch.float64) / (
+        1 - mdp.gamma
+    )
+    error = max(
+        (v - exact).abs().max().item() for v in (plain.v, npg.evaluate(mdp, plain.log_pi, 0.0).v)
+    )
+    return {
+        "plain": middle - start,
+        "soft": end - middle,
+        "error": error,
+        "bound": soft.error_bound,
+    }
 
 
 def csv_load(rows: str) -> Figures:
@@ -63,7 +71,11 @@ def csv_load(rows: str) -> Figures:
         path = Path(folder, "model.csv")
         with path.open("w") as file:
             file.write("state,action,next_state,probability,reward\n")
-            columns = rng.integers(S, size=20 * S), rng.dirichlet(np.ones(5), 4 * S).ravel(), rng.random(20 * S)
+            columns = (
+                rng.integers(S, size=20 * S),
+                rng.dirichlet(np.ones(5), 4 * S).ravel(),
+                rng.random(20 * S),
+            )
             for i, (target, p, r) in enumerate(zip(*(c.tolist() for c in columns), strict=True)):
                 file.write(f"s{i // 20},a{i // 5 % 4},s{target},{p!r},{r!r}\n")
         start = time.perf_counter()
@@ -73,5 +85,7 @@ def csv_load(rows: str) -> Figures:
 
 if __name__ == "__main__":
     figures = globals()[sys.argv[1]](*sys.argv[2:])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     print(json.dumps(figures | {"GB": peak / 1e9}))

@@ -20,9 +20,18 @@ class PolicyGradient(PolicyOptimizer):
     """θ ← θ + η ∇V_τ(ρ), for any policy."""
 
     def __init__(
-        self, policy: nn.Module, mdp: MDP, tau: float, eta: float, *, critic: Critic | None = None, seed: int = 0
+        self,
+        policy: nn.Module,
+        mdp: MDP,
+        tau: float,
+        eta: float,
+        *,
+        critic: Critic | None = None,
+        seed: int = 0,
     ) -> None:
-        super().__init__(policy, mdp, tau=tau, critic=critic, seed=seed, lr=check.positive(eta, "eta"))
+        super().__init__(
+            policy, mdp, tau=tau, critic=critic, seed=seed, lr=check.positive(eta, "eta")
+        )
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
         gradient = gradient_at(evaluation, q, self.policy)
@@ -50,9 +59,18 @@ class ClosedFormNPG(_InPolicySpace):
     """Eq. (16), or with a critic eq. (26)."""
 
     def __init__(
-        self, policy: TabularPolicy, mdp: MDP, tau: float, eta: float, *, critic: Critic | None = None, seed: int = 0
+        self,
+        policy: TabularPolicy,
+        mdp: MDP,
+        tau: float,
+        eta: float,
+        *,
+        critic: Critic | None = None,
+        seed: int = 0,
     ) -> None:
-        super().__init__(policy, mdp, tau=tau, critic=critic, seed=seed, lr=check.positive(eta, "eta"))
+        super().__init__(
+            policy, mdp, tau=tau, critic=critic, seed=seed, lr=check.positive(eta, "eta")
+        )
         warn_if_inadmissible(eta, tau, mdp.gamma)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
@@ -67,7 +85,14 @@ class ConservativePolicyIteration(_InPolicySpace):
     """Eq. (93): a mixture, with weight β, of the policy and its soft policy iteration step."""
 
     def __init__(
-        self, policy: TabularPolicy, mdp: MDP, tau: float, beta: float, *, critic: Critic | None = None, seed: int = 0
+        self,
+        policy: TabularPolicy,
+        mdp: MDP,
+        tau: float,
+        beta: float,
+        *,
+        critic: Critic | None = None,
+        seed: int = 0,
     ) -> None:
         tau, beta = check.positive(tau, "tau"), checked_beta(beta)
         super().__init__(policy, mdp, tau=tau, critic=critic, seed=seed, beta=beta)
@@ -84,7 +109,13 @@ class SoftPolicyIteration(ConservativePolicyIteration):
     """Eq. (17): CPI with β = 1, and NPG with η = (1 − γ)/τ."""
 
     def __init__(
-        self, policy: TabularPolicy, mdp: MDP, tau: float, *, critic: Critic | None = None, seed: int = 0
+        self,
+        policy: TabularPolicy,
+        mdp: MDP,
+        tau: float,
+        *,
+        critic: Critic | None = None,
+        seed: int = 0,
     ) -> None:
         super().__init__(policy, mdp, tau, 1.0, critic=critic, seed=seed)
 
@@ -93,7 +124,13 @@ class SoftValueIteration(_InPolicySpace):
     """Q ← T_τ Q, from the first policy's Q (Section 4.1). The policy is softmax(Q/τ)."""
 
     def __init__(
-        self, policy: TabularPolicy, mdp: MDP, tau: float, *, critic: Critic | None = None, seed: int = 0
+        self,
+        policy: TabularPolicy,
+        mdp: MDP,
+        tau: float,
+        *,
+        critic: Critic | None = None,
+        seed: int = 0,
     ) -> None:
         if critic not in (None, Exact()):
             raise ValueError("soft value iteration evaluates no policy, so it takes no critic")

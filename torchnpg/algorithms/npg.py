@@ -83,7 +83,9 @@ class NPG(PolicyOptimizer):
 
     def rule(self) -> dict[str, Any]:
         group = self.param_groups[0]
-        altered = any(group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations"))
+        altered = any(
+            group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations")
+        )
         if altered or type(self.policy) is not TabularPolicy or group["form"] == "matrix_free":
             return {"eta": group["lr"], "delta": "effective"}
         return {"eta": group["lr"], "delta": "critic"}

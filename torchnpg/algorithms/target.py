@@ -67,11 +67,15 @@ def epsilon_optimal(
     target = Target(mdp, epsilon)
     eta = (1 - mdp.gamma) / target.tau if eta is None else eta
     optimizer = NPG(TabularPolicy(mdp), mdp, target.tau, eta)
-    limit = target.enough_steps(eta) if max_steps is None else check.integer(max_steps, "max_steps", 0)
+    limit = (
+        target.enough_steps(eta) if max_steps is None else check.integer(max_steps, "max_steps", 0)
+    )
     steps = 0
     while (gap := target.gap(log_pi := optimizer.evaluate().log_pi)) > epsilon and steps < limit:
         optimizer.step()
         steps += 1
     if gap > epsilon:
-        warnings.warn(f"the gap is still {gap:.2e} after {steps} steps", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"the gap is still {gap:.2e} after {steps} steps", ConvergenceWarning, stacklevel=2
+        )
     return EpsilonOptimal(log_pi, gap, gap <= epsilon, target.tau, steps)

@@ -135,7 +135,9 @@ class Fisher(ABC):
             # do. Otherwise this is merely a start, in the range of F.
             w, converged, spent = self._weighted_fit(self._pairs.support.double(), target, settings)
             start = w if converged else None
-        w, converged, iterations = self._weighted_fit(self._pairs.nu.sqrt(), target, settings, start)
+        w, converged, iterations = self._weighted_fit(
+            self._pairs.nu.sqrt(), target, settings, start
+        )
         g = self._times_scores(self._pairs.nu * target)
         residual = relative_size(g - self._times(w) - settings.damping * w, g)
         return CGResult(w, status_of(converged), spent + iterations, residual)

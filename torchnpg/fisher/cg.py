@@ -54,7 +54,11 @@ class Settings:
     def checked(cls, damping: float, tol: float | None, max_iterations: int | None) -> "Settings":
         damping = check.nonnegative(damping, "damping")
         exact = damping == 0 and tol is None and max_iterations is None
-        tol = (1e-10 if damping else 0.0) if tol is None else check.nonnegative(tol, "the CG tolerance")
+        tol = (
+            (1e-10 if damping else 0.0)
+            if tol is None
+            else check.nonnegative(tol, "the CG tolerance")
+        )
         if max_iterations is None:
             max_iterations = MAX_ITERATIONS
         return cls(damping, tol, check.integer(max_iterations, "the CG iteration limit"), exact)

@@ -96,7 +96,9 @@ def fisher_at(
     generator: torch.Generator,
 ) -> Fisher:
     mdp, pi = evaluation.mdp, evaluation.pi
-    pairs = Pairs(pi, mdp.mask & mdp.reachable[:, None], lambda: evaluation.visitation[:, None] * pi)
+    pairs = Pairs(
+        pi, mdp.mask & mdp.reachable[:, None], lambda: evaluation.visitation[:, None] * pi
+    )
     if samples is not None:
         frequency = _frequencies(pairs.nu, check.integer(samples, "samples"), generator)
         pairs = Pairs(pi, frequency > 0, lambda: frequency, sampled=True)

@@ -51,6 +51,8 @@ class MatrixFreeFisher(Fisher):
     @cached_property
     def _transpose_graph(self) -> tuple[Tensor, list[int], list[Tensor]]:
         u = torch.zeros_like(self._output, requires_grad=True)
-        pulled = torch.autograd.grad(self._output, self._theta, u, create_graph=True, allow_unused=True)
+        pulled = torch.autograd.grad(
+            self._output, self._theta, u, create_graph=True, allow_unused=True
+        )
         used = [i for i, part in enumerate(pulled) if part is not None]
         return u, used, [pulled[i] for i in used]

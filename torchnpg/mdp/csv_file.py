@@ -23,7 +23,9 @@ _FALSE = ("", "0", "0.0", "0,0", "0.00", "0,00", "false", "f", "no", "n", "falsc
 _WHOLE = re.compile(r"([+-]?(?:0|[1-9]\d{0,17}))(?:[.,]00?)?")
 
 
-def read_csv(path: Path, terminal: Iterable[Any], encoding: str | None, decimal: str | None) -> Outcomes:
+def read_csv(
+    path: Path, terminal: Iterable[Any], encoding: str | None, decimal: str | None
+) -> Outcomes:
     require_memory(25 * path.stat().st_size, "a text model of this length")
     table, delimiter = read_table(decode(path.read_bytes(), encoding), _REQUIRED, _SPELLINGS)
     probability, reward = _numbers([table["probability"], table["reward"]], decimal, delimiter)
@@ -50,7 +52,14 @@ def read_csv(path: Path, terminal: Iterable[Any], encoding: str | None, decimal:
     index = np.cumsum(acting) - 1  # states that only end an episode merge into the absorbing one
     names = [name for name, kept in zip(names, acting, strict=True) if kept]
     outcomes = Outcomes(
-        index[state], action, index[next_state], probability, reward, terminated, names, action_names
+        index[state],
+        action,
+        index[next_state],
+        probability,
+        reward,
+        terminated,
+        names,
+        action_names,
     )
     _require_sums(outcomes, np.asarray(table["state"].lines))
     return outcomes
@@ -74,7 +83,9 @@ def _numbers(columns: list[Column], decimal: str | None, delimiter: str) -> list
             if values[code] is None:
                 values[code] = numbers.settle(text, delimiter)
             if values[code] is None:
-                column.fail(code, "could have a decimal mark or a thousands mark. Give decimal: '.' or ','")
+                column.fail(
+                    code, "could have a decimal mark or a thousands mark. Give decimal: '.' or ','"
+                )
     return [column.spread(values) for column, values in zip(columns, read, strict=True)]
 
 
@@ -105,15 +116,21 @@ def _labels(columns: list[Column]) -> tuple[list[str], list[np.ndarray]]:
         key = {text: int(match[1]) for text, match in key.items()}
     else:
         key = {text: (re.sub(r"\d+", lambda m: m[0].zfill(20), text), text) for text in distinct}
-    spelling = {key[text]: text for text in sorted(distinct, key=lambda t: (len(t), t), reverse=True)}
+    spelling = {
+        key[text]: text for text in sorted(distinct, key=lambda t: (len(t), t), reverse=True)
+    }
     index = {value: i for i, value in enumerate(sorted(spelling))}
-    rows = [c.spread([index[key[text]] for text in own]) for c, own in zip(columns, texts, strict=True)]
+    rows = [
+        c.spread([index[key[text]] for text in own]) for c, own in zip(columns, texts, strict=True)
+    ]
     return [spelling[value] for value in index], rows
 
 
 def _require_sums(outcomes: Outcomes, lines: np.ndarray) -> None:
     """`MDP` checks this too, but cannot name the line."""
-    _, pair = np.unique(outcomes.state * len(outcomes.action_names) + outcomes.action, return_inverse=True)
+    _, pair = np.unique(
+        outcomes.state * len(outcomes.action_names) + outcomes.action, return_inverse=True
+    )
     sums = np.bincount(pair, outcomes.probability)[pair]
     if len(bad := np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)):
         row = bad[0]

@@ -73,7 +73,9 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
                 "layout: 'sas' for P[s, a, s'], or 'ass' for P[a, s, s']"
             )
         layout = "ass" if P.shape[1] == P.shape[2] else "sas"
-    build: Any = MDP if one_of(layout or "sas", "layout", ("sas", "ass")) == "sas" else from_mdptoolbox
+    build: Any = (
+        MDP if one_of(layout or "sas", "layout", ("sas", "ass")) == "sas" else from_mdptoolbox
+    )
     return build(P, r, _given(gamma), **options)
 
 

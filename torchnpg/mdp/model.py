@@ -146,12 +146,16 @@ class MDP:
 
     def __repr__(self) -> str:
         storage = "sparse" if self.is_sparse else "dense"
-        return f"MDP({self.n_states} states, {self.n_actions} actions, gamma={self.gamma}, {storage})"
+        return (
+            f"MDP({self.n_states} states, {self.n_actions} actions, gamma={self.gamma}, {storage})"
+        )
 
     def _arguments(self) -> dict[str, Any]:
         return {
             "P": csr_to_scipy(self.P) if self.is_sparse else self.P,
-            **{key: getattr(self, key) for key in ("r", "gamma", "rho", "mask", "grid", "features")},
+            **{
+                key: getattr(self, key) for key in ("r", "gamma", "rho", "mask", "grid", "features")
+            },
             "state_names": self._state_names,
             "action_names": self._action_names,
         }

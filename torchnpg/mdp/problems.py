@@ -10,7 +10,16 @@ from torchnpg.mdp.gym import MOVES
 from torchnpg.mdp.model import MDP, Grid
 from torchnpg.mdp.validation import require_size
 
-__all__ = ["bandit", "chain", "forest", "garnet", "gridworld", "linear", "sutton_barto", "two_state"]
+__all__ = [
+    "bandit",
+    "chain",
+    "forest",
+    "garnet",
+    "gridworld",
+    "linear",
+    "sutton_barto",
+    "two_state",
+]
 
 
 def bandit(rewards: Sequence[float] = (1.0, 0.9, 0.1), gamma: float = 0.0) -> MDP:

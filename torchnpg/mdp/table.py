@@ -58,7 +58,9 @@ def read_table(
                 continue
             if len(row) < needed or "".join(row[width:]).strip():
                 hint = " A decimal comma or a comma in a name needs quotes." * (len(row) > width)
-                raise ValueError(f"line {line} has {len(row)} cells, but the header has {width}.{hint}")
+                raise ValueError(
+                    f"line {line} has {len(row)} cells, but the header has {width}.{hint}"
+                )
             row += [""] * width
         lines.append(line)
         for i, cells, append in sinks:
@@ -109,6 +111,8 @@ def _named(header: list[str], spellings: Mapping[str, str], line: int) -> dict[i
         if i not in named and cell.strip():
             absent = [key for key, name in spellings.items() if name not in named.values()]
             for key in difflib.get_close_matches(_key(cell), absent, 1, 0.7):
-                raise ValueError(f"line {line}: is the column {cell!r} meant to be {spellings[key]}?")
+                raise ValueError(
+                    f"line {line}: is the column {cell!r} meant to be {spellings[key]}?"
+                )
             warnings.warn(f"the column {cell.strip()!r} on line {line} is ignored", stacklevel=6)
     return named

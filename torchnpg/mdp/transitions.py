@@ -25,7 +25,11 @@ def csr_from_scipy(matrix: Any, device: torch.device) -> Tensor:
     index = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64  # int32 is faster
     starts, columns, values = (
         torch.from_numpy(array).to(device)
-        for array in (np.asarray(matrix.indptr, index), np.asarray(matrix.indices, index), matrix.data)
+        for array in (
+            np.asarray(matrix.indptr, index),
+            np.asarray(matrix.indices, index),
+            matrix.data,
+        )
     )
     return csr(starts, columns, values, matrix.shape)
 
@@ -60,7 +64,7 @@ class Transitions(ABC):
 
     @abstractmethod
     def transposed_chain(self, pi: Tensor) -> Tensor:
-        """P_πᵀ in the kernel's own storage."""
+        """The same for P_πᵀ."""
 
     @abstractmethod
     def to_csr(self) -> Tensor:
@@ -168,10 +172,15 @@ class SparseTransitions(Transitions):
         return csr(offsets.to(starts.dtype), columns.view(-1), values.view(-1), shape)
 
     def transposed_chain(self, pi: Tensor) -> Tensor:
-        pairs = self._transposed.col_indices()
-        values = pi.reshape(-1).index_select(0, pairs).mul_(self._transposed.values())
-        shape = (self.n_states, self.n_states)
-        return csr(self._transposed.crow_indices(), self._sources, values, shape)
+        pi, matrix = pi.reshape(-1), self._transposed
+        starts, pairs, values = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        if pi.sign().mean() < 0.8:
+            kept = (pi > 0).index_select(0, pairs)
+            starts = torch.cat([starts.new_zeros(1), kept.cumsum(0, dtype=starts.dtype)])[starts]
+            entries = kept.nonzero()[:, 0]
+            pairs, values = pairs.index_select(0, entries), values.index_select(0, entries)
+        sources = pairs.div(self.n_actions, rounding_mode="trunc")
+        return csr(starts, sources, pi.index_select(0, pairs).mul_(values), (self.n_states,) * 2)
 
     def to_csr(self) -> Tensor:
         return self.matrix
@@ -201,16 +210,14 @@ class SparseTransitions(Transitions):
         used = torch.arange(shape[1], device=values.device) < self._lengths[:, None]
         own_state = torch.arange(shape[0], device=values.device) // self.n_actions
         filler = own_state.to(columns.dtype)[:, None].expand(shape)
-        return filler.masked_scatter(used, columns), values.new_zeros(shape).masked_scatter(used, values)
+        return filler.masked_scatter(used, columns), values.new_zeros(shape).masked_scatter(
+            used, values
+        )
 
     @cached_property
     def _transposed(self) -> Tensor:
         # Kept, because torch's product with a transposed CSR tensor is a hundred times slower.
         return csr_from_scipy(csr_to_scipy(self.matrix).T.tocsr(), self.matrix.device)
-
-    @cached_property
-    def _sources(self) -> Tensor:
-        return self._transposed.col_indices() // self.n_actions
 
 
 class _SparseProduct(torch.autograd.Function):

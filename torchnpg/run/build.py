@@ -21,7 +21,6 @@ from torchnpg.policies import features
 from torchnpg.run.config import DEFAULT_STEPS, DEFAULT_TAU, Config
 
 
-
 @dataclass
 class Job:
     config: Config  # with tau, eta and steps filled in
@@ -96,7 +95,11 @@ def build_job(config: Config, mdp: MDP | None = None) -> Job:
     steps = config.steps
     if steps is None:
         fraction = config.algo.get("beta", 1.0)
-        steps = target.enough_steps(eta or fraction * (1 - mdp.gamma) / tau) if target else DEFAULT_STEPS
+        steps = (
+            target.enough_steps(eta or fraction * (1 - mdp.gamma) / tau)
+            if target
+            else DEFAULT_STEPS
+        )
     check.integer(steps, "steps", 0)
     check.integer(config.checkpoint_every, "checkpoint_every")
     check.integer(config.log.spectrum_every, "log.spectrum_every")
@@ -127,7 +130,9 @@ def _tau(config: Config, target: Target | None) -> float:
         if target:
             raise ValueError("epsilon chooses tau, so it needs a regularized algorithm")
         if config.tau not in (None, config.algo["tau"]):
-            warnings.warn(f"this algorithm has tau = {config.algo['tau']}; tau is ignored", stacklevel=1)
+            warnings.warn(
+                f"this algorithm has tau = {config.algo['tau']}; tau is ignored", stacklevel=1
+            )
         return config.algo["tau"]
     if target is None:
         return check.nonnegative(DEFAULT_TAU if config.tau is None else config.tau, "tau")

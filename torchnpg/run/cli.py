@@ -31,7 +31,14 @@ from torchnpg.run.report import report
 from torchnpg.run.signals import Stopped
 from torchnpg.run.summary import describe
 
-_EXPECTED = (ValueError, OSError, ConvergenceError, MemoryError, HydraException, OmegaConfBaseException)
+_EXPECTED = (
+    ValueError,
+    OSError,
+    ConvergenceError,
+    MemoryError,
+    HydraException,
+    OmegaConfBaseException,
+)
 _PATH_KEYS = ("resume", "report", "mdp.path", "features.path")
 
 
@@ -72,7 +79,9 @@ def _job(node: DictConfig) -> None:
 
     threads, passed = torch.get_num_threads(), True
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
         try:
             torch.set_num_threads(_threads(config, runtime))
             if config.experiment:

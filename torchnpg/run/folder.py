@@ -55,13 +55,19 @@ class Folder:
         foreign = [] if self.record.exists() else [self.config, self.summary]
         for path in (self.metrics, self.policy, *foreign):
             if path.exists():
-                raise ValueError(f"{path} exists, with no checkpoint to go on from. Use another folder")
+                raise ValueError(
+                    f"{path} exists, with no checkpoint to go on from. Use another folder"
+                )
 
     def write_record(self, config: Config, overrides: list[str]) -> None:
         import yaml
 
-        versions = {"python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
-        _write_json(self.record, {"config": asdict(config), "overrides": overrides, "versions": versions})
+        versions = {"python": platform.python_version()} | {
+            name: version(name) for name in _LIBRARIES
+        }
+        _write_json(
+            self.record, {"config": asdict(config), "overrides": overrides, "versions": versions}
+        )
         with atomic(self.config) as file:
             file.write(yaml.safe_dump(asdict(config), sort_keys=False, allow_unicode=True).encode())
 
@@ -92,7 +98,14 @@ class Folder:
             state = torch.load(self.checkpoint, map_location=device, weights_only=True)
         except FileNotFoundError:
             raise ValueError(f"{self.path} has no checkpoint yet") from None
-        except (zipfile.BadZipFile, zlib.error, pickle.UnpicklingError, RuntimeError, EOFError, ValueError):
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            pickle.UnpicklingError,
+            RuntimeError,
+            EOFError,
+            ValueError,
+        ):
             state = None
         return _versioned(state, self.checkpoint)
 

@@ -75,7 +75,9 @@ class MetricsFile(AppendOnly):
                 self.columns = file.readline().strip().split(",")
 
     def add(self, rows: Iterable[Row]) -> None:
-        lines = (",".join(repr(row[tag]) if tag in row else "" for tag in self.columns) for row in rows)
+        lines = (
+            ",".join(repr(row[tag]) if tag in row else "" for tag in self.columns) for row in rows
+        )
         self.write("".join(f"{line}\n" for line in lines).encode())
 
 
@@ -114,7 +116,10 @@ class Board(AppendOnly):
 
     def charts(self, charts: Mapping[str, list[str]]) -> None:
         """Several tags on one chart, in the Custom Scalars tab."""
-        lines = {title: ["Multiline", [f"^{re.escape(t)}$" for t in tags]] for title, tags in charts.items()}
+        lines = {
+            title: ["Multiline", [f"^{re.escape(t)}$" for t in tags]]
+            for title, tags in charts.items()
+        }
         self._add([Event(summary=summaries.custom_scalars({"Errors and bounds": lines}))])
 
     def hyperparameters(self, values: Mapping[str, Any], metrics: list[str]) -> None:

@@ -56,7 +56,11 @@ def train(config: Config, path: Path, overrides: list[str]) -> dict[str, Any]:
         except (Exception, Stopped, KeyboardInterrupt) as error:
             failed = isinstance(error, Exception)
             with contextlib.suppress(OSError):  # the disk may be the cause
-                folder.write_summary({"status": "failed", "error": str(error)} if failed else {"status": "interrupted"})
+                folder.write_summary(
+                    {"status": "failed", "error": str(error)}
+                    if failed
+                    else {"status": "interrupted"}
+                )
             raise
 
 
@@ -122,7 +126,9 @@ class _Loop:
 
     def _done(self) -> bool:
         target = self.job.target
-        return self.step >= self.job.steps or bool(target and self.monitor.gap_to_target <= target.epsilon)
+        return self.step >= self.job.steps or bool(
+            target and self.monitor.gap_to_target <= target.epsilon
+        )
 
     def _advance(self) -> None:
         try:
@@ -135,15 +141,24 @@ class _Loop:
         del step
         if self._done() or math.log10(self.step) % 1 == 0:
             self._draw()
-        if len(self.monitor.pending) >= _FLUSH_STEPS or time.monotonic() > self._flushed + _FLUSH_SECONDS:
+        if (
+            len(self.monitor.pending) >= _FLUSH_STEPS
+            or time.monotonic() > self._flushed + _FLUSH_SECONDS
+        ):
             self._flush()
 
     def _introduce(self) -> None:
         tags, settings = self.monitor.tags, flatten(asdict(self.job.config))
         named = {key.removesuffix("._target_"): value for key, value in settings.items()}
-        shown = {k: v for k, v in named.items() if not k.startswith(("log.", "checkpoint", "threads"))}
-        self.board.hyperparameters(shown, [t for t in ("value", "error/value", "error/q", "kl/to_optimal") if t in tags])
-        self.board.charts({k: [t for t in own if t in tags] for k, own in _CHARTS.items() if own[0] in tags})
+        shown = {
+            k: v for k, v in named.items() if not k.startswith(("log.", "checkpoint", "threads"))
+        }
+        self.board.hyperparameters(
+            shown, [t for t in ("value", "error/value", "error/q", "kl/to_optimal") if t in tags]
+        )
+        self.board.charts(
+            {k: [t for t in own if t in tags] for k, own in _CHARTS.items() if own[0] in tags}
+        )
         self.board.text("config", self.folder.config.read_text(encoding="utf-8"))
 
     def _draw(self) -> None:
@@ -152,7 +167,9 @@ class _Loop:
         self.board.image("policy", plots.png(plots.policy(self.optimizer.evaluate())), self.step)
         F = fisher(self.job.mdp, self.optimizer.policy)
         if F._spectrum_cost <= 25 * CHEAP_SPECTRUM and F.shape[0] <= 10**5:
-            self.board.image("fisher/spectrum", plots.png(plots.spectrum(F.eigenvalues())), self.step)
+            self.board.image(
+                "fisher/spectrum", plots.png(plots.spectrum(F.eigenvalues())), self.step
+            )
 
     def _flush(self) -> None:
         rows = self.monitor.drain()
@@ -164,7 +181,9 @@ class _Loop:
         self._flush()
         self.metrics.sync()
         self.board.sync()
-        self._write_checkpoint({"logs": logs.log_lengths(self.folder.path), "monitor": self.monitor.state()})
+        self._write_checkpoint(
+            {"logs": logs.log_lengths(self.folder.path), "monitor": self.monitor.state()}
+        )
 
     def _write_checkpoint(self, progress: dict[str, Any]) -> None:
         evaluation, mdp = self.optimizer.evaluate(), self.job.mdp
@@ -188,7 +207,9 @@ class _Loop:
         final = {tag: float(x[-1]) for tag, x in metrics.items() if not math.isnan(x[-1])}
         summary = summarize(self.monitor, self.step, final)
         if self.job.config.log.pictures:
-            plots.save(plots.convergence(metrics, title(summary)), self.folder.path / "convergence.png")
+            plots.save(
+                plots.convergence(metrics, title(summary)), self.folder.path / "convergence.png"
+            )
         self.board.text("summary", describe(summary), self.step)
         self.folder.write_summary(summary)
         return summary

@@ -35,7 +35,10 @@ _WITH_ETA = {
     "kl/to_closed_form": "kl_to_closed_form",
     "approx/effective_delta": "effective_delta",
 }
-_WITH_FISHER = {"approx/compatible_error": "compatible_error", "approx/transfer_error": "transfer_error"}
+_WITH_FISHER = {
+    "approx/compatible_error": "compatible_error",
+    "approx/transfer_error": "transfer_error",
+}
 
 
 class Monitor:
@@ -56,7 +59,12 @@ class Monitor:
         if job.config.log.diagnostics:
             self.trace = theory.Trace(job.mdp, tau=job.config.tau or 0.0, **job.optimizer.rule())
             self.tags = self._plan(self.trace)
-        self.tags += ["cg/iterations", "cg/residual", "cg/converged", "step/size"] * self._uses_fisher
+        self.tags += [
+            "cg/iterations",
+            "cg/residual",
+            "cg/converged",
+            "step/size",
+        ] * self._uses_fisher
         self.tags += ["step/backtracks", "step/rejected"] * bool(job.config.algo.get("max_kl"))
         self.tags += ["critic/samples"] * self._inexact
         self.tags += ["error/unregularized"] * bool(job.target)
@@ -128,7 +136,9 @@ class Monitor:
         if rows and self.trace is not None:
             for tag, series in self._series(self.trace).items():
                 # Each series ends at the newest step, though it may start late.
-                for row, value in zip(reversed(rows), reversed(series[-len(rows) :].tolist()), strict=False):
+                for row, value in zip(
+                    reversed(rows), reversed(series[-len(rows) :].tolist()), strict=False
+                ):
                     if not math.isnan(value):
                         row[tag] = value
         return rows
@@ -147,10 +157,19 @@ class Monitor:
 
     def state(self) -> dict[str, Any]:
         trace = None if self.trace is None else self.trace._state()
-        return {"totals": self.totals, "form": self.fisher_form, "gap": self.gap_to_target, "trace": trace}
+        return {
+            "totals": self.totals,
+            "form": self.fisher_form,
+            "gap": self.gap_to_target,
+            "trace": trace,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.totals, self.fisher_form, self.gap_to_target = state["totals"], state["form"], state["gap"]
+        self.totals, self.fisher_form, self.gap_to_target = (
+            state["totals"],
+            state["form"],
+            state["gap"],
+        )
         if self.trace is not None:
             self.trace._restore(state["trace"])
 

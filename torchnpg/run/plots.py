@@ -22,7 +22,9 @@ _MOST_CELLS, _MOST_ARROWS = 200, 24  # along one side of a grid
 _MOST_ROWS, _MOST_COLUMNS, _MOST_POINTS = 60, 24, 2000
 
 
-def panels(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.0)) -> tuple[Figure, Any]:
+def panels(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.0)
+) -> tuple[Figure, Any]:
     """A figure, and its axes as a flat array."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
@@ -120,7 +122,9 @@ def _draw_grid(ax: Any, evaluation: Evaluation, grid: Grid) -> Any:
 
     hidden = ~evaluation.mdp.reachable
     values, _ = cells(evaluation.v.masked_fill(hidden, math.nan), _MOST_CELLS)
-    image = ax.imshow(values[..., 0], cmap="cividis", extent=(-0.5, grid.cols - 0.5, grid.rows - 0.5, -0.5))
+    image = ax.imshow(
+        values[..., 0], cmap="cividis", extent=(-0.5, grid.cols - 0.5, grid.rows - 0.5, -0.5)
+    )
     pi, stride = cells(evaluation.pi.masked_fill(hidden[:, None], 0), _MOST_ARROWS)
     row, col, action = np.nonzero(pi > 0.05)
     down, right = np.array(grid.moves)[action].T * pi[row, col, action] * stride * 0.48
@@ -133,7 +137,10 @@ def _draw_grid(ax: Any, evaluation: Evaluation, grid: Grid) -> Any:
 def _draw_table(ax: Any, evaluation: Evaluation) -> Any:
     mdp = evaluation.mdp
     reachable = mdp.reachable.nonzero()[:, 0].cpu().numpy()
-    states, actions = reachable[thinned(len(reachable), _MOST_ROWS)], thinned(mdp.n_actions, _MOST_COLUMNS)
+    states, actions = (
+        reachable[thinned(len(reachable), _MOST_ROWS)],
+        thinned(mdp.n_actions, _MOST_COLUMNS),
+    )
     table = evaluation.pi[states].masked_fill(~mdp.mask[states], math.nan).cpu().numpy()[:, actions]
     image = ax.imshow(table, cmap="cividis", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     ticks = thinned(len(states), 20)
@@ -141,7 +148,11 @@ def _draw_table(ax: Any, evaluation: Evaluation) -> Any:
     ax.set_yticks(ticks, [_short(name) for name in names], parse_math=False)
     names = [_short(mdp.action_names[a]) for a in actions]
     ax.set_xticks(range(len(actions)), names, parse_math=False, rotation=45, ha="right")
-    ax.set(xlabel="action", ylabel="state", title=f"{len(states)} of {len(reachable):,} reachable states")
+    ax.set(
+        xlabel="action",
+        ylabel="state",
+        title=f"{len(states)} of {len(reachable):,} reachable states",
+    )
     return image
 
 
@@ -156,5 +167,10 @@ def spectrum(eigenvalues: Tensor) -> Figure:
     figure, (ax,) = panels()
     _quick(figure, left=0.17, right=0.96, top=0.91, bottom=0.14)
     ax.plot(shown + 1, np.log10(positive(values[shown])), ".", markersize=3)
-    ax.set(xlabel="index", ylabel="log10 of the eigenvalue", title="Spectrum of F", xlim=(0, len(values) + 1))
+    ax.set(
+        xlabel="index",
+        ylabel="log10 of the eigenvalue",
+        title="Spectrum of F",
+        xlim=(0, len(values) + 1),
+    )
     return figure

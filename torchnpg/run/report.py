@@ -21,7 +21,9 @@ Metrics = dict[str, np.ndarray]
 
 def report(sweep: Path) -> str:
     """Write report.csv and report.png into the sweep's folder, and return the text to print."""
-    folders = sorted((Folder(p.parent) for p in sweep.rglob("run.json")), key=lambda f: _natural(f.path))
+    folders = sorted(
+        (Folder(p.parent) for p in sweep.rglob("run.json")), key=lambda f: _natural(f.path)
+    )
     if not folders:
         raise ValueError(f"there are no runs under {sweep}")
     launched, finished, failures = [], [], []
@@ -32,7 +34,9 @@ def report(sweep: Path) -> str:
             if summary["status"] == "finished":
                 finished.append((launched[-1], read_metrics(folder.metrics)))
                 continue
-            cause = summary.get("error") or f"{summary['status']} when last heard of; it can be resumed"
+            cause = (
+                summary.get("error") or f"{summary['status']} when last heard of; it can be resumed"
+            )
         except ValueError as error:
             cause = str(error)
         failures.append(f"  {folder.path.relative_to(sweep)}: {cause}")
@@ -43,7 +47,10 @@ def report(sweep: Path) -> str:
     groups = _grouped(finished, common=set.intersection(*map(set, launched)))
     tags = [tag for tag in _TAGS if all(tag in metrics for _, metrics in finished)]
     header = ["settings", "seeds", *(f"{tag} {what}" for tag in tags for what in ("mean", "std"))]
-    rows = [[name, len(runs), *(x for t in tags for x in _spread(runs, t))] for name, runs in groups.items()]
+    rows = [
+        [name, len(runs), *(x for t in tags for x in _spread(runs, t))]
+        for name, runs in groups.items()
+    ]
     write_csv(sweep / "report.csv", header, rows)
     plots.save(_figure(groups, "error/q" if "error/q" in tags else "value"), sweep / "report.png")
     return "\n".join([table(header, rows), *lines, f"Wrote report.csv and report.png in {sweep}"])
@@ -51,7 +58,10 @@ def report(sweep: Path) -> str:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Aligned columns for the screen."""
-    cells = [[f"{x:.4g}" if isinstance(x, float) else "" if x is None else str(x) for x in row] for row in (header, *rows)]
+    cells = [
+        [f"{x:.4g}" if isinstance(x, float) else "" if x is None else str(x) for x in row]
+        for row in (header, *rows)
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -68,7 +78,9 @@ def _natural(path: Path) -> str:
     return re.sub(r"\d+", lambda match: match[0].zfill(12), str(path))
 
 
-def _grouped(finished: list[tuple[list[str], Metrics]], common: set[str]) -> dict[str, list[Metrics]]:
+def _grouped(
+    finished: list[tuple[list[str], Metrics]], common: set[str]
+) -> dict[str, list[Metrics]]:
     """Runs by the overrides that tell them apart, other than the seed."""
     groups = defaultdict(list)
     for overrides, metrics in finished:
@@ -91,7 +103,9 @@ def _figure(groups: dict[str, list[Metrics]], tag: str) -> Any:
         curves = np.stack([m[tag][np.minimum(steps, len(m[tag]) - 1)] for m in runs])
         style = ("-", "--", ":", "-.")[index // len(plots.COLOURS) % 4]
         (line,) = ax.plot(steps, show(curves.mean(0)), style, label=name[:60].replace("$", r"\$"))
-        ax.fill_between(steps, show(curves.min(0)), show(curves.max(0)), color=line.get_color(), alpha=0.2, lw=0)
+        ax.fill_between(
+            steps, show(curves.min(0)), show(curves.max(0)), color=line.get_color(), alpha=0.2, lw=0
+        )
     ax.set(xlabel="step", ylabel=tag, title="Mean and range over seeds")
     ax.set_yscale("linear" if tag == "value" else "log")
     figure.legend(handles=ax.lines[:24], loc="outside right upper", frameon=False, fontsize="small")

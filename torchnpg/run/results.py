@@ -60,7 +60,9 @@ def load_run(path: str | os.PathLike[str]) -> Run:
 
 
 def read_metrics(path: Path) -> dict[str, np.ndarray]:
-    lines = path.read_text(encoding="utf-8").split("\n")[:-1] if path.exists() else []  # whole lines
+    lines = (
+        path.read_text(encoding="utf-8").split("\n")[:-1] if path.exists() else []
+    )  # whole lines
     header, *rows = [line.split(",") for line in lines] or [["step"]]
     try:
         table = np.array([[float(cell or "nan") for cell in row] for row in rows])
@@ -80,7 +82,9 @@ def write_policy(path: Path, evaluation: Evaluation) -> None:
             s, a = pairs.T
             columns = s, a, evaluation.log_pi[s, a].exp(), evaluation.q[s, a]
             rows = zip(*(column.tolist() for column in columns), strict=True)
-            file.write("".join(f"{states[s]},{actions[a]},{p!r},{q!r}\n" for s, a, p, q in rows).encode())
+            file.write(
+                "".join(f"{states[s]},{actions[a]},{p!r},{q!r}\n" for s, a, p, q in rows).encode()
+            )
 
 
 def as_text(name: str) -> str:

@@ -50,13 +50,17 @@ def describe(s: dict[str, Any]) -> str:
     final = s["final"]
     lines = {"problem": f"{s['states']:,} states, {s['actions']:,} actions"}
     if s["unreachable_states"]:
-        lines["problem"] += f"; {s['unreachable_states']:,} unreachable states are left out of the errors"
+        lines["problem"] += (
+            f"; {s['unreachable_states']:,} unreachable states are left out of the errors"
+        )
     lines["result"] = f"V(rho) = {final['value']:.10g} after {s['steps']:,} steps"
     if "converged" in s:
         if "target" not in s:
             lines["result"] += ", converged" if s["converged"] else ", NOT converged"
         errors = {"V*(rho) - V(rho)": "error/value", "Q": "error/q", "log pi": "error/log_pi"}
-        lines["errors"] = ", ".join(f"{k} {final[tag]:.1e}" for k, tag in errors.items() if tag in final)
+        lines["errors"] = ", ".join(
+            f"{k} {final[tag]:.1e}" for k, tag in errors.items() if tag in final
+        )
     if target := s.get("target"):
         verdict = "within" if target["reached"] else "NOT within"
         lines["target"] = f"true gap {target['gap']:.3g}, {verdict} epsilon = {target['epsilon']:g}"
@@ -71,6 +75,8 @@ def describe(s: dict[str, Any]) -> str:
     if "critic/delta" in final:
         lines["critic"] = f"last delta {final['critic/delta']:.3g}, {s['samples']:,} samples in all"
     for verdict, label in zip(theory.Verdict, ("held", "VIOLATED", "n/a"), strict=True):
-        if names := [name for name, claim in s.get("claims", {}).items() if claim["verdict"] == verdict]:
+        if names := [
+            name for name, claim in s.get("claims", {}).items() if claim["verdict"] == verdict
+        ]:
             lines[label] = ", ".join(names)
     return "\n".join([title(s), *(f"  {key:<9}{text}" for key, text in lines.items())])

@@ -63,14 +63,18 @@ def lemma_2(trace: Trace) -> list[Comparison]:
         compare("excess over log-sum-exp", trace["above_soft_max"], 0, 2 * error, 0),
         compare("shortfall of the maximiser", shortfall, 0, 4 * error[0], 0),
         compare("fixed point", moved, 0, 2 * error[0], 0),
-        compare("contraction", trace["backed_up_error"], s.mdp.gamma * trace["error_q"], 2 * error, 0),
+        compare(
+            "contraction", trace["backed_up_error"], s.mdp.gamma * trace["error_q"], 2 * error, 0
+        ),
     ]
 
 
 def _xi_slack(trace: Trace, eta: float) -> Tensor:
     # Rounding enters ξ as the vector b of eq. (59) does, and lasts for 1/(1 − α) steps.
     amplification = 2 + 2 * trace.mdp.gamma / (eta * trace.tau)
-    return (amplification * h.step_error(trace) / (1 - trace._setting.alpha) + 4 * h.value_error(trace))[1:]
+    return (
+        amplification * h.step_error(trace) / (1 - trace._setting.alpha) + 4 * h.value_error(trace)
+    )[1:]
 
 
 def _xi_memory(trace: Trace) -> Tensor:
@@ -152,7 +156,9 @@ def lemma_6(trace: Trace) -> list[Comparison]:
     slack = horizon * (4 * h.value_error(trace)[0] + h.visitation_error(trace) * size)
     return [
         compare("gradient against autograd", (gradient - formula).abs().max(), 0, slack, 0),
-        compare("spread of the direction", trace["effective_delta"][1:], 0, h.step_error(trace)[1:]),
+        compare(
+            "spread of the direction", trace["effective_delta"][1:], 0, h.step_error(trace)[1:]
+        ),
     ]
 
 
@@ -175,6 +181,10 @@ def lemma_8(trace: Trace) -> list[Comparison]:
     require(len(steps), "no iterate is within 1 of log pi*")
     factor = 2 * (float((s.d_star / s.rho).max()) / (1 - gamma) - 1)
     # The lemma holds for any two policies, so only the visitations' errors count: d ≥ (1−γ) ρ.
-    slack = (1 + trace["mismatch"][steps]) * h.visitation_error(trace) / ((1 - gamma) * float(s.rho.min()))
+    slack = (
+        (1 + trace["mismatch"][steps])
+        * h.visitation_error(trace)
+        / ((1 - gamma) * float(s.rho.min()))
+    )
     bound = factor * trace["error_log_pi"][steps]
     return [compare("visitation ratio", trace["visitation_error"][steps], bound, slack, steps)]

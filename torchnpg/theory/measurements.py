@@ -50,7 +50,9 @@ class Window:
 
     @classmethod
     def of(cls, iterates: list[Iterate], setting: Setting) -> "Window":
-        log_pi, q, v, d = (stack(iterates, key, setting) for key in ("log_pi", "q", "v", "visitation"))
+        log_pi, q, v, d = (
+            stack(iterates, key, setting) for key in ("log_pi", "q", "v", "visitation")
+        )
         return cls(finite(log_pi), probabilities(log_pi), finite(q), v, d, setting)
 
     def last(self) -> "Window":
@@ -146,7 +148,9 @@ def measure_against_closed_form(
     error = _masked((difference - (high + low) / 2).mul_(unit), s, 0.0)
     if q_hat is not None:  # the gap is then to eq. (26), with the same Q̂
         estimate = _masked(q_hat, s, -math.inf)
-        difference = now.log_pi - finite(closed_form(before.log_pi, estimate, s.tau, s.eta, s.mdp.gamma))
+        difference = now.log_pi - finite(
+            closed_form(before.log_pi, estimate, s.tau, s.eta, s.mdp.gamma)
+        )
     return columns | {"closed_form_gap": _norm(difference)}, error
 
 

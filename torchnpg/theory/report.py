@@ -44,7 +44,9 @@ def compare(
     label: str, lhs: Any, rhs: Any, slack: Any, steps: int | Tensor = 1, equality: bool = False
 ) -> Comparison:
     """`steps` lists the iterates, or gives the first of consecutive ones."""
-    sides = [torch.as_tensor(x, dtype=torch.float64, device="cpu").reshape(-1) for x in (lhs, rhs, slack)]
+    sides = [
+        torch.as_tensor(x, dtype=torch.float64, device="cpu").reshape(-1) for x in (lhs, rhs, slack)
+    ]
     lhs, rhs, slack = torch.broadcast_tensors(*sides)
     if isinstance(steps, int):
         steps = torch.arange(steps, steps + len(lhs))
@@ -111,7 +113,9 @@ def claim(name: str) -> Callable[[Callable[[Trace], list[Comparison]]], Claim]:
 
 def check_all(trace: Trace) -> dict[str, Report]:
     """Every claim's report, by name: the main results first, then the lemmas."""
-    names = sorted(CLAIMS, key=lambda name: (name.startswith(("Lemma", "eq.")), name.startswith("eq."), name))
+    names = sorted(
+        CLAIMS, key=lambda name: (name.startswith(("Lemma", "eq.")), name.startswith("eq."), name)
+    )
     return {name: CLAIMS[name](trace) for name in names}
 
 

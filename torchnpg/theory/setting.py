@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchnpg.algorithms.updates import step_fraction
 from torchnpg.mdp.model import MDP
-from torchnpg.values.evaluation import Evaluation, action_values
 from torchnpg.values.bellman import soft_maximum
+from torchnpg.values.evaluation import Evaluation, action_values
 from torchnpg.values.optimal import Solution
 from torchnpg.values.softmax import finite
 

@@ -23,7 +23,9 @@ def c1(trace: Trace) -> float:
 
 def c2(delta: Any, gamma: float, eta: float, tau: float) -> Tensor:
     """C₂ = 2δ/(1−γ) · (1 + γ/(ητ)), eq. (28)."""
-    return torch.as_tensor(delta, dtype=torch.float64) * (2 / (1 - gamma) * (1 + gamma / (eta * tau)))
+    return torch.as_tensor(delta, dtype=torch.float64) * (
+        2 / (1 - gamma) * (1 + gamma / (eta * tau))
+    )
 
 
 def linear_rate(trace: Trace) -> dict[str, Comparison]:
@@ -38,7 +40,9 @@ def linear_rate(trace: Trace) -> dict[str, Comparison]:
     slack = c2(h.step_error(trace)[1:], gamma, eta, tau) + 5 * error  # C₁ is known to within 5ε
     factors = {"q": (gamma, 1), "v": (2 + gamma, 1), "log_pi": (2 / tau, 2 / tau)}
     return {
-        key: compare(f"error in {key}", trace[f"error_{key}"][1:], k * envelope, k * slack + own * error)
+        key: compare(
+            f"error in {key}", trace[f"error_{key}"][1:], k * envelope, k * slack + own * error
+        )
         for key, (k, own) in factors.items()
     }
 
@@ -99,7 +103,9 @@ def theorem_3(trace: Trace) -> list[Comparison]:
     base = constant * (trace["stationary_gap"].clamp(min=0) + error)
     stays_close = trace["error_log_pi"].flip(0).cummax(0).values.flip(0) <= 1
     inside = (stays_close & (base < 1))[:-1].nonzero()
-    require(len(inside), "the iterates take no step inside the neighbourhood of eq. (30) and Remark 2")
+    require(
+        len(inside), "the iterates take no step inside the neighbourhood of eq. (30) and Remark 2"
+    )
     start = int(inside[0])
     with np.errstate(over="ignore"):
         squared = float(base[start]) ** np.exp2(np.arange(1, len(trace) - start, dtype=float))

@@ -73,6 +73,7 @@ class Trace:
         self._first: Any = None  # log π⁰
         self._last: Any = None  # the newest measured log π
         self._previous: Any = None  # and its window
+        self._visitation: Any = None  # the newest one, from which the next is sought
         self._xi: Any = None  # τ log ξ, or τ log ξ̂ once a step has been inexact
         for iterate in iterates:
             self.append(iterate)
@@ -117,10 +118,16 @@ class Trace:
             if (table := getattr(iterate, key)) is not None:
                 table = check.as_tensor(table, key, mdp.device).detach()
                 like = mdp.rho if key in ("v", "visitation") else mdp.r
-                check.require_shape(table, tuple(like.shape), key, "[S]" if like.ndim == 1 else "[S, A]")
+                check.require_shape(
+                    table, tuple(like.shape), key, "[S]" if like.ndim == 1 else "[S, A]"
+                )
                 tables[key] = table if like.ndim == 1 else torch.where(mdp.mask, table, -math.inf)
+            elif key == "visitation" and self._visitation is not None:
+                tables[key] = source._visitation_near(self._visitation).detach()
             elif key not in ("q_hat", "fit"):
                 tables[key] = getattr(source, key).detach()
+        if iterate.visitation is None:
+            self._visitation = tables["visitation"]
         v = tables["v"]
         if iterate.v is not None or iterate.q is not None:  # its source may not centre the values
             v = torch.cat([v, -v])
@@ -153,7 +160,9 @@ class Trace:
         for column in self._columns.values():
             column.extend([math.nan] * (len(self) - len(column)))
 
-    def _measure_steps(self, before: Window, now: Window, iterates: list[Iterate]) -> dict[str, Tensor]:
+    def _measure_steps(
+        self, before: Window, now: Window, iterates: list[Iterate]
+    ) -> dict[str, Tensor]:
         setting, q_hat = self._setting, None
         if any(iterate.q_hat is not None for iterate in iterates):
             estimates = [
@@ -161,9 +170,13 @@ class Trace:
                 for iterate, exact in zip(iterates, before.q, strict=True)
             ]
             q_hat = torch.stack(estimates)
-        columns = measurements.measure_steps(before, now) | measurements.measure_critic(before, q_hat)
+        columns = measurements.measure_steps(before, now) | measurements.measure_critic(
+            before, q_hat
+        )
         if all(iterate.fit is not None for iterate in iterates):
-            columns |= measurements.measure_fit(before, measurements.stack(iterates, "fit", setting))
+            columns |= measurements.measure_fit(
+                before, measurements.stack(iterates, "fit", setting)
+            )
         if self.eta is not None:
             found, error = measurements.measure_against_closed_form(before, now, q_hat)
             columns |= found
@@ -189,11 +202,14 @@ class Trace:
         """Plain tensors from which `_restore` continues exactly."""
         self._measure()
         columns = {name: self[name] for name in self._columns}
-        return {"columns": columns, "first": self._first, "last": self._last, "xi": self._xi}
+        tables = {"first": self._first, "last": self._last, "xi": self._xi}
+        return {"columns": columns, "visitation": self._visitation, **tables}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._columns = {name: array("d", x.tolist()) for name, x in state["columns"].items()}
         self._length = len(self._columns["value"])
         self._first, self._last, self._xi = state["first"], state["last"], state["xi"]
-        last, _ = self._completed(Evaluation(self.mdp, self._last, self.tau))
+        self._visitation = state["visitation"]
+        evaluation = Evaluation(self.mdp, self._last, self.tau)
+        last, _ = self._completed(Iterate(evaluation, visitation=self._visitation))
         self._previous = Window.of([last], self._setting)

@@ -32,4 +32,7 @@ def soft_maximum(q: Tensor, tau: float) -> Tensor:
 def soft_greedy(q: Tensor, tau: float) -> Tensor:
     """log softmax(q/τ), which attains `soft_maximum`. At τ = 0, uniform over the best actions."""
     gaps = centred(q)
-    return log_softmax(gaps / tau if tau else torch.where(gaps == 0, gaps, -math.inf))
+    if tau:
+        return log_softmax(gaps / tau)
+    ties = gaps.sign().add_(1).sum(-1, keepdim=True)
+    return torch.where(gaps == 0, 0.0 - ties.log(), -math.inf)

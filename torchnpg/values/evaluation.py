@@ -55,8 +55,19 @@ class Evaluation:
     @torch.enable_grad()
     def visitation(self) -> Tensor:
         """d_ρ^π = (1 − γ) ρᵀ (I − γ P_π)⁻¹ [S], eq. (6)."""
-        d = self._solve(self.mdp.rho, True).clamp(min=0) * self.mdp.reachable
-        return d / d.sum()
+        return self._distribution(self._solve(self.mdp.rho, True))
+
+    def _visitation_near(self, guess: Tensor) -> Tensor:
+        """`visitation` to the same accuracy, but sooner if a large model's is close to `guess`."""
+        mdp = self.mdp
+        if mdp.n_states <= _DIRECT:
+            return self.visitation
+        system = Resolvent(mdp._transitions, self.pi.detach(), mdp.gamma, transpose=True)
+        return self._distribution(system.solve(mdp.rho, start=guess / (1 - mdp.gamma)))
+
+    def _distribution(self, mass: Tensor) -> Tensor:
+        mass = mass.clamp(min=0) * self.mdp.reachable
+        return mass / mass.sum()
 
     @property
     def value(self) -> Tensor:
@@ -138,7 +149,9 @@ class _Solve(torch.autograd.Function):
     """`Resolvent.solve`, differentiated implicitly: the backward pass solves the transpose."""
 
     @staticmethod
-    def forward(pi: Tensor, b: Tensor, kernel: Transitions, gamma: float, transpose: bool) -> Tensor:
+    def forward(
+        pi: Tensor, b: Tensor, kernel: Transitions, gamma: float, transpose: bool
+    ) -> Tensor:
         return Resolvent(kernel, pi.detach(), gamma, transpose).solve(b.detach())
 
     @staticmethod

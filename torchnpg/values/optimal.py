@@ -16,8 +16,8 @@ from torchnpg._errors import ConvergenceError, ConvergenceWarning
 from torchnpg.mdp.model import MDP
 from torchnpg.values.bellman import soft_greedy
 from torchnpg.values.evaluation import backup_rounding
-from torchnpg.values.search import Search
 from torchnpg.values.resolvent import midrange
+from torchnpg.values.search import Search
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,9 @@ class Solution:
     iterations: int
 
 
-def solve(mdp: MDP, tau: float, tol: float | None = 1e-10, max_iterations: int = 10_000) -> Solution:
+def solve(
+    mdp: MDP, tau: float, tol: float | None = 1e-10, max_iterations: int = 10_000
+) -> Solution:
     """V*_τ, Q*_τ and π*_τ to within `tol`, or with `tol=None` as closely as float64 allows.
 
     Warns if rounding keeps the bound above `tol`, and raises `ConvergenceError` if the iterations

@@ -5,12 +5,12 @@ the constant vector, which alone would hold plain sweeps to the rate γ and cost
 in accuracy. So values are carried up to a constant, which is recovered at the end, and
 visitations start with the right total mass.
 
-Three methods are tried in turn, each until it proves slow: sweeps, BiCGSTAB, LU factorization.
-Whichever gives the answer, the true residual decides when to stop.
+The true residual decides when to stop. Corrections come from a cheaper system, without the rarest
+actions, by three methods in turn, each until it proves slow: sweeps, BiCGSTAB, LU factorization.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import scipy.sparse
@@ -25,8 +25,9 @@ from torchnpg.mdp.transitions import SparseTransitions, Transitions, csr_to_scip
 Operator = Callable[[Tensor], Tensor]
 
 _SWEEPS_PER_CHECK = 3
-_SWEEP_BUDGET = 120  # sweeps go on while their rate promises an end within this many more
+_SWEEP_BUDGET = 120  # sweeps go on while their rate promises full accuracy within this many
 _KRYLOV_ITERATIONS = 300  # between restarts
+_REDUCTION = 1e-6  # the most that one correction is asked for
 _QUICK_TO_FACTORIZE = 1500  # states
 
 
@@ -44,103 +45,147 @@ def midrange(x: Tensor) -> tuple[float, float]:
     return (high + low) / 2, (high - low) / 2
 
 
-def pruned(pi: Tensor, gamma: float) -> Tensor:
-    """π without actions so rare that its system's solution moves by under 2% of itself."""
-    kept = torch.threshold(pi, 0.01 * (1 - gamma) / pi.shape[1], 0.0)
+def pruned(pi: Tensor, horizon: float) -> Tensor:
+    """π without actions so rare that they come up with probability under 1% in `horizon` steps."""
+    kept = torch.threshold(pi, 0.01 / (horizon * pi.shape[1]), 0.0)
     return kept.div_(kept.sum(1, keepdim=True))
+
+
+class Chain:
+    """Products with γ P_π, or with its transpose. `build` spends time now to make them faster."""
+
+    def __init__(
+        self,
+        kernel: Transitions,
+        pi: Tensor,
+        gamma: float,
+        transpose: bool = False,
+        build: bool = True,
+    ) -> None:
+        self.kernel, self.pi, self.gamma, self.transpose = kernel, pi, gamma, transpose
+        self._matrix: Tensor | None = None
+        if build and transpose:
+            self._matrix = kernel.transposed_chain(pi)
+        elif build and not (isinstance(kernel, SparseTransitions) and pi.sign().mean() > 0.6):
+            self._matrix = kernel.chain(pi)  # with most actions in play, that would not pay
+
+    def sweep(self, b: Tensor, x: Tensor, sign: float = 1.0) -> Tensor:
+        """b + sign·γ P_π x."""
+        if self._matrix is not None:
+            return torch.addmv(b, self._matrix, x, alpha=sign * self.gamma)
+        if self.transpose:
+            moved = self.kernel.push(self.pi * x[:, None])
+        else:
+            moved = self.kernel.expect(x).mul_(self.pi).sum(1)
+        return torch.add(b, moved, alpha=sign * self.gamma)
+
+    def size(self, residual: Tensor) -> float:
+        """The norm in which sweeps contract: ℓ₁ for masses, half the span for values."""
+        return residual.abs().sum().item() if self.transpose else midrange(residual)[1]
+
+    def sweeps(self, b: Tensor) -> Iterator[tuple[Tensor, float]]:
+        """Ever better solutions of x = b + γ P_π x, each with the size of its last change."""
+        x = b
+        while True:
+            for _ in range(_SWEEPS_PER_CHECK):
+                before, x = x, self.sweep(b, x)
+            yield x, self.size(x - before)
 
 
 class Resolvent:
     """Solves x = b + γ P_π x, or x = b + γ P_πᵀ x with `transpose`."""
 
     def __init__(
-        self, transitions: Transitions, pi: Tensor, gamma: float, transpose: bool = False
+        self,
+        kernel: Transitions,
+        pi: Tensor,
+        gamma: float,
+        transpose: bool = False,
+        factorize: bool = False,
     ) -> None:
-        self.transitions, self.pi, self.gamma, self.transpose = transitions, pi, gamma, transpose
-        terms = transitions.longest_column if transpose else transitions.longest_row
-        self._rounding = sum_rounding(terms + transitions.n_actions)
-        self._chain: Tensor | None = None
-        if transpose:
-            self._chain = transitions.transposed_chain(pi)
-        elif not isinstance(transitions, SparseTransitions) or pi.count_nonzero() <= 0.6 * pi.numel():
-            self._chain = transitions.chain(pi)  # otherwise building it costs more than it saves
-        self.factorized = False
-
-    def sweep(self, b: Tensor, x: Tensor, scale: float = 1.0) -> Tensor:
-        """b + scale·γ P_π x, or the same with the transpose."""
-        if self._chain is not None:
-            return torch.addmv(b, self._chain, x, alpha=scale * self.gamma)
-        moved = self.transitions.expect(x).mul_(self.pi).sum(1)
-        return torch.add(b, moved, alpha=scale * self.gamma)
-
-    def solve(self, b: Tensor, tolerance: float = 0.0, factorize: bool = False) -> Tensor:
-        """The solution, to a residual of `tolerance` or to rounding, whichever is larger."""
-        methods = [self._sweeps, self._bicgstab, self._factorization]
-        if self.transitions.n_states <= _QUICK_TO_FACTORIZE:
-            methods.remove(self._bicgstab)
+        self.kernel, self.pi, self.gamma, self.transpose = kernel, pi, gamma, transpose
+        self._exact = Chain(kernel, pi, gamma, transpose, build=False)
+        terms = kernel.longest_column if transpose else kernel.longest_row
+        self._rounding = sum_rounding(terms + kernel.n_actions)
+        self._methods = [Resolvent._sweeps, Resolvent._bicgstab, Resolvent._factorization]
         if factorize:
-            methods = methods[-1:]
+            del self._methods[:2]
+        elif kernel.n_states <= _QUICK_TO_FACTORIZE:
+            del self._methods[1]
+
+    @property
+    def factorized(self) -> bool:
+        return len(self._methods) == 1
+
+    def solve(self, b: Tensor, tolerance: float = 0.0, start: Tensor | None = None) -> Tensor:
+        """The solution, to a residual of `tolerance` or to rounding, whichever is larger."""
         b_scale = b.abs().max().item()
-        x = b / (1 - self.gamma) if self.transpose else b
-        best, previous, since = x, math.inf, 0
+        x = start if start is not None else b / (1 - self.gamma) if self.transpose else b
+        best, least, method = x, math.inf, None
         while True:
             if self.transpose:
-                level, swept = 0.0, self.sweep(b, x)
-                residual = swept - x
-                size, scale = residual.abs().sum().item(), x.abs().sum().item()
+                scale = x.abs().sum().item()
             else:
                 middle, spread = midrange(x)
-                x = x - middle
-                swept = self.sweep(b, x)
-                level, size = midrange(residual := swept - x)
-                residual, scale = residual.sub_(level), spread + b_scale
+                x, scale = x - middle, spread + b_scale
+            swept = self._exact.sweep(b, x)
+            residual = swept - x
+            level, size = (
+                0.0 if self.transpose else midrange(residual)[0],
+                self._exact.size(residual),
+            )
             target = max(tolerance, self._rounding * scale)
             if size <= target:
                 return swept + level * self.gamma / (1 - self.gamma)
 
-            rate = size / previous
-            if methods[0] == self._sweeps:
-                hopeful = rate < 1 and size * rate ** (_SWEEP_BUDGET / _SWEEPS_PER_CHECK) <= target
-                hopeful |= since < 3 and rate < 1  # the first rates say little
-            else:
-                hopeful = rate < 0.5
-            if not hopeful:
-                del methods[0]
-                if not methods:
-                    raise ConvergenceError(
-                        f"policy evaluation stalled at a residual of {size:.1e}, above "
-                        f"{target:.1e}, with gamma = {self.gamma}"
-                    )
-                if not rate < 1 and since > 0:
-                    x, previous, since = best, math.inf, 0
-                    continue
-            best, previous, since = x, size, since + 1
-            x = x + methods[0](residual, target / size)
+            if not size < least / 2 and method == self._methods[0]:
+                del self._methods[0]
+            if not self._methods:
+                raise ConvergenceError(
+                    f"policy evaluation stalled at a residual of {size:.1e}, above {target:.1e}, "
+                    f"with gamma = {self.gamma}"
+                )
+            if size < least or method is None:
+                best, least, kept = x, size, residual.sub_(level)
+            method = self._methods[0]
+            x = best + method(self, kept, min(max(0.3 * target / least, _REDUCTION), 0.05))
 
-    def _sweeps(self, residual: Tensor, reduction: float) -> Tensor:
-        correction = residual
-        for _ in range(_SWEEPS_PER_CHECK - 1):
-            correction = self.sweep(residual, correction)
-        return correction
+    def _sweeps(self, b: Tensor, reduction: float) -> Tensor:
+        size = start = self._rough.size(b)
+        for checks, (x, change) in enumerate(self._rough.sweeps(b)):
+            if change <= reduction * start:
+                return x
+            rate, size = change / size, change
+            if checks >= 2 and not rate < EPS ** (_SWEEPS_PER_CHECK / _SWEEP_BUDGET):
+                break  # the first rates say little
+        del self._methods[0]
+        return x
 
-    def _bicgstab(self, residual: Tensor, reduction: float) -> Tensor:
-        return bicgstab(lambda x: self.sweep(x, x, -1.0), residual, min(max(0.3 * reduction, 1e-9), 0.05))
+    def _bicgstab(self, b: Tensor, reduction: float) -> Tensor:
+        return bicgstab(lambda x: self._rough.sweep(x, x, -1.0), b, reduction)
 
-    def _factorization(self, residual: Tensor, reduction: float) -> Tensor:
-        self.factorized = True
-        return self._factors(residual)
+    def _factorization(self, b: Tensor, reduction: float) -> Tensor:
+        return self._factors(b)
+
+    @cached_property
+    def _rough(self) -> Chain:
+        return Chain(self.kernel, pruned(self.pi, 1 / (1 - self.gamma)), self.gamma, self.transpose)
 
     @cached_property
     def _factors(self) -> Operator:
-        chain = self.transitions.chain(pruned(self.pi, self.gamma))
+        chain = self.kernel.chain(pruned(self.pi, 1 / (1 - self.gamma)))
         if chain.layout == torch.strided:
-            system = torch.eye(len(chain), dtype=chain.dtype, device=chain.device) - self.gamma * chain
+            system = (
+                torch.eye(len(chain), dtype=chain.dtype, device=chain.device) - self.gamma * chain
+            )
             lu, pivots = torch.linalg.lu_factor(system.T if self.transpose else system)
             return lambda b: torch.linalg.lu_solve(lu, pivots, b[:, None])[:, 0]
         # torch has no sparse LU. SciPy's works on CPU tensors in place, and copies any others.
         system = scipy.sparse.eye_array(len(self.pi)) - self.gamma * csr_to_scipy(chain)
         # The system is diagonally dominant, so it needs no pivoting.
-        factors = scipy.sparse.linalg.splu(system.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=4)
+        factors = scipy.sparse.linalg.splu(
+            system.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=4
+        )
         mode = "T" if self.transpose else "N"
         return lambda b: torch.from_numpy(factors.solve(b.cpu().numpy(), mode)).to(b.device)
 

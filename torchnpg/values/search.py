@@ -7,6 +7,7 @@ for v. In this form an error in π or in the linear solve slows it but does not 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import scipy.sparse
@@ -15,9 +16,10 @@ from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from torchnpg.mdp.model import MDP
-from torchnpg.values.resolvent import Resolvent, midrange, pruned
+from torchnpg.values.resolvent import Chain, Resolvent, midrange, pruned
 
-_SWEEPS = 24  # at most, in one rough evaluation
+_ROUGH_CHECKS = 8  # of three sweeps each: the most in one rough evaluation
+_ROUGH_HORIZON = 2.0  # it prunes actions for this horizon
 _ROUGH = 0.02  # the share of the residual that a rough evaluation may leave
 _PATIENCE = 40  # rounds before the first leap
 
@@ -65,22 +67,18 @@ class Search:
             self._left = max(_ROUGH * backup.size, target / 2)
             return self._newton(backup, backup.level, self._left)
 
-        system = Resolvent(self.mdp._transitions, self._policy(backup), self.mdp.gamma)
-        correction = b = backup.residual - backup.level
+        chain = Chain(self.mdp._transitions, self._policy(backup, _ROUGH_HORIZON), self.mdp.gamma)
         # Newton's method converges quadratically, so the evaluations tighten with it.
-        share = min(_ROUGH, backup.size / self._sizes[0])
-        for _ in range(_SWEEPS // 3):
-            before = system.sweep(b, system.sweep(b, correction))
-            correction = system.sweep(b, before)
-            left = midrange(correction - before)[1]
-            if left <= max(share * backup.size, target / 2):
+        enough = max(min(_ROUGH, backup.size / self._sizes[0]) * backup.size, target / 2)
+        for correction, left in islice(chain.sweeps(backup.residual - backup.level), _ROUGH_CHECKS):  # noqa: B007
+            if left <= enough:
                 break
         self._left = left if left > _ROUGH * backup.size else 0.0
         return backup.v + correction
 
-    def _policy(self, backup: Backup) -> Tensor:
+    def _policy(self, backup: Backup, horizon: float | None = None) -> Tensor:
         if self.tau > 0:
-            return pruned(backup.weights, self.mdp.gamma)
+            return pruned(backup.weights, horizon or 1 / (1 - self.mdp.gamma))
         return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
 
     def _newton(self, backup: Backup, level: float, tolerance: float) -> Tensor:
@@ -88,8 +86,8 @@ class Search:
         return backup.v + self._solve(self._policy(backup), backup.residual - level, tolerance)
 
     def _solve(self, pi: Tensor, b: Tensor, tolerance: float) -> Tensor:
-        system = Resolvent(self.mdp._transitions, pi, self.mdp.gamma)
-        x = system.solve(b, tolerance, self._factorize)
+        system = Resolvent(self.mdp._transitions, pi, self.mdp.gamma, factorize=self._factorize)
+        x = system.solve(b, tolerance)
         self._factorize |= system.factorized
         return x
 
@@ -108,7 +106,9 @@ class Search:
             self._reversed, indices=front, unweighted=True, min_only=True, return_predecessors=True
         )
         distance, nearest = (torch.from_numpy(x).to(self.mdp.device) for x in (distance, nearest))
-        behind = (nearest >= 0) & (distance > 0) & (backup.v <= backup.v[nearest.clamp(min=0)] + target)
+        behind = (
+            (nearest >= 0) & (distance > 0) & (backup.v <= backup.v[nearest.clamp(min=0)] + target)
+        )
         remaining = self.mdp._transitions.expect(distance.clamp(max=self.mdp.n_states))
         action = remaining.masked_fill_(~self.mdp.mask, math.inf).argmin(1, keepdim=True)
         heading = torch.zeros_like(backup.q).scatter_(1, action, 1.0)
