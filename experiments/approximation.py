@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torchnpg import theory
 from torchnpg.run import plots
@@ -34,7 +35,7 @@ def run(config: Config, folder: Path, counts: list[int]) -> None:
         trace = traced(
             build_job(replace(config, features=features), mdp).optimizer, config.steps, fits=True
         )
-        columns = {
+        columns: dict[str, Any] = {
             "error/value": trace["gap"],
             "error/q": trace["error_q"],
             "bound/q": bound_of(theory.theorem_2(trace), len(trace)),

@@ -67,13 +67,13 @@ def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -
     ):
         name = critic.__name__
         traces = [trace_with(f"{name}/n={n}", critic(n)) for n in samples]
-        error, delta = _floors(traces, "error_q"), _floors(traces, "critic_delta")
+        error, realized = _floors(traces, "error_q"), _floors(traces, "critic_delta")
         results.add(
             f"{name}/floors",
-            {"step": samples, "samples": samples, "floor/q": error, "delta": delta},
+            {"step": samples, "samples": samples, "floor/q": error, "delta": realized},
         )
         by_samples.plot(samples, error, "o-", color=colour, label=f"{name}: {ERROR_Q}")
-        by_samples.plot(samples, delta, "s:", color=colour, label=f"{name}: realized δ")
+        by_samples.plot(samples, realized, "s:", color=colour, label=f"{name}: realized δ")
     log_axis(curves, "step", ERROR_LOG_PI, "Linear convergence to a floor")
     log_axis(by_delta, "δ", "error floor", "The floor against δ", x="log")
     log_axis(by_samples, "samples or rollouts per pair", "error floor", "Sampled critics", x="log")

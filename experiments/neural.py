@@ -29,7 +29,7 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
     build_job(config, mdp).optimizer.step()  # torch.func loads slowly, once
     rows = []
     for colour, name in zip(plots.COLOURS, ("NPG", "TRPO settings", "Adam"), strict=False):
-        finals = []
+        finals: list[tuple[float, float]] = []
         for seed in range(config.seed, config.seed + max(seeds, 1)):
             algo = config.algo | (_TRPO if name == "TRPO settings" else {})
             optimizer = build_job(replace(config, seed=seed, algo=algo), mdp).optimizer

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torchnpg as npg
 from torchnpg import theory
@@ -20,12 +21,12 @@ def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
     reports: dict[str, dict[str, theory.Report]] = defaultdict(dict)
     for problem, mdp in _problems(config).items():
         for algorithm, optimizer in _optimizers(config, mdp, delta, beta):
-            trace = traced(optimizer, config.steps)
+            series, trace = f"{problem}/{algorithm}", traced(optimizer, config.steps)
             for claim, report in theory.check_all(trace).items():
-                reports[claim][series := f"{problem}/{algorithm}"] = report
+                reports[claim][series] = report
             results.add_events(series, {"error/q": trace["error_q"], "error/v": trace["error_v"]})
 
-    rows = []
+    rows: list[list[Any]] = []
     for claim, by_run in reports.items():
         checked = {name: report for name, report in by_run.items() if report.ratio is not None}
         if checked:
@@ -50,7 +51,7 @@ def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
     print(table(["claim", "verdict", "tightest ratio", "runs", "where, or why not"], rows))
 
     figure, (ax,) = plots.panels(size=(7.5, 5.5))
-    ratios = [min(row[2] or 0.0, 2.0) for row in rows]  # type: ignore[type-var]
+    ratios = [min(row[2] or 0.0, 2.0) for row in rows]
     bars = ax.barh(
         [row[0] for row in rows],
         ratios,

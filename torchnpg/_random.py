@@ -17,7 +17,7 @@ def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Gener
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """For code that draws from torch's global generator, as layers do. It is put back afterwards."""
+    """Seeds torch's global generator, which layers draw from, and puts it back afterwards."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(integer(seed, "seed", 0) % 2**64)
         yield

@@ -3,6 +3,7 @@
 Each function imports its library, does the set-up that is not timed, and returns the call to time.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -35,7 +36,7 @@ def mdpsolver(mdp: npg.MDP, tol: float) -> Call:
 
     def nested(values: np.ndarray) -> list[Any]:
         flat, ends = values.tolist(), P.indptr.tolist()
-        rows = [flat[start:end] for start, end in zip(ends, ends[1:], strict=False)]
+        rows = [flat[start:end] for start, end in itertools.pairwise(ends)]
         return [rows[start : start + A] for start in range(0, len(rows), A)]
 
     model = mdpsolver.model()

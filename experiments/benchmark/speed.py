@@ -3,7 +3,7 @@
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -32,13 +32,13 @@ class Contest:
     name: str
     target: float
     ours: Call
-    peers: dict[str, Callable[[], Call]]
+    peers: Mapping[str, Callable[[], Call]]
     agree: Callable[[Any, Any], bool]
     calls: int = 1  # timed together, for work of a few milliseconds
 
 
 def run(config: Config, folder: Path, repeats: int, only: str | None, shrink: int) -> bool:
-    """`only` keeps the groups whose names contain it; `shrink` divides the sizes, for a quick look."""
+    """`only` picks one group; `shrink` divides the sizes, for a quick look."""
     groups = {
         "garnet": _garnet,
         "grid": _grid,
@@ -52,7 +52,8 @@ def run(config: Config, folder: Path, repeats: int, only: str | None, shrink: in
         raise ValueError(
             f"the benchmark runs on the CPU, and experiment.only is one of {', '.join(groups)}"
         )
-    results, rows = Results(folder, "benchmark"), []
+    results = Results(folder, "benchmark")
+    rows: list[list[Any]] = []
     for make in chosen:
         for contest in make(max(shrink, 1), config.seed):
             rows += _rows(contest, max(repeats, 1))
@@ -129,7 +130,7 @@ def _close(ours: Any, theirs: Any, tolerance: float) -> bool:
 
 def _sparse_solves(name: str, mdp: npg.MDP) -> Iterator[Contest]:
     def soft_agrees(ours: Any, theirs: Any) -> bool:
-        """The peers are unregularized. So: eq. (12) against them, and the Bellman equation by SciPy."""
+        """Eq. (12) against the peers, which are unregularized, and eq. (36) by SciPy."""
         v, bias = ours.numpy(), _TAU * math.log(mdp.n_actions) / (1 - _GAMMA)
         q = mdp.r.numpy() + _GAMMA * (csr_to_scipy(mdp.P) @ v).reshape(mdp.r.shape)
         solved = _close(v, _TAU * logsumexp(q / _TAU, axis=1), 2 * _TOL * (1 - _GAMMA))
@@ -165,7 +166,7 @@ def _grid(shrink: int, seed: int) -> Iterator[Contest]:
 def _dense(shrink: int, seed: int) -> Iterator[Contest]:
     S = round(1000 / math.sqrt(shrink))
     mdp = npg.problems.garnet(S, 10, S, _GAMMA, seed, sparse=False)
-    others: dict[str, Callable[[], Call]] = {"msdm": partial(peers.msdm, mdp, _TAU)}
+    others = {"msdm": partial(peers.msdm, mdp, _TAU)}
     yield Contest(
         "solve dense", 0.17, lambda: npg.solve(mdp, _TAU).v, others, partial(_close, tolerance=_TOL)
     )
@@ -179,9 +180,7 @@ def _network(states: int, width: int, seed: int) -> tuple[npg.MDP, npg.NeuralPol
 
 def _explicit(shrink: int, seed: int) -> Iterator[Contest]:
     mdp, policy = _network(max(500 // shrink, 3), 32, seed)
-    others: dict[str, Callable[[], Call]] = {
-        "NNGeometry": partial(peers.nngeometry, policy.net, policy.observations)
-    }
+    others = {"NNGeometry": partial(peers.nngeometry, policy.net, policy.observations)}
     # NNGeometry adds float32's epsilon to a denominator.
     yield Contest(
         "explicit F",
@@ -197,7 +196,7 @@ def _product(shrink: int, seed: int) -> Iterator[Contest]:
     F = npg.fisher(mdp, policy, form="matrix_free")
     vector = torch.from_numpy(np.random.default_rng(seed).standard_normal(F.shape[0]))
     arguments = policy.net, policy.observations, vector
-    others: dict[str, Callable[[], Call]] = {
+    others = {
         "double backprop": partial(peers.double_backprop, *arguments),
         "curvlinops": partial(peers.curvlinops, *arguments),
     }
@@ -225,7 +224,7 @@ def _step(shrink: int, seed: int) -> Iterator[Contest]:
             log_pi, npg.evaluate(mdp, log_pi, _TAU).q, tau=_TAU, eta=eta, gamma=_GAMMA
         )
 
-    others: dict[str, Callable[[], Call]] = {
+    others = {
         "our closed form": lambda: partial(
             by_closed_form, npg.TabularPolicy(mdp, logits)().detach()
         )

@@ -75,7 +75,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def rule(self) -> dict[str, Any]:
-        """The arguments of `theory.Trace` that say which of the paper's updates this one follows."""
+        """The arguments of `theory.Trace` that say which of the paper's updates this is."""
         return {}
 
     @torch.no_grad()

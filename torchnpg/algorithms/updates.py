@@ -30,7 +30,7 @@ def closed_form(log_pi: Tensor, q: Tensor, tau: float, eta: float, gamma: float)
 
 
 def spi_update(q: Any, *, tau: float) -> Tensor:
-    """Soft policy iteration: π'(a|s) ∝ exp(Q(s, a)/τ), eq. (17). Here q marks unavailable actions."""
+    """Soft policy iteration: π'(a|s) ∝ exp(Q(s, a)/τ), eq. (17). Q is -inf where masked."""
     q = check.as_tensor(q, "q")
     _, q = _checked_tables(torch.where(q == -math.inf, q, 0.0), q)
     return soft_greedy(q, check.positive(tau, "tau"))

@@ -76,7 +76,7 @@ def conjugate_gradient(
     """(F + damping·I)† g for a positive semidefinite F: a matrix, or a function v → F v.
 
     Without damping, g must lie in the range of F, as a gradient does. By default the solve runs to
-    the rounding floor, or with damping to a relative residual of 1e-10, for at most 1000 iterations.
+    the rounding floor, or with damping to a relative residual of 1e-10, within 1000 iterations.
     """
     settings = Settings.checked(damping, tol, max_iterations)
     g = check.as_tensor(g, "g")

@@ -82,8 +82,8 @@ def log_policy(mdp: MDP, policy: nn.Module) -> Tensor:
     if not torch.equal(log_pi > -math.inf, mdp.mask):
         (row,) = check.first(((log_pi > -math.inf) != mdp.mask).view(-1))
         raise ValueError(
-            f"policy() is {check.describe(log_pi.reshape(-1)[row])} at {mdp._where(row)}. It must be "
-            "finite where the action is allowed, and -inf where it is masked"
+            f"policy() is {check.describe(log_pi.reshape(-1)[row])} at {mdp._where(row)}. It "
+            "must be finite where the action is allowed, and -inf where it is masked"
         )
     return log_pi
 

@@ -33,7 +33,7 @@ class MatrixFreeFisher(Fisher):
             (moved,) = torch.autograd.grad(pulled, u, [parts[i] for i in used], retain_graph=True)
         except RuntimeError as error:
             raise ValueError(
-                f"the matrix-free form needs a twice differentiable policy; use the explicit: {error}"
+                f"the matrix-free form needs a twice differentiable policy: {error}"
             ) from error
         moved = moved - moved.gather(1, self._likeliest)
         return moved.sub_((self._pairs.pi * moved).sum(1, keepdim=True))

@@ -134,7 +134,9 @@ def _require_sums(outcomes: Outcomes, lines: np.ndarray) -> None:
     sums = np.bincount(pair, outcomes.probability)[pair]
     if len(bad := np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)):
         row = bad[0]
+        state = outcomes.state_names[outcomes.state[row]]
+        action = outcomes.action_names[outcomes.action[row]]
         raise ValueError(
-            f"line {lines[row]}: the probabilities of state {outcomes.state_names[outcomes.state[row]]}, "
-            f"action {outcomes.action_names[outcomes.action[row]]} sum to {sums[row]:.9g}, not 1"
+            f"line {lines[row]}: the probabilities of state {state}, action {action} sum to "
+            f"{sums[row]:.9g}, not 1"
         )

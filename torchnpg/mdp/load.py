@@ -69,8 +69,8 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
     if layout is None and not scipy.sparse.issparse(P) and P.ndim == 3:
         if P.shape[0] == P.shape[1] == P.shape[2] > 1:
             raise ValueError(
-                "P has as many actions as states, so its layout cannot be told from its shape. Give "
-                "layout: 'sas' for P[s, a, s'], or 'ass' for P[a, s, s']"
+                "P has as many actions as states, so its layout cannot be told from its shape. "
+                "Give layout: 'sas' for P[s, a, s'], or 'ass' for P[a, s, s']"
             )
         layout = "ass" if P.shape[1] == P.shape[2] else "sas"
     build: Any = (

@@ -1,6 +1,7 @@
 """From the arrays that users have to checked float64 tensors, with errors that name the place."""
 
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -62,8 +63,7 @@ def checked_names(names: Iterable[Any] | None, count: int, what: str) -> list[st
     if len(result) != count:
         raise ValueError(f"{what} must have {count} entries, got {len(result)}")
     if len(set(result)) != count:
-        ordered = sorted(result)
-        twice = next(a for a, b in zip(ordered, ordered[1:], strict=False) if a == b)
+        twice = next(a for a, b in pairwise(sorted(result)) if a == b)
         raise ValueError(f"{what} must be distinct, but {twice!r} is repeated")
     return result
 
@@ -123,7 +123,7 @@ def _row_divisors(sums: Tensor, allowed: Tensor, where: Where) -> Tensor:
         (row,) = first(bad)
         hint = "; mask the action if it is unavailable" if sums[row] == 0 else ""
         raise ValueError(
-            f"the transition probabilities of {where(row)} sum to {describe(sums[row])}, not 1{hint}"
+            f"the probabilities of {where(row)} sum to {describe(sums[row])}, not 1{hint}"
         )
     return torch.where(allowed, _divisor(sums), 1.0)
 

@@ -31,7 +31,7 @@ class Job:
 
 
 def construct(node: dict[str, Any], offers: dict[str, Any]) -> Any:
-    """Call a node's `_target_` with the node's keys, and with each offer that it has a parameter for.
+    """Call a node's `_target_` with its keys, and with each offer that it has a parameter for.
 
     An offer that is a `partial` is computed only if it is taken.
     """

@@ -134,7 +134,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 def _versioned(values: Any, path: Path) -> dict[str, Any]:
     if not isinstance(values, dict) or not isinstance(values.get("format_version"), int):
         raise ValueError(
-            f"{path} is damaged, or was not written by torchnpg. The folder's other files are untouched"
+            f"{path} is damaged, or was not written by torchnpg. The other files are untouched"
         )
     if values["format_version"] > FORMAT_VERSION:
         raise ValueError(f"{path} has format version {values['format_version']}; upgrade torchnpg")

@@ -71,7 +71,7 @@ def _require_same_run(job: Job, folder: Folder, state: dict[str, Any]) -> None:
     if state["fingerprint"] != fingerprint(job):
         files = [value for key, value in new.items() if key.endswith(".path")]
         raise ValueError(
-            f"the model or its features have changed since this run began{f' {files}' * bool(files)}. "
+            f"{' or '.join(files) or 'the model'} has changed since this run began. "
             "Put the original back, or start a new run"
         )
     if job.steps < state["step"]:

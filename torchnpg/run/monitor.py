@@ -152,7 +152,8 @@ class Monitor:
             if trace._follows_xi:
                 series |= {f"bound/{key}": sides.rhs for key, sides in linear_rate(trace).items()}
         for tag, claim in self._claims.items():
-            series |= {tag: sides.rhs for sides in claim(trace).comparisons}
+            if comparisons := claim(trace).comparisons:
+                series[tag] = comparisons[0].rhs
         return series
 
     def state(self) -> dict[str, Any]:

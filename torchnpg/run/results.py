@@ -41,7 +41,7 @@ class Run:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """A run's folder, as of its last checkpoint. It needs no model file and runs no code from it."""
+    """A run's folder, as of its last checkpoint. It needs no model, and runs no stored code."""
     folder = Folder(Path(path).expanduser())
     record, state = folder.read_record(), folder.read_checkpoint()
     S, A = state["log_pi"].shape

@@ -4,7 +4,7 @@ Tables here are [k, S', A] over the reachable states, with 0 where masked. Resul
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -41,32 +41,32 @@ class Iterate:
 
 @dataclass
 class Window:
+    setting: Setting
     log_pi: Tensor
     pi: Tensor
     q: Tensor
     v: Tensor
     d: Tensor
-    setting: Setting
 
     @classmethod
     def of(cls, iterates: list[Iterate], setting: Setting) -> "Window":
         log_pi, q, v, d = (
             stack(iterates, key, setting) for key in ("log_pi", "q", "v", "visitation")
         )
-        return cls(finite(log_pi), probabilities(log_pi), finite(q), v, d, setting)
+        return cls(setting, finite(log_pi), probabilities(log_pi), finite(q), v, d)
 
     def last(self) -> "Window":
-        return Window(*(table[-1:] for table in self._tables()), self.setting)
+        return Window(self.setting, *(table[-1:] for table in self._tables()))
 
     def shifted(self, previous: "Window") -> "Window":
         """The iterates one step earlier, given the one before this window."""
         if len(self.v) == 1:
             return previous
         pairs = zip(previous._tables(), self._tables(), strict=True)
-        return Window(*(torch.cat([first, table[:-1]]) for first, table in pairs), self.setting)
+        return Window(self.setting, *(torch.cat([first, table[:-1]]) for first, table in pairs))
 
-    def _tables(self) -> list[Any]:
-        return [getattr(self, field.name) for field in fields(self)[:-1]]
+    def _tables(self) -> list[Tensor]:
+        return [self.log_pi, self.pi, self.q, self.v, self.d]
 
     @cached_property
     def masked_q(self) -> Tensor:

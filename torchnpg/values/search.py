@@ -82,7 +82,7 @@ class Search:
         return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
 
     def _newton(self, backup: Backup, level: float, tolerance: float) -> Tensor:
-        """The soft-greedy policy's values for rewards lowered by `level`, which keeps them small."""
+        """The soft-greedy policy's values, kept small by lowering the rewards by `level`."""
         return backup.v + self._solve(self._policy(backup), backup.residual - level, tolerance)
 
     def _solve(self, pi: Tensor, b: Tensor, tolerance: float) -> Tensor:

@@ -1,0 +1,43 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: run test lint wheel benchmark
+
+run: $(VENV)/.core
+	@$(BIN)/torchnpg $(ARGS)
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: $(VENV)/.dev
+	rm -rf build dist
+	$(BIN)/python -m build --wheel
+
+benchmark: $(VENV)/.peers
+	@$(BIN)/torchnpg experiment=benchmark $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into $(VENV); the first time takes a few minutes."
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.core
+	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+# Without their dependencies: the parts that we time need neither torchvision nor Julia.
+$(VENV)/.peers: $(VENV)/.core
+	$(INSTALL) quantecon mdpsolver pandas frozendict termcolor einops einconv opt-einsum
+	$(INSTALL) --no-deps msdm nngeometry curvlinops-for-pytorch backpack-for-pytorch linear_operator unfoldNd
+	touch $@

@@ -1,0 +1,47 @@
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from torchnpg.run import cli as command
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """The command, in this process and in an empty folder. `to` names the run's folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments, to="run", pictures=False, code=0):
+        extra = [f"hydra.run.dir={to}"] if to else []
+        extra += [] if pictures else ["log.pictures=false"]
+        monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+        monkeypatch.setattr(sys, "argv", ["torchnpg", *arguments, *extra])
+        status, message = 0, ""
+        try:
+            command.main()
+        except SystemExit as exit:
+            status, message = (1, exit.code) if isinstance(exit.code, str) else (exit.code, "")
+        out, err = capsys.readouterr()
+        assert status == code, err + message
+        return Outcome(status, out, err + message)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def executable():
+    """The installed command."""
+    return str(Path(sys.executable).with_name("torchnpg"))
