@@ -20,8 +20,8 @@ hydra:
     subdir: ${hydra.job.num}${torchnpg.slug:${hydra.job.override_dirname}}
   output_subdir: ${torchnpg.if_new:'.hydra',null}
   callbacks:
-    footer:
-      _target_: torchnpg.run.cli.SweepFooter
+    sweep_folder:
+      _target_: torchnpg.run.cli.SweepFolder
   help:
     header: |
       Entropy-regularized natural policy gradient with an explicit Fisher matrix.

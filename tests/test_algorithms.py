@@ -135,7 +135,8 @@ def test_a_critic_feeds_both_routes_alike(critic):
     ]
     for _ in range(5):
         exact = pair[0].evaluate().q
-        assert distance([o.step() for o in pair][0].estimate.q, exact, MDP.mask) > 1e-3
+        step, _ = (optimizer.step() for optimizer in pair)
+        assert distance(step.estimate.q, exact, MDP.mask) > 1e-3
         assert distance(pair[0].policy(), pair[1].policy(), MDP.mask) < 1e-10
 
 

@@ -215,7 +215,8 @@ before = state()
 import torchnpg as npg
 mdp = npg.problems.garnet()
 policy = npg.mlp_policy(mdp, npg.features.random(mdp))
-npg.NPG(policy, mdp, 0.1, 0.1, 1e-3, critic=npg.critics.Generative(5), samples=50, form="matrix_free").step()
+critic = npg.critics.Generative(5)
+npg.NPG(policy, mdp, 0.1, 0.1, 1e-3, critic=critic, samples=50, form="matrix_free").step()
 print(state() == before)
 """
     result = subprocess.run(

@@ -61,6 +61,11 @@ def main() -> None:
         if wants_traceback:
             raise
         sys.exit(f"error: {_message(error)}")
+    finally:
+        sweep, SweepFolder.path = SweepFolder.path, None
+        if sweep and Path(sweep).exists():
+            print(f"For a table and a plot: torchnpg report={shlex.quote(sweep)}")
+            _print_footer(Path(sweep))
 
 
 def _job(node: DictConfig) -> None:
@@ -116,10 +121,13 @@ def _print_footer(folder: Path) -> None:
     print(f"tensorboard --logdir {shlex.quote(str(folder))}")
 
 
-class SweepFooter(Callback):
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        print(f"For a table and a plot: torchnpg report={shlex.quote(config.hydra.sweep.dir)}")
-        _print_footer(Path(config.hydra.sweep.dir))
+class SweepFolder(Callback):
+    """Notes where a sweep goes. Hydra has no hook for the end of one in which a job failed."""
+
+    path: str | None = None
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        SweepFolder.path = config.hydra.sweep.dir
 
 
 def _plain(node: DictConfig) -> Config:
