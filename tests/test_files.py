@@ -66,6 +66,13 @@ def test_legacy_code_pages(load):
     with pytest.warns(UserWarning, match="line 2 .* Windows-1252"):
         assert_is_clean(load(CLEAN.encode("cp1252")))
     assert_is_clean(load(CLEAN.encode("cp850"), encoding="cp850"))
+    with pytest.raises(ValueError, match=r"line 2 is not UTF-8 .* encoding"):
+        load(CLEAN.replace("café", "кафе").encode("cp1251"))
+
+
+def test_names_that_differ_only_in_case_get_a_warning(load):
+    with pytest.warns(UserWarning, match="'Go' and 'go' are read as two actions"):
+        assert load(CLEAN.replace("home,go", "home,Go")).n_actions == 3
 
 
 @pytest.mark.parametrize(

@@ -147,7 +147,7 @@ class Fisher(ABC):
     ) -> tuple[Tensor, bool, int]:
         # ‖B z‖ for a random z estimates the Frobenius norm of B, which is then scaled to 1.
         generator = torch.Generator().manual_seed(0)
-        probe = torch.randn(self.shape[0], dtype=torch.float64, generator=generator)
+        probe = torch.randn(self.shape[0], dtype=torch.float64, device="cpu", generator=generator)
         norm = (weights * self.scores_times(probe.to(weights.device))).norm().item()
         scale = max(norm, math.sqrt(settings.damping)) or 1.0
         weights = weights / scale

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from torchnpg._checks import require_memory
 from torchnpg.mdp.outcomes import Outcomes
 from torchnpg.mdp.table import Column, read_table
-from torchnpg.mdp.text import Numbers, decode
+from torchnpg.mdp.text import Numbers, decode, natural_order
 from torchnpg.mdp.validation import SUM_TOLERANCE
 
 _REQUIRED = ("state", "action", "next_state", "probability", "reward")
@@ -111,19 +112,20 @@ def _labels(columns: list[Column]) -> tuple[list[str], list[np.ndarray]]:
         if "" in own:
             column.fail(own.index(""), "is empty")
     distinct = set().union(*texts)
-    key: dict[str, Any] = {text: _WHOLE.fullmatch(text) for text in distinct}
-    if all(key.values()):  # 3 and 3.0 are then one state
-        key = {text: int(match[1]) for text, match in key.items()}
+    whole = {text: match[1] for text in distinct if (match := _WHOLE.fullmatch(text))}
+    if len(whole) == len(distinct):  # 3 and 3.0 are then one state
+        texts = [[whole[text] for text in own] for own in texts]
+        names = sorted(set(whole.values()), key=lambda name: (int(name), name))
     else:
-        key = {text: (re.sub(r"\d+", lambda m: m[0].zfill(20), text), text) for text in distinct}
-    spelling = {
-        key[text]: text for text in sorted(distinct, key=lambda t: (len(t), t), reverse=True)
-    }
-    index = {value: i for i, value in enumerate(sorted(spelling))}
-    rows = [
-        c.spread([index[key[text]] for text in own]) for c, own in zip(columns, texts, strict=True)
-    ]
-    return [spelling[value] for value in index], rows
+        names = sorted(distinct, key=natural_order)
+    folded = {name.casefold(): name for name in names}
+    if len(folded) < len(names):
+        twin = next(name for name in names if folded[name.casefold()] != name)
+        message = f"{twin!r} and {folded[twin.casefold()]!r} are read as two {columns[0].name}s"
+        warnings.warn(message, stacklevel=4)
+    index = {name: i for i, name in enumerate(names)}
+    rows = [c.spread([index[text] for text in own]) for c, own in zip(columns, texts, strict=True)]
+    return names, rows
 
 
 def _require_sums(outcomes: Outcomes, lines: np.ndarray) -> None:

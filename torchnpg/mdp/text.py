@@ -13,6 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+# Bytes that Windows-1252 lacks, a piece of UTF-8, or a run of letters from another script.
+_NOT_WESTERN = re.compile(rb"[\0\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")  # 1.234 or 1,234: a fraction, or thousands
 _PLAIN = {
     mark: re.compile(
@@ -35,7 +37,7 @@ def decode(data: bytes, encoding: str | None) -> str:
         raise ValueError(f"there is no encoding called {encoding!r}") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-    if not (encoding or marked or set(data) & {0, 0x81, 0x8D, 0x8F, 0x90, 0x9D}):
+    if not (encoding or marked or _NOT_WESTERN.search(data)):
         warnings.warn(
             f"line {line} is not UTF-8, so the file was read as Windows-1252. If names look wrong, "
             "give its encoding",
@@ -43,6 +45,11 @@ def decode(data: bytes, encoding: str | None) -> str:
         )
         return data.decode("cp1252")
     raise ValueError(f"line {line} is not {encoding or marked or 'UTF-8'} text. Give its encoding")
+
+
+def natural_order(text: str) -> tuple[str, str]:
+    """A sort key by which s2 comes before s10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text), text
 
 
 @dataclass

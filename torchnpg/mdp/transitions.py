@@ -18,7 +18,9 @@ from torch import Tensor
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(starts, columns, values, shape, check_invariants=False)
+        return torch.sparse_csr_tensor(
+            starts, columns, values, shape, device=values.device, check_invariants=False
+        )
 
 
 def csr_from_scipy(matrix: Any, device: torch.device) -> Tensor:
@@ -103,6 +105,10 @@ class DenseTransitions(Transitions):
         return self.dense_chain(pi).T
 
     def to_csr(self) -> Tensor:
+        return self._csr
+
+    @cached_property
+    def _csr(self) -> Tensor:
         return csr_from_scipy(scipy.sparse.csr_array(self.matrix.cpu().numpy()), self.matrix.device)
 
     def graph(self) -> scipy.sparse.csr_array:

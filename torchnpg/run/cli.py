@@ -24,7 +24,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchnpg import _checks as check
 from torchnpg._errors import ConvergenceError
 from torchnpg.run.build import construct
-from torchnpg.run.config import ADJUSTABLE, Config, flatten
+from torchnpg.run.config import ADJUSTABLE, Config, flatten, key_of
 from torchnpg.run.folder import Folder
 from torchnpg.run.loop import train
 from torchnpg.run.report import report
@@ -145,7 +145,7 @@ def _resumed(folder: Folder, given: Config, overrides: list[str]) -> tuple[Confi
     values, new = record["config"], flatten(asdict(given))
     if values["experiment"]:
         raise ValueError(f"{folder.path} holds an experiment, which cannot be resumed")
-    for key in {item.partition("=")[0].lstrip("+") for item in overrides} - {"resume"}:
+    for key in set(map(key_of, overrides)) - {"resume"}:
         if key not in ADJUSTABLE:
             raise ValueError(f"a resumed run can change {', '.join(ADJUSTABLE)}, but not {key}")
         group, _, name = key.rpartition(".")

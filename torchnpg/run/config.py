@@ -61,3 +61,7 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         else:
             flat[f"{prefix}{key}"] = value
     return flat
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+")

@@ -17,6 +17,7 @@ from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
@@ -122,13 +123,21 @@ class Board(AppendOnly):
         }
         self._add([Event(summary=summaries.custom_scalars({"Errors and bounds": lines}))])
 
-    def hyperparameters(self, values: Mapping[str, Any], metrics: list[str]) -> None:
+    def hyperparameters(
+        self, values: Mapping[str, Any], metrics: list[str], overridden: set[str]
+    ) -> None:
+        """The HParams tab shows five columns at first, and the `overridden` keys lead them."""
         plain = {
             key: value if isinstance(value, int | float) and math.isfinite(value) else str(value)
             for key, value in values.items()
             if value is not None
         }
         experiment, start, _ = summaries.hparams(plain, dict.fromkeys(metrics, 0.0))
+        plugin = experiment.value[0].metadata.plugin_data
+        content = HParamsPluginData.FromString(plugin.content)
+        for info in content.experiment.hparam_infos:
+            info.differs = info.name in overridden
+        plugin.content = content.SerializeToString()
         self._add([Event(summary=experiment), Event(summary=start)])
 
     def _add(self, events: list[Any]) -> None:

@@ -17,9 +17,9 @@ from torchnpg._errors import ConvergenceWarning
 from torchnpg.fisher.forms import fisher
 from torchnpg.run import logs, plots
 from torchnpg.run.build import Job, build_job, fingerprint
-from torchnpg.run.config import ADJUSTABLE, Config, flatten
+from torchnpg.run.config import ADJUSTABLE, Config, flatten, key_of
 from torchnpg.run.folder import Folder
-from torchnpg.run.monitor import CHEAP_SPECTRUM, Monitor
+from torchnpg.run.monitor import CHEAP_SPECTRUM, HEADLINE_TAGS, Monitor
 from torchnpg.run.results import read_metrics, write_policy
 from torchnpg.run.signals import HeldSignals, Stopped
 from torchnpg.run.summary import describe, summarize, title
@@ -153,9 +153,8 @@ class _Loop:
         shown = {
             k: v for k, v in named.items() if not k.startswith(("log.", "checkpoint", "threads"))
         }
-        self.board.hyperparameters(
-            shown, [t for t in ("value", "error/value", "error/q", "kl/to_optimal") if t in tags]
-        )
+        overridden = {key_of(item) for item in self.folder.read_record()["overrides"]}
+        self.board.hyperparameters(shown, [tag for tag in HEADLINE_TAGS if tag in tags], overridden)
         self.board.charts(
             {k: [t for t in own if t in tags] for k, own in _CHARTS.items() if own[0] in tags}
         )

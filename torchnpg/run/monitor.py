@@ -18,6 +18,7 @@ from torchnpg.theory.theorems import linear_rate
 from torchnpg.values.evaluation import Evaluation
 
 CHEAP_SPECTRUM = 2e8  # multiplications
+HEADLINE_TAGS = ("value", "error/value", "error/q", "kl/to_optimal")  # by which runs are compared
 
 _ALWAYS = {
     "value": "value",

@@ -84,7 +84,7 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
 
     errors = {"q": "max |Q* − Q|", "v": "max |V* − V|", "log_pi": "max |log π* − log π|"}
     for colour, (key, label) in zip(COLOURS, errors.items(), strict=False):
-        draw(axes[0], f"error/{key}", label, color=colour)
+        draw(axes[0], f"error/{key}", label, color=colour, linewidth=3.5 if key == "q" else 1.5)
         draw(axes[0], f"bound/{key}", "", color=colour, linestyle="--")
     draw(axes[0], "error/rounding", "rounding error of Q, at most", color="grey", linestyle=":")
     draw(axes[1], "kl/to_optimal", "KL(π* ‖ π)")

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,18 +10,20 @@ from typing import Any
 import numpy as np
 
 from torchnpg._files import atomic
+from torchnpg.mdp.text import natural_order
 from torchnpg.run import plots
 from torchnpg.run.folder import Folder
+from torchnpg.run.monitor import HEADLINE_TAGS
 from torchnpg.run.results import as_text, read_metrics
 
-_TAGS = ("value", "error/value", "error/q", "kl/to_optimal")
 Metrics = dict[str, np.ndarray]
 
 
 def report(sweep: Path) -> str:
     """Write report.csv and report.png into the sweep's folder, and return the text to print."""
     folders = sorted(
-        (Folder(p.parent) for p in sweep.rglob("run.json")), key=lambda f: _natural(f.path)
+        (Folder(p.parent) for p in sweep.rglob("run.json")),
+        key=lambda f: natural_order(str(f.path)),
     )
     if not folders:
         raise ValueError(f"there are no runs under {sweep}")
@@ -45,7 +46,7 @@ def report(sweep: Path) -> str:
     if not finished:
         return "\n".join(lines)
     groups = _grouped(finished, common=set.intersection(*map(set, launched)))
-    tags = [tag for tag in _TAGS if all(tag in metrics for _, metrics in finished)]
+    tags = [tag for tag in HEADLINE_TAGS if all(tag in metrics for _, metrics in finished)]
     header = ["settings", "seeds", *(f"{tag} {what}" for tag in tags for what in ("mean", "std"))]
     rows = [
         [name, len(runs), *(x for t in tags for x in _spread(runs, t))]
@@ -72,10 +73,6 @@ def write_csv(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) 
     csv.writer(text, lineterminator="\n").writerows(safe)
     with atomic(path) as file:
         file.write(text.getvalue().encode())
-
-
-def _natural(path: Path) -> str:
-    return re.sub(r"\d+", lambda match: match[0].zfill(12), str(path))
 
 
 def _grouped(
