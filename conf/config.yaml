@@ -18,7 +18,7 @@ hydra:
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}_sweep
     subdir: ${hydra.job.num}${torchnpg.slug:${hydra.job.override_dirname}}
-  output_subdir: ${torchnpg.if_new:'.hydra',null}
+  output_subdir: ${torchnpg.hydra_folder:}
   callbacks:
     sweep_folder:
       _target_: torchnpg.run.cli.SweepFolder

@@ -9,7 +9,7 @@ from torchnpg.run import plots
 from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 
-from .shared import ERROR_Q, GAP, Results, bound_of, log_axis, traced
+from .shared import ERROR_Q, GAP, TRAINING, Results, bound_of, log_axis, traced, uses
 
 _ERRORS = {
     "bound/q": "Theorem 2's bound on Q",
@@ -26,6 +26,7 @@ _TERMS = {
 }
 
 
+@uses(*TRAINING, "critic")
 def run(config: Config, folder: Path, counts: list[int]) -> None:
     if config.features is not None:
         raise ValueError("this experiment makes its own random features; set experiment.counts")

@@ -16,7 +16,7 @@ from torchnpg.run import plots
 from torchnpg.run.build import build_mdp
 from torchnpg.run.config import Config
 
-from .shared import ERROR_LOG_PI, Results, log_axis, steps_of, taus_of
+from .shared import BASIC, ERROR_LOG_PI, Results, log_axis, steps_of, taus_of, uses
 
 _STARTS = [
     [0.02, 0.05, 0.93],
@@ -28,6 +28,7 @@ _STARTS = [
 _COLOURS = {"PG": plots.COLOURS[4], "NPG": plots.COLOURS[1]}
 
 
+@uses(*BASIC, "eta")
 def run(config: Config, folder: Path, taus: list[float]) -> None:
     bandit = build_mdp(config)
     if (bandit.n_states, bandit.n_actions, bandit.gamma) != (1, 3, 0):

@@ -7,11 +7,12 @@ from torchnpg.run import plots
 from torchnpg.run.build import build_mdp, construct
 from torchnpg.run.config import Config
 
-from .shared import GAP, Results, log_axis, regularized, steps_of
+from .shared import BASIC, GAP, Results, log_axis, regularized, steps_of, uses
 
 _STYLES = ("-", "-", "--", "-.", "--", ":")
 
 
+@uses(*BASIC, "eta", "critic")
 def run(config: Config, folder: Path, beta: float) -> None:
     results, tau = Results(folder, "compare"), regularized(config.tau)
     problems = {"Chain": npg.problems.chain(20), "Garnet": npg.problems.garnet(seed=config.seed)}

@@ -12,10 +12,22 @@ from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 from torchnpg.theory.theorems import c2
 
-from .shared import ERROR_LOG_PI, ERROR_Q, Results, log_axis, regularized, traced
+from .shared import (
+    ERROR_LOG_PI,
+    ERROR_Q,
+    TRAINING,
+    Results,
+    log_axis,
+    regularized,
+    require_npg,
+    traced,
+    uses,
+)
 
 
+@uses(*TRAINING)
 def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -> None:
+    require_npg(config, "torchnpg.ClosedFormNPG")
     mdp, results, tau = build_mdp(config), Results(folder, "inexact"), regularized(config.tau)
     config = build_job(replace(config, tau=tau), mdp).config
     eta = config.eta or (1 - mdp.gamma) / tau

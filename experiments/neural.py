@@ -16,12 +16,14 @@ from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 from torchnpg.run.report import table
 
-from .shared import GAP, Results, log_axis, steps_of
+from .shared import GAP, TRAINING, Results, log_axis, require_npg, steps_of, uses
 
 _TRPO = {"damping": 0.1, "cg_iterations": 10, "max_kl": 0.01}
 
 
+@uses(*TRAINING, "critic")
 def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: float) -> None:
+    require_npg(config)
     mdp, results = build_mdp(config), Results(folder, "neural")
     if config.mdp.get("rho", "") is None:  # every state counts, as in the other problems
         mdp = build_mdp(replace(config, mdp=config.mdp | {"rho": "uniform"}))

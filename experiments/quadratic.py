@@ -12,9 +12,10 @@ from torchnpg.run import plots
 from torchnpg.run.build import build_mdp
 from torchnpg.run.config import Config
 
-from .shared import GAP, Results, bound_of, log_axis, regularized, traced
+from .shared import BASIC, GAP, Results, bound_of, log_axis, regularized, traced, uses
 
 
+@uses(*BASIC, "eta")
 def run(config: Config, folder: Path, starts: int) -> None:
     mdp, results, tau = build_mdp(config), Results(folder, "quadratic"), regularized(config.tau)
     if config.eta is not None:

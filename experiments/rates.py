@@ -9,9 +9,21 @@ from torchnpg.run import plots
 from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 
-from .shared import ERROR_Q, Results, bound_of, log_axis, regularized, taus_of, traced
+from .shared import (
+    ERROR_Q,
+    TRAINING,
+    Results,
+    bound_of,
+    log_axis,
+    regularized,
+    require_npg,
+    taus_of,
+    traced,
+    uses,
+)
 
 
+@uses(*TRAINING, "critic")
 def run(
     config: Config,
     folder: Path,
@@ -20,6 +32,7 @@ def run(
     sizes: list[int],
     accuracy: float,
 ) -> None:
+    require_npg(config, "torchnpg.ClosedFormNPG")
     mdp, results = build_mdp(config), Results(folder, "rates")
     tau, taus = regularized(config.tau), taus_of(config.tau, taus)
     etas = [f * (1 - mdp.gamma) / tau for f in fractions] if config.eta is None else [config.eta]

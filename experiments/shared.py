@@ -1,9 +1,9 @@
 """What the experiments have in common: tracing an optimizer, and writing results."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,12 +11,40 @@ from matplotlib.figure import Figure
 import torchnpg as npg
 from torchnpg import theory
 from torchnpg.run import plots
+from torchnpg.run.config import Config
 from torchnpg.run.logs import Board
 from torchnpg.run.report import write_csv
 
 ERROR_Q = r"$\|Q^*_\tau - Q_\tau\|_\infty$"
 ERROR_LOG_PI = r"$\|\log\pi^*_\tau - \log\pi\|_\infty$"
 GAP = r"$V^*_\tau(\rho) - V_\tau(\rho)$"
+
+BASIC = ("mdp", "tau", "steps", "seed", "device")
+TRAINING = (
+    *BASIC,
+    "eta",
+    "policy",
+    "features",
+    "algo",
+    "damping",
+    "max_kl",
+)  # as a plain run reads them
+Experiment = TypeVar("Experiment", bound=Callable[..., Any])
+
+
+def uses(*keys: str) -> Callable[[Experiment], Experiment]:
+    """Say which config keys an experiment reads. The command warns of an override of any other."""
+
+    def mark(run: Experiment) -> Experiment:
+        run.uses = keys  # type: ignore[attr-defined]
+        return run
+
+    return mark
+
+
+def require_npg(config: Config, *targets: str) -> None:
+    if config.algo["_target_"] not in ("torchnpg.NPG", *targets) or "tau" in config.algo:
+        raise ValueError("this experiment is about regularized NPG, so leave algo out")
 
 
 def traced(optimizer: npg.PolicyOptimizer, steps: int | None, fits: bool = False) -> theory.Trace:

@@ -13,12 +13,13 @@ from torchnpg.run.build import build_mdp
 from torchnpg.run.config import Config
 from torchnpg.run.report import table
 
-from .shared import Results, log_axis, steps_of, taus_of
+from .shared import BASIC, Results, log_axis, steps_of, taus_of, uses
 
 _SOLVERS = ("torchnpg", "plain CG", "damped CG", "pinv")
 _MOST_PARAMETERS = 1000
 
 
+@uses(*BASIC, "eta")
 def run(config: Config, folder: Path, taus: list[float]) -> None:
     mdp, results, taus = build_mdp(config), Results(folder, "solvers"), taus_of(config.tau, taus)
     if mdp.mask.numel() > _MOST_PARAMETERS:

@@ -13,9 +13,10 @@ from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 from torchnpg.run.report import table
 
-from .shared import Results, traced
+from .shared import TRAINING, Results, traced, uses
 
 
+@uses(*TRAINING, "critic", "epsilon")
 def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
     results = Results(folder, "verify")
     reports: dict[str, dict[str, theory.Report]] = defaultdict(dict)

@@ -173,6 +173,10 @@ def test_short_solves_and_critics_are_reported(cli):
         ("eta=0", "eta must be > 0"),
         ("mdp.gamma=1", r"gamma must be in [0, 1)"),
         ("taus=1", "taus"),
+        ("gamma=0.9", "mdp.gamma"),
+        ("mdp=frozenlake mdp.is_slippery=no", "write false"),
+        ("mdp=garnet mdp.sparse=no", "true or false"),
+        ("experiment=inexact algo=unregularized", "leave algo out"),
         ("mdp.gama=0.5", "gama"),
         ("+mdp.size=3", "size"),
         ("steps=many", "many"),
@@ -232,3 +236,23 @@ def test_without_diagnostics_the_iterates_are_the_same(cli):
     cli("steps=5", "log.diagnostics=false", to="off", pictures=True)
     assert torch.equal(npg.load_run("on").log_pi, npg.load_run("off").log_pi)
     assert "claims" not in json.loads(Path("off/summary.json").read_text())
+
+
+@pytest.mark.parametrize(
+    "arguments, warning",
+    [
+        ("algo=pg max_kl=0.1", "only NPG has"),
+        ("algo=spi eta=1", "eta is ignored"),
+        ("experiment=solvers experiment.taus=1 policy=mlp", "ignores policy"),
+        ("mdp=file mdp.path=model.npz", "['mu'] are ignored"),
+    ],
+)
+def test_what_is_ignored_gets_a_warning(cli, arguments, warning):
+    np.savez("model.npz", P=[[[1], [1]]], R=[[0, 1]], gamma=0.5, mu=[1])
+    assert warning in cli(*arguments.split(), "steps=1").err
+
+
+def test_a_start_state_is_taken_by_its_spelling(cli):
+    Path("model.csv").write_text(HEADER + "1.1,a,1.1,1,0\n1.10,a,1.10,1,1\n")
+    cli("mdp=file", "mdp.path=model.csv", "mdp.gamma=0", "mdp.start=1.10", "steps=0")
+    assert npg.load_run("run").metrics["value"].tolist() == [1]

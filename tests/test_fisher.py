@@ -267,3 +267,36 @@ def test_cg_says_when_it_fails():
     mdp = random_mdp(0)
     with pytest.warns(npg.ConvergenceWarning):
         assert npg.natural_gradient(mdp, random_policy(mdp), 0.1, cg_iterations=1).residual > 1e-3
+
+
+@pytest.mark.parametrize("form", ["explicit", "matrix_free"])
+def test_a_policy_whose_rare_actions_have_all_underflowed(form):
+    mdp = npg.problems.two_state()
+    policy = npg.LogLinearPolicy(mdp, npg.features.per_action(mdp, npg.features.one_hot(mdp)))
+    assert worst_gap(mdp, policy, 1e-4, 1000, steps=5, form=form) < 1e-10
+
+
+@forms
+def test_a_sampled_fisher_still_has_the_scores_of_every_pair(form):
+    mdp = random_mdp(0, masked=True)
+    policy, w = make_policy("linear", mdp), torch.ones(4, dtype=torch.float64)
+    expected = policy.features @ w - (policy().exp() * (policy.features @ w)).sum(1, keepdim=True)
+    found = npg.fisher(mdp, policy, form=form, samples=2).scores_times(w)
+    assert distance(found, expected, mdp.mask) < 1e-14
+
+
+@kinds
+@forms
+def test_inference_mode_changes_nothing(kind, form):
+    mdp = random_mdp(0)
+    policy = make_policy(kind, mdp)
+
+    def results():
+        g = npg.policy_gradient(mdp, policy, 0.1)
+        w = npg.natural_gradient(mdp, policy, 0.1, form=form, damping=0.1).direction
+        return torch.cat([g, w, npg.fisher(mdp, policy, form=form) @ g])
+
+    with torch.inference_mode():
+        inside = results()
+    assert torch.equal(inside, results())
+    npg.evaluate(mdp, policy(), 0.1).visitation[0].backward()

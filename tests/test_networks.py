@@ -86,7 +86,10 @@ def test_casts_and_indices():
         npg.fisher(MDP, npg.NeuralPolicy(MDP, net, X)).to_dense() for net in (casting, plain)
     )
     assert distance(one, other) == 0
-    table = nn.Embedding(6, 3)
+    constant = Odd(lambda x: x.tanh() @ torch.eye(3))
+    constant.load_state_dict(plain.state_dict())
+    assert distance(npg.fisher(MDP, npg.NeuralPolicy(MDP, constant, X)).to_dense(), other) == 0
+    table = nn.Embedding(6, 3, sparse=True)
     embedded, tabular = npg.NeuralPolicy(MDP, table, range(6)), npg.TabularPolicy(MDP, table.weight)
     assert (
         distance(npg.fisher(MDP, embedded).to_dense(), npg.fisher(MDP, tabular).to_dense()) < 1e-15
@@ -170,3 +173,14 @@ def test_features(tmp_path):
     assert torch.equal(features.load(grid, tmp_path / "x.npy"), features.random(grid, 5)[:, :3])
     with pytest.raises(ValueError, match="one row for each"):
         features.load(MDP, tmp_path / "x.npy")
+
+
+@pytest.mark.filterwarnings("ignore:.*jit.script")
+def test_a_torchscript_network_is_left_as_it_was():
+    net = nn.Sequential(nn.Linear(3, 3), nn.Tanh(), nn.Linear(3, 3))
+    expected = npg.fisher(MDP, npg.NeuralPolicy(MDP, net, X)).to_dense()
+    scripted = torch.jit.script(net)
+    assert (
+        distance(npg.fisher(MDP, npg.NeuralPolicy(MDP, scripted, X)).to_dense(), expected) < 1e-14
+    )
+    assert all(p.dtype == torch.float32 and p.requires_grad for p in scripted.parameters())

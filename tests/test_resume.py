@@ -117,7 +117,7 @@ def test_refusals_leave_the_run_as_it_was(cli):
     Path("model.csv").write_text(model)
     cli("mdp=file", "mdp.path=model.csv", "mdp.gamma=0.5", "steps=3")
     checkpoint = Path("run/checkpoint.pt")
-    saved = {path: path.read_bytes() for path in Path("run").iterdir() if path.is_file()}
+    saved = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
 
     def refused(*arguments, to=None):
         return cli(*arguments, to=to, code=1).err
@@ -144,3 +144,12 @@ def test_refusals_leave_the_run_as_it_was(cli):
     assert "no checkpoint" in refused("resume=run")
     assert all(path.read_bytes() == data for path, data in saved.items() if path != checkpoint)
     assert "model.csv/run: Not a directory" in refused(to="model.csv/run")
+
+
+def test_a_model_file_may_move(cli):
+    npg.problems.forest().save("old.npz")
+    cli("mdp=file", "mdp.path=old.npz", "steps=2")
+    Path("old.npz").rename("new.npz")
+    assert "old.npz" in cli("resume=run", "steps=3", to=None, code=1).err
+    cli("resume=run", "mdp.path=new.npz", "steps=3", to=None)
+    assert npg.load_run("run").step == 3

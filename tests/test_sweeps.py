@@ -74,3 +74,9 @@ def test_the_report_has_means_spreads_and_failures(cli):
     assert float(table[0]["value mean"]) == pytest.approx((a + b) / 2, rel=1e-14)
     assert float(table[0]["value std"]) == pytest.approx(abs(a - b) / 2**0.5) != 0
     assert Path("sweep/report.png").exists() and not Path("outputs").exists()
+    cli(f"resume={next(Path('sweep').glob('0_*'))}", "steps=6", to=None)
+    cli("report=sweep", to=None)
+    assert [row["settings"] for row in rows(Path("sweep/report.csv"))][:2] == [
+        "tau=1 steps=6",
+        "tau=1 steps=5",
+    ]

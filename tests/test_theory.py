@@ -234,3 +234,22 @@ def test_the_count_is_the_papers():
 def test_float32_iterates_get_float32_slack():
     made = [x.astype(np.float32) for x in iterates(MDP, TAU, NPG)]
     assert holding(theory.Trace(MDP, made, tau=TAU, **NPG)) >= EXACT
+
+
+def test_a_trace_follows_an_optimizers_rule():
+    """With a float32 table, and values in a buffer that the caller reuses."""
+    optimizer = npg.NPG(npg.TabularPolicy(MDP).float(), MDP, TAU, 0.5)
+    found, buffer = theory.Trace(MDP, tau=TAU, **optimizer.rule()), torch.empty(6).double()
+    for _ in range(10):
+        found.append(theory.Iterate(at := optimizer.evaluate(), v=buffer.copy_(at.v)))
+        optimizer.step()
+    assert holding(found) >= EXACT
+    optimizer.critic = npg.critics.Noisy(0.1)
+    with pytest.raises(ValueError, match="q_hat"):
+        theory.Trace(MDP, [at, at], tau=TAU, **optimizer.rule())
+
+
+def test_a_check_that_rounding_empties_says_so():
+    mdp, still = MDP.replace(gamma=0.9999), [np.full((6, 3), -np.log(3), np.float32)] * 5
+    assert "shows little" in theory.theorem_1(theory.Trace(mdp, still, tau=0.1, eta=5e-4)).reason
+    assert theory.theorem_1(trace(NPG)).reason == ""

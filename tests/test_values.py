@@ -145,3 +145,7 @@ def test_solve_says_when_it_falls_short():
         assert not npg.solve(mdp, 0.1, tol=1e-18).converged
     with pytest.raises(npg.ConvergenceError, match="max_iterations"):
         npg.solve(mdp, 0.1, max_iterations=2)
+
+
+def test_actions_that_tie_up_to_rounding_share_the_policy():
+    assert npg.solve(npg.problems.gridworld(), 0, None).log_pi[0].exp().tolist() == [0, 0.5, 0.5, 0]

@@ -12,12 +12,13 @@ from torchnpg.run import plots
 from torchnpg.run.config import Config
 from torchnpg.run.report import table
 
-from ..shared import Results, steps_of
+from ..shared import Results, steps_of, uses
 
 Row = tuple[str, float, float | None]  # what, the figure, its limit
 _QUIET = ("log.diagnostics=false", "log.pictures=false")
 
 
+@uses("steps")
 def run(config: Config, folder: Path, states: int, only: str | None) -> None:
     groups = {"large": _large, "small": _small, "network": _network, "chain": _chain, "csv": _csv}
     chosen = [measure for name, measure in groups.items() if (only or "") in name]

@@ -19,7 +19,7 @@ from torchnpg.run import plots
 from torchnpg.run.config import Config
 from torchnpg.run.report import table
 
-from ..shared import Results
+from ..shared import Results, uses
 from . import peers
 from .peers import Call
 
@@ -37,6 +37,7 @@ class Contest:
     calls: int = 1  # timed together, for work of a few milliseconds
 
 
+@uses("seed", "device")
 def run(config: Config, folder: Path, repeats: int, only: str | None, shrink: int) -> bool:
     """`only` picks one group; `shrink` divides the sizes, for a quick look."""
     groups = {

@@ -78,7 +78,7 @@ class ClosedFormNPG(_InPolicySpace):
         return self._set(closed_form(evaluation.log_pi, q, evaluation.tau, eta, self.mdp.gamma))
 
     def rule(self) -> dict[str, Any]:
-        return {"eta": self.param_groups[0]["lr"], "delta": "critic"}
+        return {"eta": self.param_groups[0]["lr"], **self._precision()}
 
 
 class ConservativePolicyIteration(_InPolicySpace):
@@ -102,7 +102,7 @@ class ConservativePolicyIteration(_InPolicySpace):
         return self._set(cpi_update(evaluation.log_pi, q, tau=evaluation.tau, beta=beta))
 
     def rule(self) -> dict[str, Any]:
-        return {"beta": self.param_groups[0]["beta"], "delta": "critic"}
+        return {"beta": self.param_groups[0]["beta"], **self._precision()}
 
 
 class SoftPolicyIteration(ConservativePolicyIteration):

@@ -88,7 +88,7 @@ class NPG(PolicyOptimizer):
         )
         if altered or type(self.policy) is not TabularPolicy or group["form"] == "matrix_free":
             return {"eta": group["lr"], "delta": "effective"}
-        return {"eta": group["lr"], "delta": "critic"}
+        return {"eta": group["lr"], **self._precision()}
 
     def _trust_region(self, before: Evaluation, F: Fisher, cg: CGResult) -> Step:
         eta, max_kl = (float(self.param_groups[0][key]) for key in ("lr", "max_kl"))

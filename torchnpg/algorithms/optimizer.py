@@ -78,6 +78,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         """The arguments of `theory.Trace` that say which of the paper's updates this is."""
         return {}
 
+    @torch.inference_mode(False)
     @torch.no_grad()
     def evaluate(self) -> Evaluation:
         """The exact evaluation of the current policy. The next step reuses it."""
@@ -93,7 +94,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         if closure is not None:
             closure()
         group = self.param_groups[0]
-        with torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad():
             evaluation = self.evaluate()
             generator = generator_for(self.mdp.device, group["seed"], group["steps"])
             estimate = self._checked(self.critic(evaluation, generator), evaluation)
@@ -110,6 +111,11 @@ class PolicyOptimizer(torch.optim.Optimizer):
                 raise
         group["steps"] += 1
         return replace(step, estimate=estimate)
+
+    def _precision(self) -> dict[str, Any]:
+        """The part of `rule` that says how exact the steps are."""
+        eps = max(torch.finfo(p.dtype).eps for p in self.param_groups[0]["params"])
+        return {"delta": 0.0 if self.critic == Exact() else "critic", "eps": eps}
 
     def __getstate__(self) -> dict[str, Any]:
         own = {"policy": self.policy, "mdp": self.mdp, "critic": self.critic, "_evaluation": None}

@@ -26,6 +26,7 @@ class Pairs:
     """The distribution that the expectation in eq. (14) is over."""
 
     pi: Tensor
+    allowed: Tensor
     support: Tensor  # where ν > 0 in exact arithmetic; the computed ν may have underflowed
     compute: Callable[[], Tensor]  # deferred, since an undamped tabular solve never needs ν
     sampled: bool = False  # if not, ν(s, ·) is proportional to π(·|s)
@@ -100,7 +101,7 @@ class Fisher(ABC):
 
     @abstractmethod
     def scores_times(self, vector: Tensor) -> Tensor:
-        """Ψ v [N, A], for a float64 tensor v [P]: the first-order change of log π along v."""
+        """Ψ v [N, A] for a float64 v [P]: how each allowed log π changes along v."""
 
     @abstractmethod
     def _times_scores(self, weights: Tensor) -> Tensor:

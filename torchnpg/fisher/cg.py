@@ -137,6 +137,8 @@ def least_squares(
     """
     damping = settings.damping
     scale = b.abs().amax(0).clamp_(min=torch.finfo(b.dtype).tiny)
+    if start is not None:  # b may have underflowed to 0 beside it
+        scale = torch.maximum(scale, start.abs().amax(0))
     r = b / scale
     s = Bt(r)
     p, x, size = s, torch.zeros_like(s), _square(s)

@@ -28,18 +28,19 @@ class ExplicitFisher(Fisher):
     def fits(pairs: Pairs, logits: Logits) -> bool:
         return pairs.pi.numel() * logits.size <= _SCORE_ENTRIES
 
-    def _chunks(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """States, with their scores with respect to the logits."""
-        pi, support = self._pairs.pi, self._pairs.support
+    def _chunks(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """States, with the scores of their `wanted` pairs with respect to the logits."""
+        pi = self._pairs.pi
         A = pi.shape[1]
         length = max(1, _CHUNK_ENTRIES // (A * max(A, self.shape[0])))
-        for states in support.any(1).nonzero()[:, 0].split(length):
-            yield states, logit_scores(pi[states], support[states])
+        for states in wanted.any(1).nonzero()[:, 0].split(length):
+            yield states, logit_scores(pi[states], wanted[states])
 
     @cached_property
+    @torch.inference_mode(False)
     def _scores(self) -> Tensor:
         scores = self._pairs.pi.new_zeros((*self._pairs.pi.shape, self.shape[0]))
-        for states, vectors in self._chunks():
+        for states, vectors in self._chunks(self._pairs.allowed):
             scores[states] = self._logits.pull_back(states, vectors)
         return scores.flatten(0, 1)
 
@@ -54,7 +55,7 @@ class ExplicitFisher(Fisher):
         if self._pairs.pi.shape[1] == 1:
             return F
         tiles = [slice(start, start + _TILE) for start in range(0, len(F), _TILE)]
-        for states, vectors in self._chunks():
+        for states, vectors in self._chunks(self._pairs.support):
             vectors = _compressed(self._pairs.nu[states, :, None].sqrt() * vectors)
             factor = self._logits.pull_back(states, vectors).flatten(0, 1)
             for tile in tiles:  # F is symmetric, so only the tiles of its upper triangle

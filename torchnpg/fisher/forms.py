@@ -25,6 +25,7 @@ FORMS = ("auto", "explicit", "matrix_free")
 _ACCUMULATED_PARAMETERS = 2048  # up to here, forming F costs no more than a few hundred products
 
 
+@torch.inference_mode(False)
 def fisher(
     mdp: MDP, policy: nn.Module, *, form: str = "auto", samples: int | None = None, seed: int = 0
 ) -> Fisher:
@@ -38,6 +39,7 @@ def fisher(
     return fisher_at(evaluation, policy, form, samples, generator_for(mdp.device, seed))
 
 
+@torch.inference_mode(False)
 def module_fisher(
     net: nn.Module,
     observations: Any,
@@ -61,14 +63,14 @@ def module_fisher(
     pi = probabilities(log_softmax(logits.masked_fill(~mask, -math.inf)))
     check.require_finite(pi, "softmax(net(observations))")
     weights = checked_distribution(weights, N, "weights", device)[:, None]
-    chosen = pi
+    chosen, taken = pi, mask
     if actions is not None:
         actions = check.as_tensor(actions, "actions", device)
         check.require_shape(actions, (N,), "actions", "[N]")
-        chosen = mask = mask & (actions[:, None] == torch.arange(A, device=device))
-        if not mask.any(1).all():
-            raise ValueError(f"actions{list(check.first(~mask.any(1)))} is not an allowed action")
-    pairs = Pairs(pi, mask & (weights > 0), lambda: weights * chosen, actions is not None)
+        chosen = taken = mask & (actions[:, None] == torch.arange(A, device=device))
+        if not taken.any(1).all():
+            raise ValueError(f"actions{list(check.first(~taken.any(1)))} is not an allowed action")
+    pairs = Pairs(pi, mask, taken & (weights > 0), lambda: weights * chosen, actions is not None)
     return _general(pairs, NetworkLogits(net, observations), check.one_of(form, "form", FORMS))
 
 
@@ -97,11 +99,11 @@ def fisher_at(
 ) -> Fisher:
     mdp, pi = evaluation.mdp, evaluation.pi
     pairs = Pairs(
-        pi, mdp.mask & mdp.reachable[:, None], lambda: evaluation.visitation[:, None] * pi
+        pi, mdp.mask, mdp.mask & mdp.reachable[:, None], lambda: evaluation.visitation[:, None] * pi
     )
     if samples is not None:
         frequency = _frequencies(pairs.nu, check.integer(samples, "samples"), generator)
-        pairs = Pairs(pi, frequency > 0, lambda: frequency, sampled=True)
+        pairs = Pairs(pi, mdp.mask, frequency > 0, lambda: frequency, sampled=True)
     if check.one_of(form, "form", FORMS) != "matrix_free" and type(policy) is TabularPolicy:
         return BlockFisher(pairs)
     return _general(pairs, logits_of(policy), form)

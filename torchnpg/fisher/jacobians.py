@@ -35,6 +35,7 @@ class Logits:
     def _substitutes(self, theta: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         return list(zip(self._originals, theta, strict=True))
 
+    @torch.inference_mode(False)
     @torch.enable_grad()
     def _one_by_one(self, function: Callable[[list[Tensor]], Tensor], vectors: Tensor) -> Tensor:
         theta = [p.detach().requires_grad_() for p in self.theta]
@@ -81,7 +82,7 @@ class NetworkLogits(Logits):
                 parts = vmap(one_state)(observations, vectors)
         except RuntimeError:  # vmap refuses some operations, such as a branch on a value
             return self._one_by_one(lambda theta: self._at(theta, observations), vectors)
-        return torch.cat([part.reshape(*vectors.shape[:2], -1) for part in parts], 2)
+        return torch.cat([part.to_dense().reshape(*vectors.shape[:2], -1) for part in parts], 2)
 
     def _at(self, theta: Sequence[Tensor], observations: Tensor) -> Tensor:
         return call_network(self.module, observations, self._substitutes(theta))
@@ -108,7 +109,7 @@ def logit_scores(pi: Tensor, mask: Tensor) -> Tensor:
 
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.reshape(-1) for part in parts])
+    return torch.cat([part.to_dense().reshape(-1) for part in parts])
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:

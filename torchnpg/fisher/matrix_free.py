@@ -49,6 +49,7 @@ class MatrixFreeFisher(Fisher):
         )
 
     @cached_property
+    @torch.inference_mode(False)
     def _transpose_graph(self) -> tuple[Tensor, list[int], list[Tensor]]:
         u = torch.zeros_like(self._output, requires_grad=True)
         pulled = torch.autograd.grad(

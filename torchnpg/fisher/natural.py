@@ -17,12 +17,14 @@ from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.softmax import centred, deviation, finite
 
 
+@torch.inference_mode(False)
 def policy_gradient(mdp: MDP, policy: nn.Module, tau: float) -> Tensor:
     """∇V_τ(ρ) = E_{s∼d, a∼π} [∇log π(a|s) A_τ(s, a)] / (1 − γ), eq. (90). Flat [P]."""
     evaluation = Evaluation(mdp, log_policy(mdp, policy), check.nonnegative(tau, "tau"))
     return gradient_at(evaluation, evaluation.q, policy)
 
 
+@torch.inference_mode(False)
 def natural_gradient(
     mdp: MDP,
     policy: nn.Module,
@@ -64,5 +66,5 @@ def gradient_at(evaluation: Evaluation, q: Tensor, policy: nn.Module) -> Tensor:
 def warn_if_short(result: CGResult) -> CGResult:
     if not result.converged:
         message = f"conjugate gradients stopped short ({result.status}); see the result's residual"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return result

@@ -56,6 +56,9 @@ def _make(env_id: str, kwargs: dict[str, Any]) -> Any:
     import gymnasium
     from gymnasium.envs.registration import find_highest_version, get_env_id, parse_env_id
 
+    for key, value in kwargs.items():
+        if isinstance(value, str) and value.lower() in ("no", "off", "false", "n"):
+            raise ValueError(f"{key}={value!r} would count as true; write false")
     try:
         if env_id not in gymnasium.registry and ":" not in env_id:
             namespace, name, version = parse_env_id(env_id)
@@ -66,7 +69,7 @@ def _make(env_id: str, kwargs: dict[str, Any]) -> Any:
                     warnings.warn(f"this Gymnasium has no {asked}; using {env_id}", stacklevel=3)
         return gymnasium.make(env_id, **kwargs)
     except (gymnasium.error.Error, TypeError, KeyError) as error:
-        raise ValueError(f"Gymnasium cannot make {env_id}: {error}") from None
+        raise ValueError(f"Gymnasium cannot make {env_id} with {kwargs}: {error!r}") from None
 
 
 def _read_table(table: Any, action_names: list[str] | None) -> Outcomes:

@@ -1,6 +1,7 @@
 """Reading a user's model from a file."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,8 @@ def load_mdp(
                 raise ValueError("terminal is an option for text files")
             mdp = _from_archive(read_archive(path), gamma, layout)
         else:
+            if layout is not None:
+                raise ValueError("layout is an option for .npz files")
             if decimal not in (None, ".", ","):
                 raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
             mdp = read_csv(path, _names(terminal), encoding, decimal).to_mdp(_given(gamma))
@@ -62,6 +65,9 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
         gamma = arrays["gamma"].item()
     keys = ("rho", "mask", "features", "state_names", "action_names")
     options = {key: arrays.get(key) for key in keys}
+    if unknown := sorted(arrays.keys() - {"p", "r", "gamma", "layout", "grid", *keys}):
+        known = "P, R, gamma, rho and mask"
+        warnings.warn(f"the arrays {unknown} are ignored; the names read are {known}", stacklevel=3)
     if grid := arrays.get("grid"):
         options["grid"] = Grid(grid["rows"], grid["cols"], tuple(map(tuple, grid["moves"])))
     if layout is None and "layout" in arrays:
@@ -81,7 +87,7 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
 
 def _given(gamma: float | None) -> float:
     if gamma is None:
-        raise ValueError("the file holds no discount, so give gamma")
+        raise ValueError("the file holds no discount, so give gamma (mdp.gamma=... in the command)")
     return gamma
 
 

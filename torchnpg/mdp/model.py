@@ -111,6 +111,7 @@ class MDP:
         return self._action_names or [str(a) for a in range(self.n_actions)]
 
     @cached_property
+    @torch.inference_mode(False)  # it is kept, and autograd may need it later
     def reachable(self) -> Tensor:
         """[S], True where d_ρ^π(s) > 0 for every softmax policy.
 

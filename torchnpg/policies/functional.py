@@ -44,7 +44,10 @@ def call_pure(
 @contextmanager
 def _swapped(module: nn.Module, substitutes: dict[int, Tensor]) -> Iterator[None]:
     parts: list[Any] = list(module.modules())
-    saved = [(part.training, dict(part._parameters), dict(part._buffers)) for part in parts]
+    saved = [
+        (part.training, list(part._parameters.items()), list(part._buffers.items()))
+        for part in parts
+    ]
     try:
         for part in parts:
             part.training = False
@@ -59,14 +62,18 @@ def _swapped(module: nn.Module, substitutes: dict[int, Tensor]) -> Iterator[None
     finally:
         for part, (training, parameters, buffers) in zip(parts, saved, strict=True):
             part.training = training
-            part._parameters.update(parameters)
-            part._buffers.update(buffers)
+            for table, items in ((part._parameters, parameters), (part._buffers, buffers)):
+                for name, tensor in items:  # one by one, as a TorchScript module's tables require
+                    table[name] = tensor
 
 
 class _Float64(TorchFunctionMode):
-    """Turns `x.float()`, and any other float32 result, into float64."""
+    """Turns `x.float()`, and any other float32 tensor that the forward pass meets, into float64."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = (Tensor.double if func is Tensor.float else func)(*args, **(kwargs or {}))
-        narrow = isinstance(result, Tensor) and result.dtype == torch.float32
-        return result.double() if narrow else result
+        func = Tensor.double if func is Tensor.float else func
+        return _widened(func(*map(_widened, args), **(kwargs or {})))
+
+
+def _widened(value: Any) -> Any:
+    return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, get_origin
 
 from torch import Tensor, nn
 
@@ -35,13 +35,19 @@ def construct(node: dict[str, Any], offers: dict[str, Any]) -> Any:
 
     An offer that is a `partial` is computed only if it is taken.
     """
-    function = _target(node)
+    function = target_of(node)
     signature = inspect.signature(function)
     arguments = {
         key: construct(value, offers) if isinstance(value, dict) and "_target_" in value else value
         for key, value in node.items()
         if key != "_target_"
     }
+    for key in signature.parameters.keys() & arguments.keys():
+        kind = signature.parameters[key].annotation
+        if kind is bool and arguments[key] not in (True, False):
+            raise ValueError(f"{key} must be true or false, got {arguments[key]!r}")
+        if get_origin(kind) is list and not isinstance(arguments[key], list):
+            arguments[key] = [arguments[key]]
     for key in (signature.parameters.keys() & offers.keys()) - arguments.keys():
         arguments[key] = offers[key]() if isinstance(offers[key], partial) else offers[key]
     try:
@@ -92,6 +98,8 @@ def build_job(config: Config, mdp: MDP | None = None) -> Job:
     given = {"policy": policy, "mdp": mdp, "tau": tau, "eta": eta, "seed": config.seed}
     given["critic"] = construct(config.critic, {})
     optimizer = construct(config.algo, given)
+    if (config.damping or config.max_kl) and "max_kl" not in config.algo:
+        warnings.warn("only NPG has damping and max_kl; they are ignored", stacklevel=1)
     steps = config.steps
     if steps is None:
         fraction = config.algo.get("beta", 1.0)
@@ -118,7 +126,7 @@ def fingerprint(job: Job) -> str:
     return digest.hexdigest()
 
 
-def _target(node: dict[str, Any]) -> Any:
+def target_of(node: dict[str, Any]) -> Any:
     try:
         return pkgutil.resolve_name(node["_target_"])
     except (ImportError, AttributeError, ValueError, KeyError, TypeError) as error:
@@ -142,7 +150,7 @@ def _tau(config: Config, target: Target | None) -> float:
 
 
 def _eta(config: Config, gamma: float, tau: float) -> float | None:
-    algorithm = _target(config.algo)
+    algorithm = target_of(config.algo)
     eta = None if config.eta is None else check.positive(config.eta, "eta")
     if "eta" not in inspect.signature(algorithm).parameters:
         if eta is not None:

@@ -21,9 +21,10 @@ from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchnpg import __version__
 from torchnpg import _checks as check
 from torchnpg._errors import ConvergenceError
-from torchnpg.run.build import construct
+from torchnpg.run.build import construct, target_of
 from torchnpg.run.config import ADJUSTABLE, Config, flatten, key_of
 from torchnpg.run.folder import Folder
 from torchnpg.run.loop import train
@@ -39,7 +40,10 @@ _EXPECTED = (
     HydraException,
     OmegaConfBaseException,
 )
-_PATH_KEYS = ("resume", "report", "mdp.path", "features.path")
+_HINTS = {
+    "'gamma'": "The discount is mdp.gamma, and needs an mdp=... to belong to.",
+    "'path'": "A path needs mdp=file or features=file.",
+}
 
 
 def main() -> None:
@@ -49,7 +53,12 @@ def main() -> None:
     ConfigStore.instance().store(name="schema", node=Config)
     OmegaConf.register_new_resolver("torchnpg.slug", _slug, replace=True)
     OmegaConf.register_new_resolver("torchnpg.if_new", _if_new, replace=True)
-    sys.argv[1:] = map(_quote_path, sys.argv[1:])
+    OmegaConf.register_new_resolver("torchnpg.hydra_folder", _hydra_folder, replace=True)
+    if "--version" in sys.argv:
+        print(f"torchnpg {__version__}")
+        return
+    resuming = any(argument.startswith("resume=") for argument in sys.argv)
+    sys.argv[1:] = [_for_hydra(argument, resuming) for argument in sys.argv[1:]]
     try:
         hydra.main("pkg://torchnpg.conf", "config", version_base="1.3")(_job)()
     except Stopped as stop:
@@ -111,7 +120,18 @@ def _experiment(config: Config, path: Path, overrides: list[str]) -> bool:
         raise ValueError(f"{path} already holds results. Use another folder")
     folder.require_no_results()
     folder.write_record(config, overrides)
-    return construct(config.experiment, {"config": config, "folder": path}) is not False
+    with folder.running():
+        used = {
+            "experiment",
+            "log",
+            "threads",
+            *getattr(target_of(config.experiment), "uses", vars(config)),
+        }
+        if ignored := sorted({key_of(item).split(".")[0] for item in overrides} - used):
+            warnings.warn(f"this experiment ignores {', '.join(ignored)}", stacklevel=1)
+        passed = construct(config.experiment, {"config": config, "folder": path}) is not False
+        folder.write_summary({"status": "finished", "passed": passed})
+    return passed
 
 
 def _print_footer(folder: Path) -> None:
@@ -149,6 +169,8 @@ def _resumed(folder: Folder, given: Config, overrides: list[str]) -> tuple[Confi
         if key not in ADJUSTABLE:
             raise ValueError(f"a resumed run can change {', '.join(ADJUSTABLE)}, but not {key}")
         group, _, name = key.rpartition(".")
+        if group and name not in (values[group] or {}):
+            raise ValueError(f"this run has no {key}")
         (values[group] if group else values)[name] = new[key]
     return Config.from_dict(values), record["overrides"]
 
@@ -173,16 +195,26 @@ def _message(error: BaseException) -> str:
     text = str(error).split("Config search path")[0].split("\n    full_key")[0].strip()
     if isinstance(error, HydraException) and isinstance(error.__cause__, OmegaConfBaseException):
         text = f"{text.splitlines()[0]} {_message(error.__cause__)}"
+        text += "".join(f". {hint}" for key, hint in _HINTS.items() if f"Key {key}" in text)
     return text or type(error).__name__
 
 
-def _quote_path(argument: str) -> str:
-    """Hydra's grammar stumbles on the '=' and ',' in run folders' names, and on much else."""
+def _for_hydra(argument: str, resuming: bool) -> str:
+    """Quote folders, files and names: Hydra's grammar would split or reinterpret them."""
     key, _, value = argument.partition("=")
-    literal = key in _PATH_KEYS[:2] or (key in _PATH_KEYS and os.path.exists(value))  # noqa: PTH110
-    if not literal or not value or value[0] in "'\"":
+    if not value or value[0] in "'\"":
         return argument
-    return "{}='{}'".format(key, value.rstrip("\\").replace("'", r"\'"))
+    if key in ("mdp.path", "features.path"):
+        literal, key = os.path.exists(value), "+" * resuming + key  # noqa: PTH110
+    elif key in ("mdp.start", "mdp.terminal"):
+        literal = value != "null" and not set(value) & set("[,")
+    else:
+        literal = key in ("resume", "report")
+    return (
+        "{}='{}'".format(key, value.rstrip("\\").replace("'", r"\'"))
+        if literal
+        else f"{key}={value}"
+    )
 
 
 def _slug(text: str) -> str:
@@ -193,3 +225,10 @@ def _slug(text: str) -> str:
 def _if_new(new: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
     """Resuming and reporting make no folder of their own."""
     return otherwise if _root_.get("resume") or _root_.get("report") else new
+
+
+def _hydra_folder(*, _root_: DictConfig) -> str | None:
+    """Hydra's own copy of the config is not written over that of an earlier run."""
+    output = OmegaConf.select(_root_, "hydra.runtime.output_dir")
+    taken = output and Folder(Path(output)).record.exists()
+    return None if taken else _if_new(".hydra", None, _root_=_root_)

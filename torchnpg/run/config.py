@@ -6,7 +6,16 @@ from typing import Any
 DEFAULT_TAU = 0.01
 DEFAULT_STEPS = 100
 # The keys that a resumed run may change: none of them alters the iterates or the columns.
-ADJUSTABLE = ("steps", "checkpoint_every", "threads", "log.progress", "log.pictures")
+# A file may move, but its contents are checked.
+ADJUSTABLE = (
+    "steps",
+    "checkpoint_every",
+    "threads",
+    "log.progress",
+    "log.pictures",
+    "mdp.path",
+    "features.path",
+)
 
 
 @dataclass

@@ -7,7 +7,7 @@ import platform
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -49,6 +49,20 @@ class Folder:
             yield
         finally:
             lock.release()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Keep the summary's status true, however the work ends."""
+        try:
+            self.write_summary({"status": "running"})
+            yield
+        except BaseException as error:
+            failure = {"status": "failed", "error": str(error)}
+            with suppress(OSError):  # the disk may be the cause
+                self.write_summary(
+                    failure if isinstance(error, Exception) else {"status": "interrupted"}
+                )
+            raise
 
     def require_no_results(self) -> None:
         """Before a start from step 0, which would overwrite them."""
@@ -97,7 +111,9 @@ class Folder:
                     raise zipfile.BadZipFile
             state = torch.load(self.checkpoint, map_location=device, weights_only=True)
         except FileNotFoundError:
-            raise ValueError(f"{self.path} has no checkpoint yet") from None
+            raise ValueError(
+                f"{self.path} has no checkpoint: it is an experiment, or never began"
+            ) from None
         except (
             zipfile.BadZipFile,
             zlib.error,

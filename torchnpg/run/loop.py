@@ -1,6 +1,5 @@
 """The training loop, with its logs and checkpoints."""
 
-import contextlib
 import math
 import shlex
 import sys
@@ -21,7 +20,7 @@ from torchnpg.run.config import ADJUSTABLE, Config, flatten, key_of
 from torchnpg.run.folder import Folder
 from torchnpg.run.monitor import CHEAP_SPECTRUM, HEADLINE_TAGS, Monitor
 from torchnpg.run.results import read_metrics, write_policy
-from torchnpg.run.signals import HeldSignals, Stopped
+from torchnpg.run.signals import HeldSignals
 from torchnpg.run.summary import describe, summarize, title
 
 _FLUSH_STEPS, _FLUSH_SECONDS = 64, 2.0
@@ -48,20 +47,10 @@ def train(config: Config, path: Path, overrides: list[str]) -> dict[str, Any]:
             folder.require_no_results()
             folder.write_record(config, overrides)
             job, state = None, None
-        try:
+        with folder.running():
             job = job or build_job(config)
             folder.write_record(job.config, overrides)
-            folder.write_summary({"status": "running"})
             return _Loop(job, folder, state).run()
-        except (Exception, Stopped, KeyboardInterrupt) as error:
-            failed = isinstance(error, Exception)
-            with contextlib.suppress(OSError):  # the disk may be the cause
-                folder.write_summary(
-                    {"status": "failed", "error": str(error)}
-                    if failed
-                    else {"status": "interrupted"}
-                )
-            raise
 
 
 def _require_same_run(job: Job, folder: Folder, state: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from torchnpg._files import atomic
 from torchnpg.mdp.text import natural_order
 from torchnpg.run import plots
+from torchnpg.run.config import key_of
 from torchnpg.run.folder import Folder
 from torchnpg.run.monitor import HEADLINE_TAGS
 from torchnpg.run.results import as_text, read_metrics
@@ -30,10 +31,14 @@ def report(sweep: Path) -> str:
     launched, finished, failures = [], [], []
     for folder in folders:
         try:
-            summary = folder.read_summary()
-            launched.append(folder.read_record()["overrides"])
+            summary, record = folder.read_summary(), folder.read_record()
+            # A run may have been resumed for more steps than its overrides say.
+            given = [item for item in record["overrides"] if key_of(item) != "steps"]
+            steps = [f"steps={record['config']['steps']}"] * (not record["config"]["epsilon"])
+            launched.append(given)
             if summary["status"] == "finished":
-                finished.append((launched[-1], read_metrics(folder.metrics)))
+                if not record["config"]["experiment"]:
+                    finished.append((given + steps, read_metrics(folder.metrics)))
                 continue
             cause = (
                 summary.get("error") or f"{summary['status']} when last heard of; it can be resumed"
@@ -45,7 +50,13 @@ def report(sweep: Path) -> str:
     lines = [f"{len(failures)} of {len(folders)} jobs failed or did not finish", *failures]
     if not finished:
         return "\n".join(lines)
-    groups = _grouped(finished, common=set.intersection(*map(set, launched)))
+    common = set.intersection(*map(set, launched))
+    common |= {
+        item
+        for item in finished[0][0]
+        if item.startswith("steps=") and all(item in own for own, _ in finished)
+    }
+    groups = _grouped(finished, common)
     tags = [tag for tag in HEADLINE_TAGS if all(tag in metrics for _, metrics in finished)]
     header = ["settings", "seeds", *(f"{tag} {what}" for tag in tags for what in ("mean", "std"))]
     rows = [

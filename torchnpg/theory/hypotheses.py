@@ -50,7 +50,9 @@ def require_exact_spi(trace: Trace) -> None:
 
 
 def require_stationary(trace: Trace) -> Tensor:
-    require(trace._setting.mu_star is not None, "mu* has no full support that float64 resolves")
+    require(
+        trace._setting.mu_star is not None, "mu* has no full support, or mixes too slowly to find"
+    )
     return trace._setting.mu_star  # type: ignore[return-value]
 
 

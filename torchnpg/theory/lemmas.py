@@ -145,7 +145,7 @@ def lemma_6(trace: Trace) -> list[Comparison]:
     """
     require(trace.eta is not None, "the update is not NPG")
     h.require_exact(trace)
-    with torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad():
         theta = trace._first.clone().requires_grad_()
         at = Evaluation(trace.mdp, log_softmax(theta), trace.tau)
         (gradient,) = torch.autograd.grad(at.value, theta)

@@ -60,7 +60,7 @@ class Report:
     Attributes:
         comparisons: both sides of each inequality or identity in it.
         ratio: the tightest of their ratios; above 1 is a violation.
-        reason: the unmet hypothesis, or the first violation.
+        reason: the unmet hypothesis, the first violation, or a caveat on a claim that holds.
     """
 
     name: str
@@ -74,7 +74,7 @@ class Report:
         return self.verdict is Verdict.HOLDS
 
     def __str__(self) -> str:
-        detail = f"tightest ratio {self.ratio:.3g}" if self.holds else self.reason
+        detail = self.reason or f"tightest ratio {self.ratio:.3g}"
         return f"{self.name}: {self.verdict} ({detail})"
 
 
@@ -126,4 +126,9 @@ def _judge(name: str, comparisons: list[Comparison]) -> Report:
             i = int(violations[0])
             reason = f"{c.label} at step {c.steps[i]}: {c.lhs[i]:.6g} against {c.rhs[i]:.6g}"
             return Report(name, Verdict.VIOLATED, tuple(comparisons), ratio, reason)
-    return Report(name, Verdict.HOLDS, tuple(comparisons), ratio)
+    bounds = [c for c in comparisons if c.rhs.any()]
+    empty = bounds and all((c.rhs.abs() < c.slack).all() for c in bounds)
+    note = (
+        "the rounding slack exceeds the bound at every step, so this shows little" if empty else ""
+    )
+    return Report(name, Verdict.HOLDS, tuple(comparisons), ratio, note)

@@ -93,6 +93,14 @@ class Trace:
 
     @torch.no_grad()
     def append(self, iterate: Any) -> None:
+        if (
+            len(self)
+            and self._setting.delta == "critic"
+            and getattr(iterate, "q_hat", None) is None
+        ):
+            raise ValueError(
+                "with delta='critic', append Iterate(log_pi, q_hat=the step's estimate)"
+            )
         self._pending.append(self._completed(iterate))
         self._length += 1
         if self._length == 1 or len(self._pending) >= self._capacity:
@@ -121,7 +129,9 @@ class Trace:
                 check.require_shape(
                     table, tuple(like.shape), key, "[S]" if like.ndim == 1 else "[S, A]"
                 )
-                tables[key] = table if like.ndim == 1 else torch.where(mdp.mask, table, -math.inf)
+                tables[key] = (
+                    table.clone() if like.ndim == 1 else torch.where(mdp.mask, table, -math.inf)
+                )
             elif key == "visitation" and self._visitation is not None:
                 tables[key] = source._visitation_near(self._visitation).detach()
             elif key not in ("q_hat", "fit"):

@@ -29,10 +29,12 @@ def soft_maximum(q: Tensor, tau: float) -> Tensor:
     return top[..., 0] + tau * probabilities((q - top) / tau).sum(-1).log()
 
 
-def soft_greedy(q: Tensor, tau: float) -> Tensor:
-    """log softmax(q/τ), which attains `soft_maximum`. At τ = 0, uniform over the best actions."""
-    gaps = centred(q)
+def soft_greedy(q: Tensor, tau: float, ties: float = 0.0) -> Tensor:
+    """log softmax(q/τ), which attains `soft_maximum`.
+
+    At τ = 0 it is uniform over the actions within `ties` of the best.
+    """
     if tau:
-        return log_softmax(gaps / tau)
-    ties = gaps.sign().add_(1).sum(-1, keepdim=True)
-    return torch.where(gaps == 0, 0.0 - ties.log(), -math.inf)
+        return log_softmax(centred(q) / tau)
+    best = centred(q) >= -ties
+    return torch.where(best, 0.0 - best.double().sum(-1, keepdim=True).log(), -math.inf)

@@ -26,7 +26,8 @@ class Solution:
 
     Attributes:
         v, q: V*_τ [S] and Q*_τ [S, A], with -inf where masked.
-        log_pi: log π*_τ [S, A]. At τ = 0 it is uniform over the best actions.
+        log_pi: log π*_τ [S, A]. At τ = 0 it is uniform over the actions that are best to
+            within rounding.
         error_bound: no entry of `v` or `q` is further than this from the truth, rounding included.
         converged: whether `error_bound` is within the tolerance that was asked for.
         iterations: the rounds of policy improvement.
@@ -74,4 +75,11 @@ def solve(
             stacklevel=2,
         )
     v = backup.v + backup.residual + shift
-    return Solution(v, backup.q + shift, soft_greedy(backup.q, tau), bound, converged, iteration)
+    return Solution(
+        v,
+        backup.q + shift,
+        soft_greedy(backup.q, tau, ties=2 * rounding),
+        bound,
+        converged,
+        iteration,
+    )
