@@ -26,25 +26,35 @@ def assert_same_run(folder, reference):
 
 
 def start(executable, *arguments, until):
-    """The real command, once its metrics.csv has `until` lines."""
+    """The real command, once `until()` is true."""
     process = subprocess.Popen(
         [executable, *arguments, "log.pictures=false"], stderr=subprocess.PIPE, text=True
     )
-    metrics, deadline = Path("broken/metrics.csv"), time.monotonic() + 120
-    while not (metrics.exists() and metrics.read_bytes().count(b"\n") >= until):
+    deadline = time.monotonic() + 120
+    while not until():
         assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.002)
+        time.sleep(0.01)
     return process
+
+
+def has_rows():
+    return Path("broken/metrics.csv").exists() and len(rows(Path("broken/metrics.csv"))) > 10
+
+
+def has_saved(step):
+    return lambda: torch.load("broken/checkpoint.pt")["step"] >= step
 
 
 @posix
 def test_kills_and_signals_change_nothing(cli, executable):
     cli(*NEURAL, to="whole")
-    process = start(executable, *NEURAL, "hydra.run.dir=broken", "checkpoint_every=1000", until=60)
+    process = start(
+        executable, *NEURAL, "hydra.run.dir=broken", "checkpoint_every=1000", until=has_rows
+    )
     process.kill()  # with rows in the logs that no checkpoint covers
     process.communicate()
-    for number, until in [(signal.SIGINT, 80), (signal.SIGKILL, 100), (signal.SIGTERM, 120)]:
-        process = start(executable, "resume=broken", "checkpoint_every=3", until=until)
+    for number, step in [(signal.SIGINT, 20), (signal.SIGKILL, 55), (signal.SIGTERM, 90)]:
+        process = start(executable, "resume=broken", "checkpoint_every=3", until=has_saved(step))
         process.send_signal(number)
         err = process.communicate()[1]
         if number != signal.SIGKILL:
