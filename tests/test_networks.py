@@ -40,6 +40,10 @@ class Recurrent(nn.Module):
 
 NETS = {
     "shared layer": lambda: nn.Sequential(layer := nn.Linear(3, 3), nn.Tanh(), layer),
+    "perceptron": lambda: nn.Sequential(
+        nn.Linear(3, 4), nn.ReLU(inplace=True), nn.Linear(4, 2), nn.GELU(), nn.Linear(2, 3)
+    ),
+    "no bias": lambda: nn.Sequential(nn.Linear(3, 4, bias=False), nn.Tanh(), nn.Linear(4, 3)),
     "unused and frozen": Odd,
     "dropout": lambda: nn.Sequential(nn.Linear(3, 4), nn.Dropout(0.5), nn.Linear(4, 3)),
     "batch norm": lambda: nn.Sequential(

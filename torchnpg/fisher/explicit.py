@@ -9,6 +9,7 @@ from torch import Tensor
 from torchnpg.fisher.base import Fisher, Pairs
 from torchnpg.fisher.cg import CGResult, Settings, conjugate_gradient
 from torchnpg.fisher.jacobians import Logits, logit_scores
+from torchnpg.fisher.perceptron import Perceptron
 
 _SCORE_ENTRIES = 2**25  # 256 MB: the largest score matrix that is kept whole
 _CHUNK_ENTRIES = 2**22
@@ -50,13 +51,18 @@ class ExplicitFisher(Fisher):
     def _times_scores(self, weights: Tensor) -> Tensor:
         return weights.reshape(-1) @ self._scores
 
+    @torch.inference_mode(False)
     def _dense(self) -> Tensor:
         F = self._pairs.pi.new_zeros(self.shape)
         if self._pairs.pi.shape[1] == 1:
             return F
         tiles = [slice(start, start + _TILE) for start in range(0, len(F), _TILE)]
+        perceptron = Perceptron.of(self._logits)
         for states, vectors in self._chunks(self._pairs.support):
             vectors = _compressed(self._pairs.nu[states, :, None].sqrt() * vectors)
+            if perceptron and perceptron.is_compact:
+                perceptron.add_gram(F, states, vectors)
+                continue
             factor = self._logits.pull_back(states, vectors).flatten(0, 1)
             for tile in tiles:  # F is symmetric, so only the tiles of its upper triangle
                 F[tile, tile.start :].addmm_(factor[:, tile].T, factor[:, tile.start :])

@@ -21,8 +21,8 @@ class Logits:
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        self._originals = trainable(module)
-        self.theta = [p.detach().to(torch.float64, copy=True) for p in self._originals]
+        self.originals = trainable(module)
+        self.theta = [p.detach().to(torch.float64, copy=True) for p in self.originals]
         self.size = sum(p.numel() for p in self.theta)
 
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
@@ -33,7 +33,7 @@ class Logits:
         return self._one_by_one(lambda theta: self(theta)[states], vectors)
 
     def _substitutes(self, theta: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
-        return list(zip(self._originals, theta, strict=True))
+        return list(zip(self.originals, theta, strict=True))
 
     @torch.inference_mode(False)
     @torch.enable_grad()

@@ -99,10 +99,14 @@ class DenseTransitions(Transitions):
         return (pi[:, None, :] @ kernel)[:, 0]
 
     def chain(self, pi: Tensor) -> Tensor:
-        return self.dense_chain(pi)
+        if pi.sign().mean() > 0.5:
+            return self.dense_chain(pi)
+        pairs = pi.reshape(-1).nonzero()[:, 0]  # read only the rows that the policy uses
+        starts = torch.cat([pairs.new_zeros(1), pi.count_nonzero(1).cumsum(0)])
+        return csr(starts, pairs, pi.reshape(-1)[pairs], (len(pi), pi.numel())) @ self.matrix
 
     def transposed_chain(self, pi: Tensor) -> Tensor:
-        return self.dense_chain(pi).T
+        return self.chain(pi).T
 
     def to_csr(self) -> Tensor:
         return self._csr
