@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -65,6 +66,23 @@ def test_fisher_is_the_hessian_of_the_kl(kind, form, masked):
     assert distance(F.to_dense(), hessian) < 1e-14
     assert distance(F @ g, hessian @ g) < 1e-14
     assert distance(F.eigenvalues(), torch.linalg.eigvalsh(hessian).flip(0)) < 1e-14
+
+
+@pytest.mark.parametrize("scale", [1, 30])
+def test_the_spectrum_shows_no_rounding_noise(scale):
+    """Against 300 digits. Each block is singular, and its other eigenvalues may be far apart."""
+    mdp = npg.MDP(np.tile(np.eye(20)[:, None], (1, 4, 1)), np.zeros(20), gamma=0.5)  # d is uniform
+    logits = scale * np.random.default_rng(0).normal(size=(20, 4))
+    expected = []
+    with mpmath.workdps(300):
+        for row in logits.tolist():
+            pi = mpmath.matrix(row).apply(mpmath.exp)
+            pi /= sum(pi)
+            own = mpmath.eigsy((mpmath.diag(pi) - pi * pi.T) / 20, eigvals_only=True)
+            expected += [float(x) for x in own if x > 4 * 2.0**-52 * max(own)]
+    found = npg.fisher(mdp, npg.TabularPolicy(mdp, logits)).eigenvalues()
+    # A value that is kept is at least four times its rounding error.
+    assert found[found > 0].tolist() == pytest.approx(sorted(expected)[::-1], rel=0.25, abs=0)
 
 
 @kinds

@@ -60,8 +60,9 @@ class Fisher(ABC):
         return self._dense()
 
     def eigenvalues(self) -> Tensor:
-        """The spectrum [P], largest first."""
-        values = self._eigenvalues().clamp(min=0).sort(descending=True).values[: self.shape[0]]
+        """The spectrum [P], largest first, with 0 for each value that is lost in the rounding of
+        the largest: for a tabular policy, of the largest in its own block."""
+        values = self._eigenvalues().sort(descending=True).values[: self.shape[0]]
         return torch.cat([values, values.new_zeros(self.shape[0] - len(values))])
 
     def solve(
@@ -120,7 +121,7 @@ class Fisher(ABC):
         return torch.stack([self._times(column) for column in identity])
 
     def _eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvalsh(self.to_dense())
+        return spectrum_of(self.to_dense())
 
     def _require_dense(self) -> None:
         size = self.shape[0]
@@ -160,6 +161,12 @@ class Fisher(ABC):
             replace(settings, damping=settings.damping / scale / scale),
             start,
         )
+
+
+def spectrum_of(gram: Tensor) -> Tensor:
+    """The eigenvalues of a positive semidefinite matrix, or of a batch, without rounding noise."""
+    values = torch.linalg.eigvalsh(gram)
+    return values.masked_fill_(values <= values.shape[-1] * check.EPS * values[..., -1:], 0.0)
 
 
 def status_of(converged: bool) -> str:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchnpg.fisher.base import Fisher, Pairs, status_of
+from torchnpg.fisher.base import Fisher, Pairs, spectrum_of, status_of
 from torchnpg.fisher.cg import CGResult, Settings, least_squares, relative_size
 from torchnpg.fisher.jacobians import logit_scores
 from torchnpg.values.softmax import deviation
@@ -52,7 +52,7 @@ class BlockFisher(Fisher):
         return torch.block_diag(*self._blocks(slice(None)))
 
     def _eigenvalues(self) -> Tensor:
-        return torch.cat([torch.linalg.eigvalsh(self._blocks(s)) for s in self._chunks()]).view(-1)
+        return torch.cat([spectrum_of(self._blocks(s)) for s in self._chunks()]).view(-1)
 
     @property
     def _spectrum_cost(self) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchnpg.fisher.base import Fisher, Pairs
+from torchnpg.fisher.base import Fisher, Pairs, spectrum_of
 from torchnpg.fisher.cg import CGResult, Settings, conjugate_gradient
 from torchnpg.fisher.jacobians import Logits, logit_scores
 from torchnpg.fisher.perceptron import Perceptron
@@ -74,7 +74,7 @@ class ExplicitFisher(Fisher):
     def _eigenvalues(self) -> Tensor:
         factor = self._pairs.nu.reshape(-1, 1).sqrt() * self._scores
         wide = factor.shape[0] < factor.shape[1]
-        return torch.linalg.eigvalsh(factor @ factor.T if wide else factor.T @ factor)
+        return spectrum_of(factor @ factor.T if wide else factor.T @ factor)
 
     @property
     def _spectrum_cost(self) -> float:
@@ -100,7 +100,7 @@ class AccumulatedFisher(ExplicitFisher):
         return self._matrix @ vector
 
     def _eigenvalues(self) -> Tensor:
-        return torch.linalg.eigvalsh(self._matrix)
+        return spectrum_of(self._matrix)
 
     @property
     def _spectrum_cost(self) -> float:

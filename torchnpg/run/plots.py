@@ -170,7 +170,11 @@ def spectrum(eigenvalues: Tensor) -> Figure:
     ax.set(
         xlabel="index",
         ylabel="log10 of the eigenvalue",
-        title="Spectrum of F",
+        title=f"Spectrum of F: {np.count_nonzero(values):,} of {len(values):,} resolved",
         xlim=(0, len(values) + 1),
     )
+    if not values.any():
+        ax.set_yticks([])
+        note = "F is 0 in float64,\nas for a deterministic policy"
+        ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes)
     return figure
