@@ -23,6 +23,8 @@ def cli(tmp_path, monkeypatch, capsys):
     """The command, in this process and in an empty folder. `to` names the run's folder."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    # Hydra composes the config twice, first only to read hydra.mode, which we leave unset.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
 
     def run(*arguments, to="run", pictures=False, code=0):
         extra = [f"hydra.run.dir={to}"] if to else []

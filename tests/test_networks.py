@@ -156,7 +156,9 @@ def test_frozenlake_8x8_is_solved_by_an_mlp():
             if best - optimizer.evaluate().value <= 1e-6:
                 solved += 1
                 break
-    assert solved >= 4
+        if solved == 4:
+            break
+    assert solved == 4
 
 
 def test_features(tmp_path):

@@ -14,7 +14,14 @@ import torchnpg as npg
 from torchnpg.run.folder import Folder
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
-NEURAL = ["mdp=frozenlake", "policy=mlp", "policy.width=6", "critic=generative", "steps=150"]
+NEURAL = [
+    "mdp=frozenlake",
+    "policy=mlp",
+    "policy.width=6",
+    "critic=generative",
+    "steps=120",
+    "algo.form=matrix_free",  # torch.func would add seconds of imports to each process
+]
 
 
 def assert_same_run(folder, reference):
@@ -53,7 +60,7 @@ def test_kills_and_signals_change_nothing(cli, executable):
     )
     process.kill()  # with rows in the logs that no checkpoint covers
     process.communicate()
-    for number, step in [(signal.SIGINT, 20), (signal.SIGKILL, 55), (signal.SIGTERM, 90)]:
+    for number, step in [(signal.SIGINT, 15), (signal.SIGKILL, 40), (signal.SIGTERM, 65)]:
         process = start(executable, "resume=broken", "checkpoint_every=3", until=has_saved(step))
         process.send_signal(number)
         err = process.communicate()[1]
@@ -73,6 +80,7 @@ def test_kills_and_signals_change_nothing(cli, executable):
         "critic=monte_carlo critic.rollouts=2 mdp=forest",
         "mdp=taxi damping=0.01",
         "policy=loglinear mdp=linear algo.samples=50",
+        "policy=mlp policy.width=4 mdp=frozenlake critic=generative",
         "algo=pg mdp=bandit",
     ],
 )

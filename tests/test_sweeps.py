@@ -26,7 +26,8 @@ def test_launchers_give_the_serial_result(cli, executable, launcher, grid):
         "hydra.sweep.dir=parallel",
         f"hydra/launcher={launcher}",
     ]
-    done = subprocess.run(command, capture_output=True, text=True)
+    two_threads = os.environ | {"OMP_NUM_THREADS": "2"}  # what a job gets unless it is limited
+    done = subprocess.run(command, capture_output=True, text=True, env=two_threads)
     assert done.returncode == 0, done.stderr
     jobs = sorted(path.parent.name for path in Path("serial").glob("*/metrics.csv"))
     assert len(jobs) == 2 * len(grid.split(",")) and "seed=1" in jobs[1] and "tau=0.1" in jobs[-1]
