@@ -225,10 +225,19 @@ print(state() == before)
     assert result.stdout == "True\n", result.stderr
 
 
+class RefuseMeta(torch.overrides.TorchFunctionMode):
+    """Fails where a meta tensor is made. As an index, torch would accept it and return garbage."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        assert not getattr(result, "is_meta", False), f"{func.__name__} used the default device"
+        return result
+
+
 def test_tensors_are_made_on_the_models_device():
-    """With another default device, a tensor made without regard to the model's would clash."""
+    """A tensor made without regard to the model's device lands on the default one, here meta."""
     for mdp in (random_mdp(0, masked=True), npg.problems.garnet(300)):
-        with torch.device("meta"):
+        with torch.device("meta"), RefuseMeta():
             optimizer = npg.NPG(
                 npg.TabularPolicy(mdp), mdp, 0.1, 0.5, critic=npg.critics.MonteCarlo(2, 3)
             )

@@ -57,7 +57,8 @@ class LinearLogits(Logits):
         # of the state alone exactly 0, where it would leave rounding noise for CG to fit.
         features = self.features[states]
         reference = vectors.abs().sum(1).argmax(1)
-        return vectors @ (features - features[torch.arange(len(states)), reference][:, None])
+        rows = torch.arange(len(states), device=features.device)
+        return vectors @ (features - features[rows, reference][:, None])
 
 
 class NetworkLogits(Logits):
