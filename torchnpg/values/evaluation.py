@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnpg import _checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import Transitions
-from torchnpg.values.resolvent import Resolvent, midrange, sum_rounding
+from torchnpg.values.resolvent import Chain, Resolvent, midrange, sum_rounding
 from torchnpg.values.softmax import finite, probabilities
 
 _DIRECT = 200  # up to this many states, the S×S system is quickest to solve as a dense one
@@ -62,7 +62,7 @@ class Evaluation:
         mdp = self.mdp
         if mdp.n_states <= _DIRECT:
             return self.visitation
-        system = Resolvent(mdp._transitions, self.pi.detach(), mdp.gamma, transpose=True)
+        system = Resolvent(Chain(mdp._transitions, self.pi.detach(), mdp.gamma, transpose=True))
         return self._distribution(system.solve(mdp.rho, start=guess / (1 - mdp.gamma)))
 
     def _distribution(self, mass: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ class _Solve(torch.autograd.Function):
     def forward(
         pi: Tensor, b: Tensor, kernel: Transitions, gamma: float, transpose: bool
     ) -> Tensor:
-        return Resolvent(kernel, pi.detach(), gamma, transpose).solve(b.detach())
+        return Resolvent(Chain(kernel, pi.detach(), gamma, transpose)).solve(b.detach())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -11,6 +11,7 @@ actions, by three methods in turn, each until it proves slow: sweeps, BiCGSTAB, 
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import scipy.sparse
@@ -51,37 +52,40 @@ def pruned(pi: Tensor, horizon: float) -> Tensor:
     return kept.div_(kept.sum(1, keepdim=True))
 
 
+@dataclass(frozen=True)
 class Chain:
-    """Products with γ P_π, or with its transpose. `build` spends time now to make them faster."""
+    """Products with γ P_π, or with its transpose."""
 
-    def __init__(
-        self,
-        kernel: Transitions,
-        pi: Tensor,
-        gamma: float,
-        transpose: bool = False,
-        build: bool = True,
-    ) -> None:
-        self.kernel, self.pi, self.gamma, self.transpose = kernel, pi, gamma, transpose
-        self._matrix: Tensor | None = None
-        if build and transpose:
-            self._matrix = kernel.transposed_chain(pi)
-        elif build and not (isinstance(kernel, SparseTransitions) and pi.sign().mean() > 0.6):
-            self._matrix = kernel.chain(pi)  # with most actions in play, that would not pay
+    kernel: Transitions
+    pi: Tensor
+    gamma: float
+    transpose: bool = False
+    matrix: Tensor | None = None
+
+    def built(self) -> "Chain":
+        """The same chain, with time spent now to make its products faster."""
+        if self.transpose:
+            return replace(self, matrix=self.kernel.transposed_chain(self.pi))
+        if isinstance(self.kernel, SparseTransitions) and self.pi.sign().mean() > 0.6:
+            return self  # with most actions in play, a matrix would not pay
+        return replace(self, matrix=self.kernel.chain(self.pi))
 
     def sweep(self, b: Tensor, x: Tensor, sign: float = 1.0) -> Tensor:
         """b + sign·γ P_π x."""
-        if self._matrix is not None:
-            return torch.addmv(b, self._matrix, x, alpha=sign * self.gamma)
+        if self.matrix is not None:
+            return torch.addmv(b, self.matrix, x, alpha=sign * self.gamma)
         if self.transpose:
             moved = self.kernel.push(self.pi * x[:, None])
         else:
             moved = self.kernel.expect(x).mul_(self.pi).sum(1)
         return torch.add(b, moved, alpha=sign * self.gamma)
 
-    def size(self, residual: Tensor) -> float:
-        """The norm in which sweeps contract: ℓ₁ for masses, half the span for values."""
-        return residual.abs().sum().item() if self.transpose else midrange(residual)[1]
+    def measure(self, residual: Tensor) -> tuple[float, float]:
+        """A residual's constant part, and its size in the norm in which sweeps contract.
+
+        That norm is ℓ₁ for masses, and half the span for values.
+        """
+        return (0.0, residual.abs().sum().item()) if self.transpose else midrange(residual)
 
     def sweeps(self, b: Tensor) -> Iterator[tuple[Tensor, float]]:
         """Ever better solutions of x = b + γ P_π x, each with the size of its last change."""
@@ -89,23 +93,15 @@ class Chain:
         while True:
             for _ in range(_SWEEPS_PER_CHECK):
                 before, x = x, self.sweep(b, x)
-            yield x, self.size(x - before)
+            yield x, self.measure(x - before)[1]
 
 
 class Resolvent:
-    """Solves x = b + γ P_π x, or x = b + γ P_πᵀ x with `transpose`."""
+    """Solves x = b + γ P_π x, or x = b + γ P_πᵀ x for a transposed chain."""
 
-    def __init__(
-        self,
-        kernel: Transitions,
-        pi: Tensor,
-        gamma: float,
-        transpose: bool = False,
-        factorize: bool = False,
-    ) -> None:
-        self.kernel, self.pi, self.gamma, self.transpose = kernel, pi, gamma, transpose
-        self._exact = Chain(kernel, pi, gamma, transpose, build=False)
-        terms = kernel.longest_column if transpose else kernel.longest_row
+    def __init__(self, chain: Chain, factorize: bool = False) -> None:
+        self.chain, kernel = chain, chain.kernel
+        terms = kernel.longest_column if chain.transpose else kernel.longest_row
         self._rounding = sum_rounding(terms + kernel.n_actions)
         self._methods = [Resolvent._sweeps, Resolvent._bicgstab, Resolvent._factorization]
         if factorize:
@@ -119,31 +115,28 @@ class Resolvent:
 
     def solve(self, b: Tensor, tolerance: float = 0.0, start: Tensor | None = None) -> Tensor:
         """The solution, to a residual of `tolerance` or to rounding, whichever is larger."""
-        b_scale = b.abs().max().item()
-        x = start if start is not None else b / (1 - self.gamma) if self.transpose else b
+        chain, b_scale = self.chain, b.abs().max().item()
+        x = start if start is not None else b / (1 - chain.gamma) if chain.transpose else b
         best, least, method = x, math.inf, None
         while True:
-            if self.transpose:
+            if chain.transpose:
                 scale = x.abs().sum().item()
             else:
                 middle, spread = midrange(x)
                 x, scale = x - middle, spread + b_scale
-            swept = self._exact.sweep(b, x)
+            swept = chain.sweep(b, x)
             residual = swept - x
-            level, size = (
-                0.0 if self.transpose else midrange(residual)[0],
-                self._exact.size(residual),
-            )
+            level, size = chain.measure(residual)
             target = max(tolerance, self._rounding * scale)
             if size <= target:
-                return swept + level * self.gamma / (1 - self.gamma)
+                return swept + level * chain.gamma / (1 - chain.gamma)
 
             if not size < least / 2 and method == self._methods[0]:
                 del self._methods[0]
             if not self._methods:
                 raise ConvergenceError(
                     f"policy evaluation stalled at a residual of {size:.1e}, above {target:.1e}, "
-                    f"with gamma = {self.gamma}"
+                    f"with gamma = {chain.gamma}"
                 )
             if size < least or method is None:
                 best, least, kept = x, size, residual.sub_(level)
@@ -151,7 +144,7 @@ class Resolvent:
             x = best + method(self, kept, min(max(0.3 * target / least, _REDUCTION), 0.05))
 
     def _sweeps(self, b: Tensor, reduction: float) -> Tensor:
-        size = start = self._rough.size(b)
+        size = start = self.chain.measure(b)[1]
         for checks, (x, change) in enumerate(self._rough.sweeps(b)):
             if change <= reduction * start:
                 return x
@@ -168,25 +161,27 @@ class Resolvent:
         return self._factors(b)
 
     @cached_property
+    def _pruned(self) -> Tensor:
+        return pruned(self.chain.pi, 1 / (1 - self.chain.gamma))
+
+    @cached_property
     def _rough(self) -> Chain:
-        return Chain(self.kernel, pruned(self.pi, 1 / (1 - self.gamma)), self.gamma, self.transpose)
+        return replace(self.chain, pi=self._pruned, matrix=None).built()
 
     @cached_property
     def _factors(self) -> Operator:
-        chain = self.kernel.chain(pruned(self.pi, 1 / (1 - self.gamma)))
-        if chain.layout == torch.strided:
-            system = (
-                torch.eye(len(chain), dtype=chain.dtype, device=chain.device) - self.gamma * chain
-            )
-            lu, pivots = torch.linalg.lu_factor(system.T if self.transpose else system)
+        P, gamma = self.chain.kernel.chain(self._pruned), self.chain.gamma
+        if P.layout == torch.strided:
+            system = torch.eye(len(P), dtype=P.dtype, device=P.device) - gamma * P
+            lu, pivots = torch.linalg.lu_factor(system.T if self.chain.transpose else system)
             return lambda b: torch.linalg.lu_solve(lu, pivots, b[:, None])[:, 0]
         # torch has no sparse LU. SciPy's works on CPU tensors in place, and copies any others.
-        system = scipy.sparse.eye_array(len(self.pi)) - self.gamma * csr_to_scipy(chain)
+        system = scipy.sparse.eye_array(P.shape[0]) - gamma * csr_to_scipy(P)
         # The system is diagonally dominant, so it needs no pivoting.
         factors = scipy.sparse.linalg.splu(
             system.tocsc(), diag_pivot_thresh=0, relax=1, panel_size=4
         )
-        mode = "T" if self.transpose else "N"
+        mode = "T" if self.chain.transpose else "N"
         return lambda b: torch.from_numpy(factors.solve(b.cpu().numpy(), mode)).to(b.device)
 
 

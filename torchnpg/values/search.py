@@ -68,9 +68,10 @@ class Search:
             return self._newton(backup, backup.level, self._left)
 
         chain = Chain(self.mdp._transitions, self._policy(backup, _ROUGH_HORIZON), self.mdp.gamma)
+        sweeps = chain.built().sweeps(backup.residual - backup.level)
         # Newton's method converges quadratically, so the evaluations tighten with it.
         enough = max(min(_ROUGH, backup.size / self._sizes[0]) * backup.size, target / 2)
-        for correction, left in islice(chain.sweeps(backup.residual - backup.level), _ROUGH_CHECKS):  # noqa: B007
+        for correction, left in islice(sweeps, _ROUGH_CHECKS):  # noqa: B007
             if left <= enough:
                 break
         self._left = left if left > _ROUGH * backup.size else 0.0
@@ -86,7 +87,7 @@ class Search:
         return backup.v + self._solve(self._policy(backup), backup.residual - level, tolerance)
 
     def _solve(self, pi: Tensor, b: Tensor, tolerance: float) -> Tensor:
-        system = Resolvent(self.mdp._transitions, pi, self.mdp.gamma, factorize=self._factorize)
+        system = Resolvent(Chain(self.mdp._transitions, pi, self.mdp.gamma), self._factorize)
         x = system.solve(b, tolerance)
         self._factorize |= system.factorized
         return x
