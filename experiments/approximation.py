@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from torchnpg import theory
 from torchnpg.run import plots
 from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 
-from .shared import ERROR_Q, GAP, TRAINING, Results, bound_of, log_axis, traced, uses
+from .shared import ERROR_Q, GAP, TRAINING, Results, bound_of, log_axis, tagged, traced, uses
 
 _ERRORS = {
     "bound/q": "Theorem 2's bound on Q",
@@ -36,14 +35,12 @@ def run(config: Config, folder: Path, counts: list[int]) -> None:
         trace = traced(
             build_job(replace(config, features=features), mdp).optimizer, config.steps, fits=True
         )
-        columns: dict[str, Any] = {
-            "error/value": trace["gap"],
-            "error/q": trace["error_q"],
+        columns = {
+            **tagged(trace, "error/value", "error/q"),
             "bound/q": bound_of(theory.theorem_2(trace), len(trace)),
             "bound/bellman": trace["bellman_residual"] / (1 - mdp.gamma),
+            **tagged(trace, *_TERMS),
         }
-        names = {tag: tag.removeprefix("approx/").replace("/", "_") for tag in _TERMS}
-        columns |= {tag: trace[name] for tag, name in names.items() if name in trace}
         results.add(f"features={count}", columns)
         finals.append({tag: float(values[-1]) for tag, values in columns.items()})
 

@@ -20,6 +20,7 @@ from .shared import (
     log_axis,
     regularized,
     require_npg,
+    tagged,
     traced,
     uses,
 )
@@ -36,13 +37,7 @@ def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -
         optimizer = build_job(config, mdp).optimizer
         optimizer.critic = critic
         trace = traced(optimizer, config.steps)
-        results.add(
-            name,
-            {
-                tag: trace[tag.replace("/", "_")]
-                for tag in ("error/q", "error/log_pi", "critic/delta")
-            },
-        )
+        results.add(name, tagged(trace, "error/q", "error/log_pi", "critic/delta"))
         return trace
 
     figure, (curves, by_delta, by_samples) = plots.panels(1, 3, size=(4.8, 4.7))

@@ -13,6 +13,7 @@ from torchnpg import theory
 from torchnpg.run import plots
 from torchnpg.run.config import Config
 from torchnpg.run.logs import Board
+from torchnpg.run.monitor import COLUMNS
 from torchnpg.run.report import write_csv
 
 ERROR_Q = r"$\|Q^*_\tau - Q_\tau\|_\infty$"
@@ -20,15 +21,8 @@ ERROR_LOG_PI = r"$\|\log\pi^*_\tau - \log\pi\|_\infty$"
 GAP = r"$V^*_\tau(\rho) - V_\tau(\rho)$"
 
 BASIC = ("mdp", "tau", "steps", "seed", "device")
-TRAINING = (
-    *BASIC,
-    "eta",
-    "policy",
-    "features",
-    "algo",
-    "damping",
-    "max_kl",
-)  # as a plain run reads them
+# As a plain run reads them.
+TRAINING = (*BASIC, "eta", "policy", "features", "algo", "damping", "max_kl")
 Experiment = TypeVar("Experiment", bound=Callable[..., Any])
 
 
@@ -63,16 +57,21 @@ def traced(optimizer: npg.PolicyOptimizer, steps: int | None, fits: bool = False
     return trace
 
 
+def tagged(trace: theory.Trace, *tags: str) -> dict[str, Any]:
+    """Those of the tags that the trace has, as a plain run logs them."""
+    return {tag: trace[COLUMNS[tag]] for tag in tags if COLUMNS[tag] in trace}
+
+
 def steps_of(steps: int | None) -> int:
     if steps is None or steps < 1:
         raise ValueError(f"an experiment needs steps >= 1, got {steps}")
     return steps
 
 
-def regularized(tau: float | None, default: float = 0.1) -> float:
+def regularized(tau: float | None) -> float:
     if tau is not None and not tau > 0:
         raise ValueError(f"this experiment needs tau > 0, got {tau:g}")
-    return default if tau is None else tau
+    return 0.1 if tau is None else tau
 
 
 def taus_of(tau: float | None, taus: Sequence[float]) -> list[float]:
@@ -80,11 +79,11 @@ def taus_of(tau: float | None, taus: Sequence[float]) -> list[float]:
     return [regularized(value) for value in (taus if tau is None else [tau])]
 
 
-def bound_of(report: theory.Report, length: int, part: int = 0) -> np.ndarray:
+def bound_of(report: theory.Report, length: int) -> np.ndarray:
     """A claim's right side at each iterate; NaN where it says nothing."""
     bound = np.full(length, math.nan)
     if report.comparisons:
-        bound[report.comparisons[part].steps.numpy()] = report.comparisons[part].rhs.numpy()
+        bound[report.comparisons[0].steps.numpy()] = report.comparisons[0].rhs.numpy()
     return bound
 
 

@@ -13,7 +13,7 @@ from torchnpg.run.build import build_job, build_mdp
 from torchnpg.run.config import Config
 from torchnpg.run.report import table
 
-from .shared import TRAINING, Results, traced, uses
+from .shared import TRAINING, Results, tagged, traced, uses
 
 
 @uses(*TRAINING, "critic", "epsilon")
@@ -25,7 +25,7 @@ def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
             series, trace = f"{problem}/{algorithm}", traced(optimizer, config.steps)
             for claim, report in theory.check_all(trace).items():
                 reports[claim][series] = report
-            results.add_events(series, {"error/q": trace["error_q"], "error/v": trace["error_v"]})
+            results.add_events(series, tagged(trace, "error/q", "error/v"))
 
     rows: list[list[Any]] = []
     for claim, by_run in reports.items():

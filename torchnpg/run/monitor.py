@@ -40,6 +40,9 @@ _WITH_FISHER = {
     "approx/compatible_error": "compatible_error",
     "approx/transfer_error": "transfer_error",
 }
+_WITH_TAU = {"error/log_pi": "error_log_pi"}
+_WITH_CRITIC = {"critic/delta": "critic_delta"}
+COLUMNS = _ALWAYS | _WITH_ETA | _WITH_FISHER | _WITH_TAU | _WITH_CRITIC  # tag → a trace's column
 
 
 class Monitor:
@@ -74,7 +77,7 @@ class Monitor:
         self._columns = dict(_ALWAYS)
         derived = ["bound/bellman", "error/rounding"]
         if trace.tau > 0:
-            self._columns["error/log_pi"] = "error_log_pi"
+            self._columns |= _WITH_TAU
         if trace.eta is not None:
             self._columns |= _WITH_ETA
             derived.append("lemma1/rhs")
@@ -84,7 +87,7 @@ class Monitor:
             self._columns |= _WITH_FISHER
             derived += ["fisher/rank", "fisher/condition"]
         if self._inexact:
-            self._columns["critic/delta"] = "critic_delta"
+            self._columns |= _WITH_CRITIC
         elif trace._setting.delta != "effective":
             if trace._follows_xi and trace.mdp.gamma == 0:
                 self._claims["bound/bandit"] = theory.proposition_1
