@@ -41,9 +41,8 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
                     optimizer, partial(_ascend, adam, optimizer), steps_of(adam_steps)
                 )
             else:
-                steps = steps_of(config.steps) * (
-                    1 if name == "NPG" else 4
-                )  # its steps are cheaper
+                # TRPO's steps are cheaper, so it gets more of them.
+                steps = steps_of(config.steps) * (1 if name == "NPG" else 4)
                 gaps, seconds = _train(optimizer, optimizer.step, steps)
             results.add(f"{name}/seed={seed}", {"error/value": gaps, "seconds": seconds})
             style = {

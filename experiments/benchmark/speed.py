@@ -106,9 +106,8 @@ def _rows(contest: Contest, repeats: int) -> Iterator[list[Any]]:
             continue
         times: list[list[float]] = [[], []]
         while len(times[0]) < repeats and sum(times[1]) < _SECONDS:
-            for own, call in zip(
-                times, (contest.ours, theirs), strict=True
-            ):  # in turns, against drift
+            # In turns, against drift.
+            for own, call in zip(times, (contest.ours, theirs), strict=True):
                 start = time.perf_counter()
                 for _ in range(contest.calls):
                     call()

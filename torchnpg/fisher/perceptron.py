@@ -68,9 +68,8 @@ class Perceptron:
         deltas = [vectors]
         for weight, slope in zip(self.weights[:0:-1], self.slopes[::-1], strict=True):
             deltas.insert(0, deltas[0] @ weight * slope[states, None])
-        inputs = [
-            nn.functional.pad(x[states], (0, 1), value=1.0) for x in self.inputs
-        ]  # 1: the bias
+        # The bias is the weight of one more input, which is 1.
+        inputs = [nn.functional.pad(x[states], (0, 1), value=1.0) for x in self.inputs]
         ends = list(accumulate((p.numel() for p in self.theta), initial=0))
         for i, j in combinations_with_replacement(range(len(inputs)), 2):
             left, right = deltas[i].mT @ deltas[j], inputs[i][:, :, None] * inputs[j][:, None]

@@ -79,9 +79,8 @@ def checked_network(
     whole = not given.is_floating_point() if isinstance(given, Tensor) else given.dtype.kind in "iu"
 
     with torch.random.fork_rng(devices=[]):
-        for candidate in (
-            [inputs, inputs.long()] if whole else [inputs]
-        ):  # an Embedding takes indices
+        # An Embedding takes indices.
+        for candidate in [inputs, inputs.long()] if whole else [inputs]:
             try:
                 logits = call_network(net, candidate)
                 break
