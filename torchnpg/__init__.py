@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
     from torchnpg.sampling.agent import SampledNPG
     from torchnpg.sampling.audit import Audit, audit
-    from torchnpg.sampling.environments import to_gymnasium
+    from torchnpg.sampling.environments.sources import to_gymnasium
     from torchnpg.sampling.step import SampledStep
     from torchnpg.tracking.loop import train
     from torchnpg.tracking.recorder import Recorder
@@ -153,7 +153,7 @@ _export(
         "sampling.agent": "SampledNPG",
         "sampling.step": "SampledStep",
         "sampling.audit": "Audit audit",
-        "sampling.environments": "to_gymnasium",
+        "sampling.environments.sources": "to_gymnasium",
         "theory": "theory",
         "tracking": "tracking",
         "tracking.loop": "train",

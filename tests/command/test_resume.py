@@ -10,7 +10,7 @@ import torch
 from oracles import Payload, logged, rows
 
 import torchnpg as npg
-from torchnpg.tracking.folder import Folder
+from torchnpg.tracking.store.folder import Folder
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 NEURAL = [

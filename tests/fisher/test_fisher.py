@@ -20,7 +20,8 @@ from oracles import (
 )
 
 import torchnpg as npg
-from torchnpg.fisher import block, explicit
+from torchnpg.fisher import explicit
+from torchnpg.fisher import tabular as block
 
 F2 = [[0.25, -0.25], [-0.25, 0.25]]
 

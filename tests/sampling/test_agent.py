@@ -16,7 +16,7 @@ from torch import nn
 import torchnpg as npg
 from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.sampling.environments import to_gymnasium
+from torchnpg.sampling.environments.sources import to_gymnasium
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SMALL = {"n_envs": 4, "batch_size": 64, "hidden": [8], "critic_hidden": [8], "critic_updates": 3}

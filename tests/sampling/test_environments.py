@@ -13,10 +13,10 @@ from oracles import distance, kernel, random_mdp
 
 import torchnpg as npg
 from torchnpg.sampling.actor import Actor
-from torchnpg.sampling.environments import to_gymnasium
-from torchnpg.sampling.observations import Moments
+from torchnpg.sampling.environments.codes import Moments
+from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.rollouts import collect
-from torchnpg.sampling.stream import Stream
 
 LAKE = npg.from_gymnasium("FrozenLake", 0.9)
 

@@ -8,9 +8,9 @@ from oracles import distance, random_mdp, random_policy, values
 import torchnpg as npg
 from torchnpg.sampling import estimators
 from torchnpg.sampling.audit import SHORTCUTS, audit
-from torchnpg.sampling.environments import to_gymnasium
+from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.rollouts import collect
-from torchnpg.sampling.stream import Stream
 
 
 def rollout(mdp, log_pi, limit, steps, copies=1, mode="SameStep"):

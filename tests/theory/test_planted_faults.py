@@ -9,9 +9,9 @@ import torch
 
 import torchnpg as npg
 from torchnpg.algorithms import npg as algorithm
-from torchnpg.fisher import block
+from torchnpg.fisher import tabular as block
 from torchnpg.fisher.solvers import blocks
-from torchnpg.tracking import exact
+from torchnpg.tracking.measure import exact_trainee as exact
 
 
 def wrong_fisher(patch):

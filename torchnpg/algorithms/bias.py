@@ -9,8 +9,8 @@ import torchnpg._checks as check
 from torchnpg.algorithms.target import Target
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.log_domain import centred, finite, log_softmax
 from torchnpg.values.optimal import solve
-from torchnpg.values.softmax import centred, finite, log_softmax
 
 _PRECISION = 1e-3  # of `largest_tau`, relative
 

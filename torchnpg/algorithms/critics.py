@@ -14,7 +14,7 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg.mdp.transitions import SparseTransitions, csr
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.softmax import finite
+from torchnpg.values.log_domain import finite
 
 __all__ = ["Critic", "Estimate", "Exact", "Generative", "MonteCarlo", "Noisy"]
 

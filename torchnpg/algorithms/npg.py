@@ -10,6 +10,7 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg.algorithms.critics import Critic
 from torchnpg.algorithms.optimizer import PolicyOptimizer, Step, System
+from torchnpg.algorithms.trust_region import TrustRegion
 from torchnpg.algorithms.updates import warn_if_inadmissible
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.forms import FORMS, fisher_at
@@ -19,9 +20,7 @@ from torchnpg.fisher.solvers.cg import CGResult, Settings
 from torchnpg.fisher.solvers.choice import SOLVERS
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.softmax import kl
-
-_BACKTRACKS = 12
+from torchnpg.values.log_domain import kl
 
 
 class NPG(PolicyOptimizer):
@@ -128,24 +127,20 @@ class NPG(PolicyOptimizer):
 
     def _trust_region(self, before: Evaluation, F: Fisher, cg: CGResult) -> Step:
         group = self.param_groups[0]
-        eta, max_kl = float(group["lr"]), check.positive(group["max_kl"], "max_kl")
-        theta = self._theta()
+        region = TrustRegion(check.positive(group["max_kl"], "max_kl"), float(group["lr"]))
         check.require_finite(cg.direction, "the natural gradient")
-        curvature = (cg.direction @ (F @ cg.direction)).item()  # KL ≈ size² · wᵀF w / 2
-        size = min(eta, math.sqrt(2 * max_kl / curvature)) if curvature > 0 else eta
         floor = before.value - 4 * check.EPS * before.v.abs().max()
-        for backtracks in range(_BACKTRACKS + 1):
-            self._assign(theta + size * cg.direction)
-            if (
-                self._is_finite()
-                and before.visitation @ kl(before.log_pi, (after := self.evaluate()).log_pi)
-                <= max_kl
-                and after.value >= floor
-            ):
-                return Step(fisher=F, cg=cg, size=size, backtracks=backtracks)
-            size /= 2
-        self._assign(theta)
-        return Step(fisher=F, cg=cg, size=0.0, backtracks=_BACKTRACKS, rejected=True)
+
+        def trial() -> tuple[float, float]:
+            if not self._is_finite():
+                return -math.inf, math.inf
+            after = self.evaluate()
+            moved = (before.visitation @ kl(before.log_pi, after.log_pi)).item()
+            return (after.value - floor).item() if region.admits(0, moved) else -math.inf, moved
+
+        curvature = (cg.direction @ (F @ cg.direction)).item()
+        move = region.search(group["params"], cg.direction, curvature, trial)
+        return Step(None, F, cg, move.size, move.backtracks, move.rejected)
 
 
 def _boosted(boost: float, step: Step) -> float:

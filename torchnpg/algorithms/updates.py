@@ -13,7 +13,7 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg._errors import TheoryWarning
 from torchnpg.values.bellman import soft_greedy
-from torchnpg.values.softmax import centred, finite, log_softmax
+from torchnpg.values.log_domain import centred, finite, log_softmax
 
 
 def closed_form_update(log_pi: Any, q: Any, *, tau: float, eta: float, gamma: float) -> Tensor:

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     from torchnpg.command.build import Job, build_job
     from torchnpg.command.cli import main
     from torchnpg.command.config import Config
-    from torchnpg.command.models import build_mdp
+    from torchnpg.command.instantiate import construct
+    from torchnpg.command.learners import build_mdp
     from torchnpg.command.stored import build_reference
-    from torchnpg.command.targets import construct
 
 __all__ = ["Config", "Job", "build_job", "build_mdp", "build_reference", "construct", "main"]
 
@@ -21,10 +21,10 @@ export(
     __name__,
     {
         "build": "Job build_job",
-        "models": "build_mdp",
+        "learners": "build_mdp",
         "stored": "build_reference",
         "cli": "main",
         "config": "Config",
-        "targets": "construct",
+        "instantiate": "construct",
     },
 )

@@ -10,9 +10,9 @@ from torchnpg.algorithms.baselines import PolicyGradient
 from torchnpg.algorithms.schedules import Anneal
 from torchnpg.algorithms.target import Target
 from torchnpg.command.config import DEFAULT_STEPS, DEFAULT_TAU, Config
-from torchnpg.command.models import build_agent, build_mdp, build_policy, samples_model
+from torchnpg.command.instantiate import construct, target_of
+from torchnpg.command.learners import build_agent, build_mdp, build_policy, samples_model
 from torchnpg.command.stored import build_reference, start_from
-from torchnpg.command.targets import construct, target_of
 from torchnpg.mdp.model import MDP
 from torchnpg.tracking.loop import step_count
 

@@ -85,10 +85,10 @@ def _job(node: DictConfig) -> None:
     if (home := get_original_cwd()) not in sys.path:  # for a _target_ in the user's own file
         sys.path.append(home)
 
-    from torchnpg.command import jobs, report
+    from torchnpg.command import jobs, sweeps
 
     if request.config.report:
-        print(report.report(absolute(request.config.report)))
+        print(sweeps.report(absolute(request.config.report)))
         return
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

@@ -16,12 +16,12 @@ from torchnpg._errors import Stopped
 from torchnpg._nested import flatten
 from torchnpg.command.build import Job, build_job
 from torchnpg.command.config import ADJUSTABLE, Config, key_of
+from torchnpg.command.instantiate import construct, target_of
 from torchnpg.command.request import Request, absolute, plain
 from torchnpg.command.stored import stored_config
-from torchnpg.command.targets import construct, target_of
-from torchnpg.tracking.folder import Folder, Record
 from torchnpg.tracking.loop import run_loop
 from torchnpg.tracking.recorder import Recorder
+from torchnpg.tracking.store.folder import Folder, Record
 
 _DEFAULT_CHOICES = {"mdp": "gridworld", "policy": "tabular"}
 

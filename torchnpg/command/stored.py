@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnpg.command.config import Config
-from torchnpg.command.models import (
+from torchnpg.command.learners import (
     build_agent,
     build_mdp,
     build_policy,
@@ -21,9 +21,9 @@ from torchnpg.command.models import (
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
-from torchnpg.tracking.folder import Folder
+from torchnpg.tracking.store.folder import Folder
 from torchnpg.tracking.trainee import Snapshot
-from torchnpg.values.softmax import finite
+from torchnpg.values.log_domain import finite
 
 
 def load_policy(folder: str | os.PathLike[str]) -> nn.Module:

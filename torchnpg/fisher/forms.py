@@ -9,19 +9,19 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg._random import generator_for
 from torchnpg.fisher.base import Fisher
-from torchnpg.fisher.block import BlockFisher
 from torchnpg.fisher.explicit import AccumulatedFisher, ExplicitFisher
 from torchnpg.fisher.jacobians import Logits, NetworkLogits, TableLogits, logits_of
 from torchnpg.fisher.matrix_free import MatrixFreeFisher
 from torchnpg.fisher.operator import Pairs
 from torchnpg.fisher.solvers.choice import SOLVERS
+from torchnpg.fisher.tabular import BlockFisher
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.validation import checked_distribution, checked_mask
 from torchnpg.policies.functional import trainable
 from torchnpg.policies.networks import checked_network
 from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.log_domain import log_softmax, probabilities
 from torchnpg.values.rare_states import log_visitation
-from torchnpg.values.softmax import log_softmax, probabilities
 
 FORMS = ("auto", "explicit", "matrix_free")
 _ACCUMULATED_PARAMETERS = 2048  # up to here, forming F costs no more than a few hundred products

@@ -24,7 +24,7 @@ from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.observations import Observations, rows
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
-from torchnpg.values.softmax import finite, log_softmax
+from torchnpg.values.log_domain import finite, log_softmax
 
 _AGREEMENT = 1e-10  # relative; two routes to one derivative differ by rounding alone
 

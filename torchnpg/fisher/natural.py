@@ -18,8 +18,8 @@ from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import call_pure, trainable
 from torchnpg.policies.softmax import Policy
 from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.log_domain import centred, deviation, finite
 from torchnpg.values.objective import Objective
-from torchnpg.values.softmax import centred, deviation, finite
 
 _DAMPING_SHARE = 1e-3
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e-6  # times the trace of F

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import call_pure
-from torchnpg.values.softmax import log_softmax
+from torchnpg.values.log_domain import log_softmax
 
 
 class Policy(nn.Module):

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg._random import seeded
 from torchnpg.policies.networks import OUTPUTS, call_network, checked_network
-from torchnpg.sampling.environments import count_actions
-from torchnpg.sampling.observations import Features, Layout
+from torchnpg.sampling.environments.codes import Features, Layout
+from torchnpg.sampling.environments.sources import count_actions
 
 INPUTS = ("structured", "flat", "indices")
 

@@ -18,15 +18,15 @@ from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import trainable
 from torchnpg.sampling import estimators
 from torchnpg.sampling.actor import Actor, checked_widths
-from torchnpg.sampling.critic import LearnedCritic, explained_variance
-from torchnpg.sampling.environments import open_source
-from torchnpg.sampling.exact import ExactDirection
+from torchnpg.sampling.environments.sources import open_source
+from torchnpg.sampling.environments.stream import Stream
+from torchnpg.sampling.learned_critic import LearnedCritic, explained_variance
 from torchnpg.sampling.reference import Reference
 from torchnpg.sampling.rollouts import Batch, Episodes, collect, draw_seed, play
 from torchnpg.sampling.step import SampledStep
-from torchnpg.sampling.stream import Stream
 from torchnpg.sampling.trust_region import Surrogate, first_size, line_search
-from torchnpg.values.softmax import entropy, kl, log_softmax
+from torchnpg.sampling.yardstick import ExactDirection
+from torchnpg.values.log_domain import entropy, kl, log_softmax
 
 _TRAINING, _EVALUATION = 0, 1  # separate streams of random numbers
 _EVALUATION_COPIES = 32

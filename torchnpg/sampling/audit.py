@@ -14,13 +14,13 @@ import torchnpg._checks as check
 from torchnpg.fisher.forms import batch_fisher, log_policy
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling import estimators
-from torchnpg.sampling.critic import LearnedCritic
-from torchnpg.sampling.environments import to_gymnasium
-from torchnpg.sampling.exact import ExactDirection
+from torchnpg.sampling.environments.simulator import Simulator, effective_horizon
+from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.stream import Stream
+from torchnpg.sampling.learned_critic import LearnedCritic
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
-from torchnpg.sampling.simulator import Simulator, effective_horizon
-from torchnpg.sampling.stream import Stream
-from torchnpg.values.softmax import finite
+from torchnpg.sampling.yardstick import ExactDirection
+from torchnpg.values.log_domain import finite
 
 SHORTCUTS = (
     "damping",

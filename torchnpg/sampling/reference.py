@@ -13,9 +13,9 @@ import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.softmax import Policy
 from torchnpg.sampling.actor import Actor
-from torchnpg.sampling.environments import Source
+from torchnpg.sampling.environments.sources import Source
+from torchnpg.values.log_domain import log_softmax
 from torchnpg.values.objective import checked_reference
-from torchnpg.values.softmax import log_softmax
 
 
 class Reference:

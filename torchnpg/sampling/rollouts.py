@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnpg.sampling.stream import Stream
+from torchnpg.sampling.environments.stream import Stream
 
 LogPolicy = Callable[[np.ndarray, np.ndarray], np.ndarray]  # codes, mask → log π [N, A]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpg.policies.functional import trainable
 from torchnpg.sampling.actor import Actor
-from torchnpg.values.softmax import kl, log_softmax
+from torchnpg.values.log_domain import kl, log_softmax
 
 _BACKTRACKS = 20
 _SHRINK = 0.8

@@ -17,7 +17,7 @@ from torchnpg.fisher.linearization import Autograd
 from torchnpg.mdp.model import MDP
 from torchnpg.theory.hypotheses import visitation_error
 from torchnpg.values.evaluation import Evaluation, value_rounding
-from torchnpg.values.softmax import deviation, finite
+from torchnpg.values.log_domain import deviation, finite
 
 
 class AutogradRoute:

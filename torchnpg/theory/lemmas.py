@@ -13,7 +13,7 @@ from torchnpg.theory.report import Comparison, claim, compare, require
 from torchnpg.theory.trace import Trace
 from torchnpg.values.bellman import soft_maximum
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.softmax import finite, log_softmax
+from torchnpg.values.log_domain import finite, log_softmax
 
 
 def _one_step_slack(trace: Trace) -> Tensor:

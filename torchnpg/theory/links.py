@@ -21,7 +21,7 @@ from torchnpg.mdp.model import MDP
 from torchnpg.theory import slips
 from torchnpg.theory.autograd_route import AutogradRoute
 from torchnpg.theory.report import Report, Reports, Verdict, compare
-from torchnpg.values.softmax import finite
+from torchnpg.values.log_domain import finite
 
 LINKS = ("gradient", "fisher", "solve", "least norm", "closed form")
 _WHOLE_MATRIX = 256  # parameters up to which every column of F is compared

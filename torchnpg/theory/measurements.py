@@ -16,7 +16,7 @@ from torchnpg.theory.columns import Column
 from torchnpg.theory.setting import Setting
 from torchnpg.values.bellman import soft_greedy, soft_maximum
 from torchnpg.values.evaluation import action_values
-from torchnpg.values.softmax import deviation, finite, probabilities
+from torchnpg.values.log_domain import deviation, finite, probabilities
 
 Columns = dict[Column, Tensor]
 

@@ -10,8 +10,8 @@ from torchnpg.algorithms.updates import step_fraction
 from torchnpg.mdp.model import MDP
 from torchnpg.values.bellman import soft_maximum
 from torchnpg.values.evaluation import Evaluation, action_values
+from torchnpg.values.log_domain import finite
 from torchnpg.values.optimal import Solution
-from torchnpg.values.softmax import finite
 
 STATIONARY_TOLERANCE = 1e-9  # on μ P_π* = μ, relative, in every state
 _SMALLEST_MASS = 1e-13

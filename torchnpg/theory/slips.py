@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpg.theory.autograd_route import AutogradRoute
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.softmax import deviation, finite
+from torchnpg.values.log_domain import deviation, finite
 
 _ARBITRARY = "it is off by the constant factor"
 _ALIKE = 1e-4  # admits float32

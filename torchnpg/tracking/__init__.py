@@ -4,10 +4,11 @@
 kind of learner or a metric, and for writing an experiment's figures and tables.
 """
 
-from torchnpg.tracking.board import Board
-from torchnpg.tracking.metrics import METRICS, Metric
-from torchnpg.tracking.plots import COLOURS, log_scale, panels, positive, save_figure
-from torchnpg.tracking.tables import table, write_csv
+from torchnpg.tracking.measure.metric import Metric
+from torchnpg.tracking.measure.tags import METRICS
+from torchnpg.tracking.show.board import Board
+from torchnpg.tracking.show.plots import COLOURS, log_scale, panels, positive, save_figure
+from torchnpg.tracking.show.spreadsheets import table, write_csv
 from torchnpg.tracking.trainee import Snapshot, Trainee
 
 __all__ = [

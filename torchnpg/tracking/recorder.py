@@ -16,15 +16,16 @@ import torchnpg._checks as check
 from torchnpg._nested import flatten
 from torchnpg.algorithms.optimizer import PolicyOptimizer
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.tracking import encoding, logs, plots
-from torchnpg.tracking.board import Board
-from torchnpg.tracking.exact import ExactTrainee
-from torchnpg.tracking.folder import Checkpoint, Folder, Record
-from torchnpg.tracking.metrics import METRICS
+from torchnpg.tracking.measure.exact_trainee import ExactTrainee
+from torchnpg.tracking.measure.sampled_trainee import SampledTrainee
+from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.tracking.run import Run, load_run
-from torchnpg.tracking.sampled import SampledTrainee
+from torchnpg.tracking.show import plots
+from torchnpg.tracking.show.board import Board
+from torchnpg.tracking.show.summary import describe, title
 from torchnpg.tracking.signals import HeldSignals
-from torchnpg.tracking.summary import describe, title
+from torchnpg.tracking.store import encoding, logs
+from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
 from torchnpg.tracking.trainee import Row, Snapshot, Trainee
 
 _FLUSH_STEPS, _FLUSH_SECONDS = 64, 2.0

@@ -8,10 +8,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchnpg.tracking import plots, policy_plots
-from torchnpg.tracking.folder import Folder
-from torchnpg.tracking.logs import read_metrics
-from torchnpg.tracking.summary import describe, title
+from torchnpg.tracking.show import plots, policy_plots
+from torchnpg.tracking.show.summary import describe, title
+from torchnpg.tracking.store.folder import Folder
+from torchnpg.tracking.store.logs import read_metrics
 from torchnpg.tracking.trainee import Series, Snapshot, Summary
 
 

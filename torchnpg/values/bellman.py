@@ -9,7 +9,7 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import action_values
-from torchnpg.values.softmax import centred, log_softmax, probabilities
+from torchnpg.values.log_domain import centred, log_softmax, probabilities
 
 
 def soft_bellman(mdp: MDP, q: Any, tau: float) -> Tensor:

@@ -10,8 +10,8 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import Transitions
+from torchnpg.values.log_domain import finite, probabilities
 from torchnpg.values.resolvent import Chain, Resolvent, midrange, sum_rounding
-from torchnpg.values.softmax import finite, probabilities
 
 _DIRECT = 200  # up to this many states, the S×S system is quickest to solve as a dense one
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation, checked_log_policy
-from torchnpg.values.softmax import finite, log_softmax, probabilities
+from torchnpg.values.log_domain import finite, log_softmax, probabilities
 
 
 def evaluate(mdp: MDP, log_pi: Any, tau: float, *, reference: Any = None) -> Evaluation:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpg.fisher.operator import Pairs
 from torchnpg.fisher.solvers.cg import CGResult, Settings, least_squares, relative_size, status_of
-from torchnpg.values.softmax import probabilities
+from torchnpg.values.log_domain import probabilities
 
 
 @dataclass(frozen=True)

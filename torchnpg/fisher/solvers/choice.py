@@ -9,7 +9,7 @@ import torchnpg._checks as check
 from torchnpg._random import probe
 from torchnpg.fisher.factor import Factor, Rows
 from torchnpg.fisher.operator import Operator
-from torchnpg.fisher.solvers import blocks, dual, factored, graded, literal, nystrom
+from torchnpg.fisher.solvers import blocks, cgls, dual, graded, literal, nystrom
 from torchnpg.fisher.solvers.cg import CGResult, Settings
 
 SOLVERS = ("auto", "cg", "pinv", "dual")
@@ -53,27 +53,27 @@ def fit(
         return _log_linear(F, target, settings) if settings.exact else _cg(F, settings)(target)
     if not settings.limited and (result := _over_pairs(F, target, settings, form_is_free, start)):
         return result
-    if settings.exact and (result := factored.exact_fit(F, target, settings)):
+    if settings.exact and (result := cgls.exact_fit(F, target, settings)):
         return result
     return _vouched(F, _cg(F, settings), target, settings)
 
 
 def _cg(F: Operator, settings: Settings) -> Fit:
     if F.factored:
-        return lambda y: factored.fit(F, y, settings)
+        return lambda y: cgls.fit(F, y, settings)
     invert = literal.plain_cg(F, settings, dense=False)
     return lambda y: invert(F.gradient(y))
 
 
 def _log_linear(F: Operator, target: Tensor, settings: Settings) -> CGResult:
     if F.pairs.span <= _UNSATURATED and F.factored:
-        return factored.fit(F, target, settings)
+        return cgls.fit(F, target, settings)
     can_grade = graded.applies(F)
     if can_grade and F.pairs.span <= _SATURATED:
         result = _vouched(F, _cg(F, settings), target, settings, _CLOSELY)
         if result.converged:
             return result
-    if exact := factored.exact_fit(F, target, settings):
+    if exact := cgls.exact_fit(F, target, settings):
         return exact
     return graded.fit(F, target) if can_grade else _vouched(F, _cg(F, settings), target, settings)
 

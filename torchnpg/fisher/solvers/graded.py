@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchnpg.fisher.operator import Operator
 from torchnpg.fisher.solvers.cg import CGResult, relative_size
-from torchnpg.values.softmax import probabilities
+from torchnpg.values.log_domain import probabilities
 
 _SPANNED = 1e-11  # what is left of a unit row below this is rounding, and counts as 0
 _INDEPENDENT = 1e-6  # a direction made from less of its row than this is known too roughly

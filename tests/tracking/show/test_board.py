@@ -14,7 +14,7 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams.backend_context import Context
 
 import torchnpg as npg
-from torchnpg.tracking.folder import Folder
+from torchnpg.tracking.store.folder import Folder
 
 
 def test_the_overview_sorts_first_and_every_tag_has_its_formula(cli):

@@ -12,10 +12,11 @@ from torchnpg._errors import ConvergenceWarning
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.step import SampledStep
 from torchnpg.theory.trace import TraceState
-from torchnpg.tracking import known_model, policy_plots
-from torchnpg.tracking.measuring import History, Meter
-from torchnpg.tracking.metrics import Moment
-from torchnpg.tracking.tables import write_policy
+from torchnpg.tracking.measure import known_model
+from torchnpg.tracking.measure.meter import History, Meter
+from torchnpg.tracking.measure.metric import Moment
+from torchnpg.tracking.show import policy_plots
+from torchnpg.tracking.show.spreadsheets import write_policy
 from torchnpg.tracking.trainee import Row, Series, Snapshot, Summary, Trainee
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective

@@ -16,9 +16,9 @@ from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
-from torchnpg.tracking.logs import EVENTS, AppendOnly
-from torchnpg.tracking.metrics import METRICS
-from torchnpg.tracking.plots import png
+from torchnpg.tracking.measure.tags import METRICS
+from torchnpg.tracking.show.plots import png
+from torchnpg.tracking.store.logs import EVENTS, AppendOnly
 
 _FLOAT32_MAX = 3.4e38
 _OVERVIEW = "0_overview"  # groups are sorted by name

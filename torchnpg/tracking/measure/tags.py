@@ -1,4 +1,4 @@
-"""Every logged tag, with its formula, its charts and its source. Add a metric here alone.
+"""Every logged tag, with its formula, its charts and its source. A new metric is one entry.
 
 A row is about the policy π after that many steps, or about the step that led to it from π_old.
 Stars mark the optimum, and d is the discounted visitation from ρ. Norms are max norms over the
@@ -7,108 +7,24 @@ allowed actions of reachable states.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
 from torchnpg.theory.columns import Column
 from torchnpg.theory.hypotheses import value_error
 from torchnpg.theory.lemmas import improvement_identity
-from torchnpg.theory.links import Certificate
 from torchnpg.theory.report import Claim
 from torchnpg.theory.theorems import linear_rate, proposition_1, theorem_3, theorem_4
 from torchnpg.theory.trace import Trace
+from torchnpg.tracking.measure.metric import Metric, Moment
+from torchnpg.tracking.measure.rollout_tags import ROLLOUT_METRICS
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.softmax import kl
+from torchnpg.values.log_domain import kl
 
-CHEAP_SPECTRUM = 2e8  # multiplications
 HEADLINE_TAGS = ("value", "episode/return", "error/value", "error/q", "kl/to_optimal")
 _RESOLVED = 100  # a ratio of errors is taken only of those this many times above their rounding
-
-
-@dataclass(frozen=True)
-class Moment:
-    """What is known after one step. A part that does not apply is None.
-
-    Attributes:
-        step: a `Step` or a `SampledStep`.
-        evaluation: of the policy now, where the model is known.
-        spectrum_due: whether F's eigenvalues are wanted at this step.
-    """
-
-    step: Any
-    evaluation: Any = None
-    reference: Any = None
-    gap_to_target: float | None = None
-    certificate: Certificate | None = None
-    samples: int = 0
-    spectrum_due: bool = False
-
-    @cached_property
-    def spectrum(self) -> Tensor | None:
-        """The eigenvalues that `torch.linalg.matrix_rank` would count."""
-        if not self.spectrum_due or self.step.fisher.spectrum_cost > CHEAP_SPECTRUM:
-            return None
-        values = self.step.fisher.eigenvalues()
-        return values[values > len(values) * check.EPS * values[0]]
-
-
-@dataclass(frozen=True)
-class Metric:
-    """A tag. It is logged by the runs that have every trait in `needs`.
-
-    The traits are "exact" or "rollouts", and any of: "model", "diagnostics", "tau", "eta",
-    "admissible", "fisher", "damping", "max_kl", "critic", "target", "reference", "exact_steps",
-    "bandit", "cpi", "spi" and "changed".
-
-    Attributes:
-        of_trace: a column of the run's `Trace`, or a function of it that ends at the newest step.
-        of_state, of_step: functions of a `Moment`; the second is for those with a step.
-        of_rollouts: the same for a sampled run, which needs only the traits in `needs_rollouts`.
-        chart: its chart of errors against bounds, in log₁₀.
-        overview: "plain" or "log10", to show it in TensorBoard's first group.
-        from_start: whether it rests on η and τ being those of the first step.
-    """
-
-    tag: str
-    formula: str
-    needs: str = ""
-    of_trace: Column | Callable[[Trace], Tensor | None] | None = None
-    of_state: Callable[[Moment], Any] | None = None
-    of_step: Callable[[Moment], Any] | None = None
-    of_rollouts: Callable[[Moment], Any] | None = None
-    needs_rollouts: str = ""
-    chart: tuple[str, ...] = ()
-    overview: str | None = None
-    from_start: bool = False
-
-    def applies(self, traits: set[str]) -> bool:
-        if "rollouts" in traits:
-            if self.of_rollouts:
-                return traits >= set(self.needs_rollouts.split())
-            if self.of_step:
-                return False
-        needs = {*self.needs.split(), "model", *["diagnostics"] * bool(self.of_trace)}
-        return bool(self.of_trace or self.of_state or self.of_step) and traits >= needs
-
-    def series(self, trace: Trace) -> Tensor | None:
-        if isinstance(self.of_trace, Column):
-            return None if self.of_trace not in trace else trace[self.of_trace]  # noqa: SIM401
-        return self.of_trace(trace) if self.of_trace else None
-
-    def value(self, moment: Moment, rollouts: bool) -> float | None:
-        of_step = self.of_rollouts if rollouts else self.of_step
-        source = of_step if of_step and moment.step is not None else self.of_state
-        found = source(moment) if source else None
-        found = found.item() if isinstance(found, Tensor | np.generic) else found
-        if found is None or math.isnan(found):
-            return None
-        return int(found) if isinstance(found, bool) else found
 
 
 def _bound(key: str) -> Callable[[Trace], Tensor | None]:
@@ -139,10 +55,6 @@ def _predicted(power: int) -> Callable[[Trace], Tensor | None]:
         )
 
     return series
-
-
-def _mean(values: tuple[float, ...]) -> float | None:
-    return float(np.mean(values)) if values else None
 
 
 def _both(tag: str, formula: str, of: Callable[[Any], Any], needs: str = "fisher") -> Metric:
@@ -410,37 +322,6 @@ _DECLARED = [
     Metric(
         "critic/samples", "The transitions sampled so far", "critic", of_step=lambda m: m.samples
     ),
-    # Rollouts
-    Metric("env_steps", "The transitions collected so far", of_rollouts=lambda m: m.step.env_steps),
-    Metric(
-        "episode/return",
-        "The mean sum of rewards of the episodes that ended in the batch: no discount, no entropy",
-        of_rollouts=lambda m: _mean(m.step.returns),
-        overview="plain",
-    ),
-    Metric(
-        "episode/length",
-        "Their mean number of steps",
-        of_rollouts=lambda m: _mean(m.step.lengths),
-        overview="plain",
-    ),
-    Metric(
-        "critic/explained_variance",
-        "1 − Var(target − V̂)/Var(target) on the batch, before the critic is fitted to it",
-        of_rollouts=lambda m: m.step.explained_variance,
-    ),
-    Metric(
-        "audit/cosine",
-        "uᵀF w/√(uᵀF u · wᵀF w) for the sampled direction u, the exact one w and the exact F. "
-        "Beyond 1,000 state-action pairs, at every 25th step.",
-        of_rollouts=lambda m: m.step.cosine,
-        needs_rollouts="model diagnostics",
-        overview="plain",
-    ),
-    Metric(
-        "time/steps_per_second",
-        "The batch's transitions over the seconds spent collecting them and learning",
-        of_rollouts=lambda m: m.samples / m.step.seconds,
-    ),
+    *ROLLOUT_METRICS,
 ]
 METRICS = {metric.tag: metric for metric in _DECLARED}

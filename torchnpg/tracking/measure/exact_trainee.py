@@ -23,10 +23,11 @@ from torchnpg.policies.observations import arrays
 from torchnpg.theory.links import Certificate, certify
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import TraceState
-from torchnpg.tracking import endings, known_model, plots, policy_plots
-from torchnpg.tracking.measuring import History, Meter, Outcome, merge
-from torchnpg.tracking.metrics import CHEAP_SPECTRUM, Moment
-from torchnpg.tracking.tables import write_policy
+from torchnpg.tracking.measure import endings, known_model
+from torchnpg.tracking.measure.meter import History, Meter, Outcome, merge
+from torchnpg.tracking.measure.metric import CHEAP_SPECTRUM, Moment
+from torchnpg.tracking.show import plots, policy_plots
+from torchnpg.tracking.show.spreadsheets import write_policy
 from torchnpg.tracking.trainee import Row, Series, Snapshot, Summary, Trainee
 from torchnpg.values.evaluation import Evaluation
 

@@ -11,7 +11,8 @@ from typing import Any, TypedDict
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
 from torchnpg.theory.trace import Trace, TraceState
-from torchnpg.tracking.metrics import METRICS, Metric, Moment
+from torchnpg.tracking.measure.metric import Metric, Moment
+from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.tracking.trainee import Row
 from torchnpg.values.evaluation import Evaluation
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-import torchnpg.tracking.plots as plots
+import torchnpg.tracking.show.plots as plots
 from torchnpg.command.config import key_of
 from torchnpg.mdp.text import natural_order
-from torchnpg.tracking.folder import Folder
-from torchnpg.tracking.logs import read_metrics
-from torchnpg.tracking.metrics import HEADLINE_TAGS
-from torchnpg.tracking.tables import table, write_csv
+from torchnpg.tracking.measure.tags import HEADLINE_TAGS
+from torchnpg.tracking.show.spreadsheets import table, write_csv
+from torchnpg.tracking.store.folder import Folder
+from torchnpg.tracking.store.logs import read_metrics
 
 Metrics = dict[str, np.ndarray]
 

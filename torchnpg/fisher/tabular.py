@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchnpg.fisher.base import Fisher, spectrum_of
 from torchnpg.fisher.solvers.blocks import Blocks
-from torchnpg.values.softmax import deviation, finite, probabilities
+from torchnpg.values.log_domain import deviation, finite, probabilities
 
 _CHUNK_ENTRIES = 2**17  # blocks are formed and solved a megabyte at a time, to stay in cache
 _STORED_ENTRIES = 2**25

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchnpg.mdp.model import Grid
-from torchnpg.tracking.plots import panels, thinned, with_margins
+from torchnpg.tracking.show.plots import panels, thinned, with_margins
 from torchnpg.tracking.trainee import Snapshot
 
 _MOST_CELLS, _MOST_ARROWS = 200, 24  # along one side of a grid

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim.adam import adam
 
 from torchnpg.sampling.actor import perceptron
-from torchnpg.sampling.observations import Features, Layout, Moments
+from torchnpg.sampling.environments.codes import Features, Layout, Moments
 
 
 class LearnedCritic:

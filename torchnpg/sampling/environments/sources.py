@@ -9,7 +9,7 @@ from typing import Any
 import torchnpg._checks as check
 from torchnpg.mdp.gym import make_environment
 from torchnpg.mdp.model import MDP
-from torchnpg.sampling.simulator import effective_horizon
+from torchnpg.sampling.environments.simulator import effective_horizon
 
 
 def to_gymnasium(
@@ -31,7 +31,7 @@ def to_gymnasium(
         num_envs: make a `VectorEnv` of this many copies, which steps them all by NumPy.
         autoreset_mode: that of the vector form: "NextStep", "SameStep" or "Disabled".
     """
-    from torchnpg.sampling.model_env import ModelEnv, ModelVectorEnv
+    from torchnpg.sampling.environments.model_env import ModelEnv, ModelVectorEnv
 
     if num_envs is None:
         return ModelEnv(mdp, observations, max_episode_steps)
@@ -66,7 +66,7 @@ def open_source(
     from gymnasium import Env
     from gymnasium.vector import VectorEnv
 
-    from torchnpg.sampling.model_env import ModelEnv, ModelVectorEnv
+    from torchnpg.sampling.environments.model_env import ModelEnv, ModelVectorEnv
 
     if kwargs and not isinstance(env, str):
         raise ValueError("env_kwargs can be given with an id, not with an environment")
@@ -164,7 +164,7 @@ def _vector(envs: list[Any], limit: int | None) -> Any:
     from gymnasium.vector import AutoresetMode, SyncVectorEnv
     from gymnasium.wrappers import TimeLimit
 
-    from torchnpg.sampling.replay import Replayable
+    from torchnpg.sampling.environments.copies import Replayable
 
     envs = [env if limit is None else TimeLimit(env, limit) for env in envs]
     makers: list[Any] = [lambda env=env: Replayable(env) for env in envs]

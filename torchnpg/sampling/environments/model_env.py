@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 
 import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
-from torchnpg.sampling.simulator import Simulator
+from torchnpg.sampling.environments.simulator import Simulator
 
 Info = dict[str, Any]
 

@@ -14,12 +14,12 @@ from torch import Tensor, nn
 import torchnpg.policies.features as features
 from torchnpg._random import seeded
 from torchnpg.command.config import DEFAULT_TAU, Config
-from torchnpg.command.targets import construct, target_of
+from torchnpg.command.instantiate import construct, target_of
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.neural import NeuralPolicy, mlp_policy
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.sampling.environments import spaces_of, to_gymnasium
+from torchnpg.sampling.environments.sources import spaces_of, to_gymnasium
 
 
 def build_mdp(config: Config) -> MDP:

@@ -16,8 +16,8 @@ import torch
 import yaml
 
 from torchnpg._files import atomic
-from torchnpg.tracking import encoding
-from torchnpg.tracking.locks import locked
+from torchnpg.tracking.store import encoding
+from torchnpg.tracking.store.locks import locked
 from torchnpg.tracking.trainee import Snapshot, Summary
 
 FORMAT_VERSION = 2

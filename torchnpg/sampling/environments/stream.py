@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 import torchnpg._checks as check
-from torchnpg.sampling.environments import count_actions
-from torchnpg.sampling.observations import Layout
+from torchnpg.sampling.environments.codes import Layout
+from torchnpg.sampling.environments.sources import count_actions
 
 _SAVED = ("codes", "mask", "time", "earned")
 
@@ -103,8 +103,8 @@ class Stream:
         """The episodes under way, or None if the environment has no way back to them."""
         if self._saved is not None or not self._running:
             return self._saved
-        from torchnpg.sampling.model_env import ModelVectorEnv
-        from torchnpg.sampling.replay import Replayable
+        from torchnpg.sampling.environments.copies import Replayable
+        from torchnpg.sampling.environments.model_env import ModelVectorEnv
 
         state: dict[str, Any] = {key: torch.tensor(getattr(self, key)) for key in _SAVED}
         if type(self.env) is ModelVectorEnv and self._mode == "Disabled":

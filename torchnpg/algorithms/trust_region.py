@@ -1,0 +1,72 @@
+"""How far to go along a natural gradient, for the exact step and the sampled one alike."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnpg.fisher.jacobians import unflatten
+
+
+@dataclass(frozen=True)
+class Move:
+    """`size` is the multiple of the direction that was taken, and `gain` and `kl` its effect."""
+
+    size: float
+    gain: float
+    kl: float
+    backtracks: int
+    rejected: bool = False
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    """The longest step, up to η, that gains and moves the policy by no more than `max_kl`.
+
+    Attributes:
+        max_kl: None takes any step whose result is finite.
+        aim: the share of `max_kl` that the first try predicts.
+        shrink, backtracks: each further try is this much shorter, and there are so many.
+    """
+
+    max_kl: float | None
+    eta: float | None
+    aim: float = 1.0
+    shrink: float = 0.5
+    backtracks: int = 12
+
+    def admits(self, gain: float, kl: float) -> bool:
+        within = self.max_kl is None or (gain >= 0 and kl <= self.max_kl)
+        return within and math.isfinite(gain + kl)
+
+    def first_size(self, curvature: float) -> float:
+        """From KL ≈ size²·wᵀF w/2, where `curvature` is wᵀF w."""
+        if self.max_kl is None or not curvature > 0:
+            return self.eta or 0.0
+        return min(self.eta or math.inf, math.sqrt(2 * self.aim * self.max_kl / curvature))
+
+    @torch.no_grad()
+    def search(
+        self,
+        parameters: Sequence[Tensor],
+        direction: Tensor,
+        curvature: float,
+        trial: Callable[[], tuple[float, float]],
+    ) -> Move:
+        """Move the parameters along `direction`, or put them back exactly.
+
+        `trial` gives the gain and the KL of the parameters as they are when it is called.
+        """
+        before, parts = [p.clone() for p in parameters], unflatten(direction, parameters)
+        size = self.first_size(curvature)
+        for backtracks in range(self.backtracks + 1):
+            for p, old, part in zip(parameters, before, parts, strict=True):
+                p.copy_(old + size * part)
+            if self.admits(*(found := trial())):
+                return Move(size, *found, backtracks)
+            size *= self.shrink
+        for p, old in zip(parameters, before, strict=True):
+            p.copy_(old)
+        return Move(0.0, 0.0, 0.0, self.backtracks, rejected=True)

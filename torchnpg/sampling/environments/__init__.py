@@ -1,0 +1,1 @@
+"""The boundary to environments. Nothing outside this folder knows of their habits."""
