@@ -1,5 +1,7 @@
 """Each solver against an oracle, and what it says when it cannot be trusted."""
 
+from dataclasses import replace
+
 import mpmath
 import numpy as np
 import pytest
@@ -181,7 +183,8 @@ def test_auto_takes_the_dual_solve_for_networks_alone():
 
 
 def test_the_sketch_and_the_warm_start_save_iterations(monkeypatch):
-    monkeypatch.setattr(choice, "_WORTH_A_SKETCH", 100)
+    sketch = next(row for row in choice.TABLE if row.name == "nystrom")
+    monkeypatch.setattr(choice, "TABLE", [replace(sketch, cost=lambda system: 0)])
     mdp = npg.problems.garnet(300)
 
     def optimizer():

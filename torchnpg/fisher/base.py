@@ -17,7 +17,6 @@ class Fisher(Operator):
     `parameters()` order."""
 
     solver = "auto"  # of `solve` and `fit`, unless they are given another
-    form_is_free = False  # whether the form was left to us, so that a solver may go without it
 
     def __matmul__(self, vector: Any) -> Tensor:
         """F v for v [P], or for each column of v [P, k]."""
@@ -74,17 +73,19 @@ class Fisher(Operator):
     ) -> CGResult:
         """(F + damping·I)† g for the gradient g = E_ν[ψ·advantages], with advantages [N, A].
 
-        It is the least-squares fit of the advantages by the scores. `start` is a direction that
+        It is the least-squares fit of the advantages by the scores. Where the policy is not one
+        softmax, they are [N], for the `actions` that F was made from. `start` is a direction that
         is probably close, from which a large damped solve begins.
         """
         target = check.as_tensor(advantages, "advantages", self.pairs.pi.device).detach()
+        target = target[:, None] if target.ndim == 1 and self.pairs.pi.shape[1] == 1 else target
         check.require_shape(target, tuple(self.pairs.pi.shape), "advantages", "[N, A]")
         if not math.isfinite(target.sum()):
             target = torch.where(self.pairs.support, target, 0.0)
             check.require_finite(target, "advantages")
         settings = Settings.checked(damping, tol, max_iterations)
         solver = solver or self.solver
-        return choice.fit(self, target.contiguous(), settings, solver, self.form_is_free, start)
+        return choice.fit(self, target.contiguous(), settings, solver, start)
 
     def _eigenvalues(self) -> Tensor:
         return spectrum_of(self.to_dense())

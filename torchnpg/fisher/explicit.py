@@ -1,13 +1,14 @@
 """The explicit Fisher matrix of any policy, from per-state Jacobians taken in chunks."""
 
-from collections.abc import Iterator
+import math
 
 import torch
 from torch import Tensor
 
+from torchnpg.fisher import costs
 from torchnpg.fisher.base import spectrum_of
 from torchnpg.fisher.factor import Factor, Rows
-from torchnpg.fisher.jacobians import Logits, logit_scores
+from torchnpg.fisher.jacobians import Logits
 from torchnpg.fisher.linearization import OnceDifferentiable
 from torchnpg.fisher.matrix_free import MatrixFreeFisher
 from torchnpg.fisher.operator import Pairs
@@ -21,31 +22,45 @@ _TILE = 224  # rows of F in one matrix product
 class ExplicitFisher(MatrixFreeFisher):
     """Keeps the score matrix Ψ, which is F's factor, and forms F from it on demand.
 
-    Ψ is formed once a solver is going to iterate on it. A single product does without.
+    Ψ is formed once a solver is going to iterate on it. A single product does without. So does a
+    network whose form was left to us, if products through it cost less: `form` then says so.
     """
 
     form = "explicit"
+    offers = frozenset({"scores", "matrix"})
     _scores: Tensor | None = None
 
     @staticmethod
     def fits(pairs: Pairs, logits: Logits) -> bool:
         return pairs.pi.numel() * logits.size <= _SCORE_ENTRIES
 
-    def _chunks(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """States, with the scores of their `wanted` pairs with respect to the logits."""
-        pi = self.pairs.pi
-        A = pi.shape[1]
-        length = max(1, _CHUNK_ENTRIES // (A * max(A, self.shape[0])))
-        for states in wanted.any(1).nonzero()[:, 0].split(length):
-            yield states, logit_scores(pi[states], wanted[states])
+    def cost(self, products: float) -> float:
+        stored = self._stored_cost(products)
+        optional = self.form_is_free and self.logits.features is None
+        return min(stored, super().cost(products)) if optional else stored
+
+    def _stored_cost(self, products: float) -> float:
+        return costs.by_scores(self.pairs.pi.shape, self.shape[0], products)
+
+    def store(self, products: float = math.inf) -> None:
+        if self.cost(products) < self._stored_cost(products):
+            self.form = MatrixFreeFisher.form
+        else:
+            self.form = ExplicitFisher.form
+            self._keep()
 
     @torch.inference_mode(False)
-    def store(self) -> None:
+    def _keep(self) -> None:
         if self._scores is None:
             scores = self.pairs.pi.new_zeros((*self.pairs.pi.shape, self.shape[0]))
-            for states, vectors in self._chunks(self.pairs.allowed):
-                scores[states] = self.logits.pull_back(states, vectors)
+            for states in self._chunks(self.pairs.allowed.any(1)):
+                scores[states] = self.logits.pull_back(states, self.pairs.vectors(states))
             self._scores = scores.flatten(0, 1)
+
+    def _chunks(self, wanted: Tensor) -> list[Tensor]:
+        K, D = self.pairs.pi.shape[1], self.pairs.family.z[0].numel()
+        length = max(1, _CHUNK_ENTRIES // (K * max(D, self.shape[0])))
+        return list(wanted.nonzero()[:, 0].split(length)) if wanted.any() else []
 
     def scores_times(self, vector: Tensor) -> Tensor:
         if self._scores is not None:
@@ -53,7 +68,7 @@ class ExplicitFisher(MatrixFreeFisher):
         try:
             return super().scores_times(vector)
         except OnceDifferentiable:
-            ExplicitFisher.store(self)
+            ExplicitFisher._keep(self)
             return self.scores_times(vector)
 
     def times_scores(self, weights: Tensor) -> Tensor:
@@ -64,12 +79,10 @@ class ExplicitFisher(MatrixFreeFisher):
     @torch.inference_mode(False)
     def _dense(self) -> Tensor:
         F = self.pairs.pi.new_zeros(self.shape)
-        if self.pairs.pi.shape[1] == 1:
-            return F
         tiles = [slice(start, start + _TILE) for start in range(0, len(F), _TILE)]
         perceptron = Perceptron.of(self.logits)
-        for states, vectors in self._chunks(self.pairs.support):
-            vectors = _compressed(self.pairs.nu[states, :, None].sqrt() * vectors)
+        for states in self._chunks(self.pairs.counted):
+            vectors = Rows(self.pairs, states).vectors().transpose(0, 1)
             if perceptron and perceptron.is_compact:
                 perceptron.add_gram(F, states, vectors)
                 continue
@@ -97,10 +110,13 @@ class ExplicitFisher(MatrixFreeFisher):
 class AccumulatedFisher(ExplicitFisher):
     """For so many states that Ψ is too large to keep: keeps F itself, and runs CG on it."""
 
-    factored = False
+    offers = frozenset({"matrix"})
     _matrix: Tensor | None = None
 
-    def store(self) -> None:
+    def _stored_cost(self, products: float) -> float:
+        return costs.by_matrix(self.pairs.pi.shape, self.shape[0], products)
+
+    def _keep(self) -> None:
         if self._matrix is None:
             self._matrix = self.to_dense()
 
@@ -113,9 +129,3 @@ class AccumulatedFisher(ExplicitFisher):
     @property
     def spectrum_cost(self) -> float:
         return self.shape[0] ** 3
-
-
-def _compressed(vectors: Tensor) -> Tensor:
-    """A − 1 rows with the same Gram matrix as these A rows, each of which sums to 0."""
-    triangle = torch.linalg.qr(vectors[:, :, :-1], mode="r").R
-    return torch.cat([triangle, -triangle.sum(2, keepdim=True)], 2)

@@ -1,6 +1,6 @@
 """A factor B of F = BᵀB with few rows, and its kernel BBᵀ, without the scores where possible.
 
-A row of B is J(s)ᵀc for a state s and a vector c over actions. In a Linear layer with the input
+A row of B is J(s)ᵀc for a state s and a vector c of its family. In a Linear layer with the input
 h(s) that is δ ⊗ h(s), where δ is c propagated back to the layer's output. So its part of the kernel
 is (δδᵀ) ∘ (hhᵀ), and one backward pass for each c of a state gives every layer's δ.
 """
@@ -15,49 +15,43 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchnpg._random import probe
-from torchnpg.fisher.jacobians import Logits, agree, flatten, gradients, logit_scores, unflatten
+from torchnpg.fisher.jacobians import Logits, agree, flatten, gradients, unflatten
 from torchnpg.fisher.operator import Pairs
 
 _CHUNK_ENTRIES = 2**22
 
 
 class Rows:
-    """K combinations of each counted state's rows √ν·(e_a − π), with the same Gram matrix.
+    """K combinations of each counted state's rows √ν·c, with the same Gram matrix.
 
-    The rows of an exact F sum to 0 with the weights √π. A Householder reflection turns that sum
-    into the likeliest action's row, which is dropped. A sampled F keeps the rows that were drawn.
+    An exact F drops the rows that its family can spare. A sampled F keeps those that were drawn.
     """
 
-    def __init__(self, pairs: Pairs) -> None:
-        self.shape, self.states = pairs.pi.shape, pairs.counted.nonzero()[:, 0]
-        self._pi, self._support = pairs.pi[self.states], pairs.support[self.states]
-        self._root, self._exact = pairs.nu[self.states].sqrt(), not pairs.sampled
-        self._likeliest = self._pi.argmax(1, keepdim=True)
-        kept = self._support.scatter(1, self._likeliest, False) if self._exact else self._support
-        width = int(kept.sum(1).max()) if len(kept) else 0
-        self._order = kept.byte().argsort(dim=1, descending=True, stable=True)[:, :width]
-        self._kept = kept.gather(1, self._order)
-        self.count = self._order.numel()
+    def __init__(self, pairs: Pairs, states: Tensor | None = None) -> None:
+        self._pairs = pairs
+        self.states = pairs.counted.nonzero()[:, 0] if states is None else states
+        self._family, self._kept = pairs.family[self.states], pairs.support[self.states]
+        if not pairs.sampled:
+            self._kept = self._kept & ~self._family.spare.flatten(1)
+        self.width = int(self._kept.sum(1).max()) if len(self.states) else 0
+        self.count = self.width * len(self.states)
 
     def vectors(self) -> Tensor:
-        """The c of each row, [K, n, A]."""
-        return self._combined(logit_scores(self._pi, self._support))
+        """The c of each row, [K, n, D]."""
+        return self._combined(self._pairs.vectors(self.states))
 
     def targets(self, target: Tensor) -> Tensor:
         """The b [K·n] for which Bᵀb = Σ ν ψ·target."""
-        own = target[self.states]
-        if self._exact:
-            own = own - (self._pi * own).sum(1, keepdim=True)
-        return self._combined(own[:, :, None]).view(-1)
+        return self._combined(target[self.states, :, None]).view(-1)
 
     def _combined(self, rows: Tensor) -> Tensor:
-        rows = self._root[:, :, None] * rows
-        if self._exact:
-            root = self._pi.sqrt()
-            share = root / (1 + root.gather(1, self._likeliest))
-            rows = rows - share[:, :, None] * rows.take_along_dim(self._likeliest[:, :, None], 1)
-        rows = rows.take_along_dim(self._order[:, :, None], 1) * self._kept[:, :, None]
-        return rows.transpose(0, 1).contiguous()
+        rows = self._pairs.nu[self.states, :, None].sqrt() * rows
+        if not self._pairs.sampled:
+            rows = self._family.reflect(rows.unflatten(1, self._family.shares.shape[1:]))
+            rows = rows.flatten(1, 2)
+        order = self._kept.byte().argsort(dim=1, descending=True, stable=True)[:, : self.width]
+        own = torch.arange(len(rows), device=rows.device)
+        return (rows[own, order.T] * self._kept[own, order.T, None]).contiguous()
 
 
 @dataclass(frozen=True)
@@ -110,15 +104,15 @@ class Factor:
         """A layer is kept only if its formula gives what autograd gives, on a random probe. One
         that is shared, applied twice or applied along a sequence is left to the scores."""
         states, vectors = rows.states, rows.vectors()
-        seeds = vectors.new_zeros((len(vectors), *rows.shape))
-        seeds[:, states] = vectors
-        mix = probe(seeds.shape[:2], seeds.device)
-        pull, candidates = _linear_layers(logits, states, seeds)
-        plain = pull((mix[:, :, None] * seeds).sum(0))
+        output, pull, candidates = _linear_layers(logits, states, vectors)
+        mix = probe(vectors.shape[:2], vectors.device)
+        plain = pull(
+            torch.zeros_like(output).index_put_((states,), (mix[..., None] * vectors).sum(0))
+        )
         layers: list[Layer] = []
         covered: set[int] = set()
         for layer in candidates:
-            parts = layer.transposed(mix[:, states])
+            parts = layer.transposed(mix)
             scale = layer.deltas.norm() * (1 + layer.inputs.abs().max())
             right = all(agree(part, plain[i], scale) for i, part in parts.items())
             if right and not covered & parts.keys():
@@ -180,12 +174,13 @@ class Factor:
             kernel = self._scores @ right._scores.T
         else:
             kernel = self.vectors.new_zeros((self.count, right.count))
-        blocks = kernel.view(K, n, K, -1)
+        blocks, m = kernel.view(K, n, K, -1), len(right.states)
         for one, two in zip(self.layers, right.layers, strict=True):
-            inputs = one.input_kernel(two)
+            inputs = one.input_kernel(two).expand(n, m)[:, None]
             for i in range(K):
-                for j in range(K if other else i + 1):
-                    blocks[i, :, j].addcmul_(one.deltas[i] @ two.deltas[j].T, inputs)
+                deltas = two.deltas[: K if other else i + 1].flatten(0, 1)
+                products = (one.deltas[i] @ deltas.T).view(n, -1, m)
+                blocks[i, :, : products.shape[1]].addcmul_(products, inputs)
         return kernel
 
     @cached_property
@@ -199,27 +194,29 @@ class Factor:
         return scores.flatten(0, 1)
 
 
-def _linear_layers(logits: Logits, states: Tensor, seeds: Tensor) -> tuple[Any, list[Layer]]:
-    """`Factor.pull`, and the layers that one forward pass calls."""
+def _linear_layers(
+    logits: Logits, states: Tensor, vectors: Tensor
+) -> tuple[Tensor, Any, list[Layer]]:
+    """One forward pass: its output, `Factor.pull`, and the layers that it calls."""
     leaves = [p.detach().requires_grad_() for p in logits.theta]
-    with torch.enable_grad(), _LinearCalls(leaves, seeds.shape[1]) as watch:
+    with torch.enable_grad(), _LinearCalls(leaves) as watch:
         output = logits(leaves)
-    pull = partial(gradients, output, leaves)
-    if not watch.calls:
-        return pull, []
-    pulled = [gradients(output, [z for _, z in watch.calls.values()], seed) for seed in seeds]
-    return pull, [
+    calls = {places: call for places, call in watch.calls.items() if len(call[1]) == len(output)}
+    seeds = (torch.zeros_like(output).index_put_((states,), c) for c in vectors if calls)
+    pulled = [gradients(output, [z for _, z in calls.values()], seed) for seed in seeds]
+    layers = [
         Layer(weight, bias, h[states], torch.stack([own[i][states] for own in pulled]))
-        for i, ((weight, bias), (h, _)) in enumerate(watch.calls.items())
+        for i, ((weight, bias), (h, _)) in enumerate(calls.items())
     ]
+    return output, partial(gradients, output, leaves), layers
 
 
 class _LinearCalls(TorchFunctionMode):
     """Notes the input and output of each linear map of a batch [N, in] by trainable parameters."""
 
-    def __init__(self, leaves: list[Tensor], rows: int) -> None:
+    def __init__(self, leaves: list[Tensor]) -> None:
         super().__init__()
-        self.place, self.rows = {id(p): i for i, p in enumerate(leaves)}, rows
+        self.place = {id(p): i for i, p in enumerate(leaves)}
         self.calls: dict[tuple[int | None, int | None], tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -228,7 +225,7 @@ class _LinearCalls(TorchFunctionMode):
             return result
         given = dict(zip(("input", "weight", "bias"), args, strict=False)) | (kwargs or {})
         places = self.place.get(id(given["weight"])), self.place.get(id(given.get("bias")))
-        if places == (None, None) or result.ndim != 2 or len(result) != self.rows:
+        if places == (None, None) or result.ndim != 2:
             return result
         self.calls[places] = given["input"].detach(), result
         return result.clone()  # the next layer may work in place

@@ -17,10 +17,10 @@ from torchnpg.fisher.solvers.choice import SOLVERS
 from torchnpg.fisher.tabular import BlockFisher
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.validation import checked_distribution, checked_mask
+from torchnpg.policies.families import Bernoulli, Categorical, Factored, Family
 from torchnpg.policies.functional import trainable
-from torchnpg.policies.networks import checked_network
+from torchnpg.policies.networks import checked_family
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.log_domain import log_softmax, probabilities
 from torchnpg.values.rare_states import log_visitation
 
 FORMS = ("auto", "explicit", "matrix_free")
@@ -53,52 +53,67 @@ def module_fisher(
     solver: str = "auto",
     output: str = "logits",
 ) -> Fisher:
-    """The Fisher matrix of softmax(net(observations)), with no MDP.
+    """The Fisher matrix of a network's action distributions on a batch, with no MDP.
 
     Args:
+        net: returns logits, or a torch distribution of a known `Family`. Its batch dimensions past
+            the first are independent parts of one action.
         weights: [N], summing to 1: the weight of each observation. Uniform by default.
-        actions: [N]: the actions taken. Without them the expectation over actions is exact.
-        mask: [N, A], True where an action is allowed.
+        actions: [N, ...]: the actions taken. Without them the expectation over actions is exact.
+        mask: in the shape of the logits, True where an action is allowed.
         solver: what its `solve` and `fit` use by default, as for `natural_gradient`.
         output: as for `NeuralPolicy`.
     """
     device = trainable(net)[0].device
-    observations, logits = checked_network(net, observations, device, output)
-    N, A = logits.shape
-    mask = checked_mask(mask, (N, A), device)
-    log_pi = log_softmax(logits.masked_fill(~mask, -math.inf))
-    check.require_finite(probabilities(log_pi), "softmax(net(observations))")
-    weights, chosen = checked_distribution(weights, N, "weights", device), None
+    observations, kind, z = checked_family(net, observations, device, output)
+    if mask is not None:
+        mask = check.as_tensor(mask, "mask", device)
+        mask = mask.flatten(1) if mask.ndim > 2 else mask
+        mask = checked_mask(mask, (len(z), z[0].numel()), device).view(z.shape)
+    family: Factored = (distributions := kind.of(z, mask))
+    what = "softmax" if kind is Categorical else f"the Fisher matrix of the {kind.__name__} from "
+    check.require_finite(family.pull(family.shares).squeeze(1), f"{what}(net(observations))")
+    weights, chosen = checked_distribution(weights, len(z), "weights", device), None
     if actions is not None:
-        actions = check.as_tensor(actions, "actions", device)
-        check.require_shape(actions, (N,), "actions", "[N]")
-        taken = (log_pi > -math.inf) & (actions[:, None] == torch.arange(A, device=device))
-        if not taken.any(1).all():
-            raise ValueError(f"actions{list(check.first(~taken.any(1)))} is not an allowed action")
-        chosen = taken.double()
-    F = batch_fisher(net, observations, log_pi, weights, chosen, form, output)
+        taken = _taken(distributions, check.as_tensor(actions, "actions", device))
+        if kind is Categorical and z.shape[1] == 1:  # whose rows are the actions themselves
+            chosen = taken[:, 0]
+        else:
+            family = _Scores(family.pull(taken).view(len(z), 1, -1))
+    pairs = Pairs(family, weights, weights > 0, chosen)
+    F = in_form(pairs, NetworkLogits(net, observations, output), form)
     F.solver = check.one_of(solver, "solver", SOLVERS)
     return F
 
 
-def batch_fisher(
-    net: nn.Module,
-    observations: Any,
-    log_pi: Tensor,
-    weights: Tensor,
-    chosen: Tensor | None = None,
-    form: str = "auto",
-    output: str = "logits",
-) -> Fisher:
-    """`module_fisher` for inputs that are already checked.
+def _taken(family: Family, actions: Tensor) -> Tensor:
+    N, G = family.z.shape[:2]
+    if actions.ndim == 0 or len(actions) != N or actions.numel() != N * G:
+        check.require_shape(
+            actions, (N, G) if G > 1 else (N,), "actions", "[N, G]" if G > 1 else "[N]"
+        )
+    taken = family.taken(actions.reshape(N, G))
+    possible = (taken.isfinite().all(2) & (taken * (family.log_shares > -math.inf)).any(2)).all(1)
+    if isinstance(family, Bernoulli):
+        possible &= ((actions == 0) | (actions == 1)).reshape(N, G).all(1)
+    if not possible.all():
+        raise ValueError(f"actions{list(check.first(~possible))} is not an allowed action")
+    return taken
 
-    `log_pi` [N, A] is the net's own, in float64 and -inf where masked. `chosen` [N, A] is the
-    frequency of each action in each row; without it the expectation over actions is exact.
-    """
-    pi, mask = probabilities(log_pi), log_pi > -math.inf
-    taken = (mask if chosen is None else chosen > 0) & (weights[:, None] > 0)
-    pairs = Pairs(log_pi, pi, mask, taken, weights, chosen)
-    return _in_form(pairs, NetworkLogits(net, observations, output), form)
+
+class _Scores(Factored):
+    """One row in each state, which is held as z: the score of the whole action that was taken."""
+
+    def factor(self) -> Tensor:
+        return self.z[:, :, None]
+
+
+def softmax_fisher(
+    net: nn.Module, inputs: Any, log_pi: Tensor, weights: Tensor, form: str, output: str = "logits"
+) -> Fisher:
+    """`module_fisher` for checked inputs, and the net's own `log_pi` [N, A], -inf where masked."""
+    pairs = Pairs(Categorical(log_pi[:, None]), weights, weights > 0)
+    return in_form(pairs, NetworkLogits(net, inputs, output), form)
 
 
 @torch.no_grad()
@@ -124,23 +139,17 @@ def fisher_at(
     samples: int | None,
     generator: torch.Generator,
 ) -> Fisher:
-    mdp = evaluation.mdp
-    pairs = Pairs(
-        evaluation.log_pi,
-        evaluation.pi,
-        mdp.mask,
-        mdp.mask & mdp.reachable[:, None],
-        evaluation.visitation,
-        exact_log_weights=lambda: log_visitation(evaluation),
-    )
+    mdp, family = evaluation.mdp, Categorical(evaluation.log_pi[:, None])
+    family.shares = evaluation.pi[:, None]  # as it would compute them
+    d = evaluation.visitation
+    pairs = Pairs(family, d, mdp.reachable, exact_log_weights=lambda: log_visitation(evaluation))
     if samples is not None:
         frequency = _frequencies(pairs.nu, check.integer(samples, "samples"), generator)
-        ones = torch.ones_like(mdp.rho)
-        pairs = Pairs(pairs.log_pi, pairs.pi, mdp.mask, frequency > 0, ones, frequency)
-    return _in_form(pairs, logits_of(policy, mdp.mask), form)
+        pairs = Pairs(family, torch.ones_like(d), mdp.reachable, frequency)
+    return in_form(pairs, logits_of(policy, mdp.mask), form)
 
 
-def _in_form(pairs: Pairs, logits: Logits, form: str) -> Fisher:
+def in_form(pairs: Pairs, logits: Logits, form: str) -> Fisher:
     F: Fisher = MatrixFreeFisher(pairs, logits)
     if check.one_of(form, "form", FORMS) != "matrix_free":
         if isinstance(logits, TableLogits):

@@ -1,7 +1,8 @@
-"""Derivatives of a policy's logits at a snapshot of its parameters.
+"""Derivatives of a policy's output at a snapshot of its parameters.
 
-A score is ψ(s, a) = ∇_θ log π(a|s) = J(s)ᵀ (e_a − π(·|s)), where J(s) [A, P] is the Jacobian of
-that state's logits. So each class here offers J(s)ᵀ c for given vectors c.
+That output is a table z [N, D]: the logits of a softmax, or another family's parameters. A score is
+ψ = J(s)ᵀc, where J(s) [D, P] is the Jacobian of that state's row and c comes from the family: for a
+softmax, e_a − π(·|s). So each class here offers J(s)ᵀc for given vectors c.
 
 `Logits` uses plain autograd on the module's own forward pass. Each of the others is a fast path. A
 module's type only suggests one: it is used if it agrees with that autograd on a random probe.
@@ -19,6 +20,7 @@ from torch.func import vjp, vmap
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchnpg._random import probe
+from torchnpg.fisher.convolutions import with_tangents
 from torchnpg.policies.functional import call_pure, trainable
 from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
@@ -26,7 +28,8 @@ from torchnpg.policies.observations import Observations, rows
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
 from torchnpg.values.log_domain import finite, log_softmax
 
-_AGREEMENT = 1e-10  # relative; two routes to one derivative differ by rounding alone
+# Relative. Two routes to one derivative differ by rounding alone.
+_AGREEMENT = {torch.float64: 1e-10, torch.float32: 1e-4}
 
 
 class Logits:
@@ -39,7 +42,7 @@ class Logits:
         self.module = module
         self.originals = trainable(module)
         self.theta = theta or [p.detach().to(torch.float64, copy=True) for p in self.originals]
-        self.size = sum(p.numel() for p in self.theta)
+        self.size, self.dtype = sum(p.numel() for p in self.theta), self.theta[0].dtype
 
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
         return call_pure(self.module, self.module, self._substitutes(theta))
@@ -61,7 +64,10 @@ class Logits:
         """θ as leaves, and the logits as a function of them."""
         leaves = [p.detach().requires_grad_() for p in self.theta]
         with sdpa_kernel(SDPBackend.MATH):  # the other kernels can be differentiated only once
-            return leaves, self(leaves)
+            return leaves, self._traced(leaves)
+
+    def _traced(self, leaves: list[Tensor]) -> Tensor:
+        return self(leaves)
 
     def transposed(self, u: Tensor) -> list[Tensor]:
         """Jᵀu for u [N, A], by plain autograd: one tensor for each parameter."""
@@ -131,6 +137,9 @@ class NetworkLogits(Logits):
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
         return self._at(theta, self.observations)
 
+    def _traced(self, leaves: list[Tensor]) -> Tensor:
+        return with_tangents(self.module, lambda: self(leaves))
+
     @property
     def network(self) -> "NetworkLogits":
         return self
@@ -162,7 +171,8 @@ class NetworkLogits(Logits):
         return super().pull_back(states, vectors, only)
 
     def _at(self, theta: Sequence[Tensor], observations: Observations) -> Tensor:
-        return call_network(self.module, observations, self._substitutes(theta), self.output)
+        substitutes = self._substitutes(theta)
+        return call_network(self.module, observations, substitutes, self.output, self.dtype)
 
 
 class NeuralLogits(Logits):
@@ -221,25 +231,8 @@ def _same_policy(fast: Logits, whole: Logits, mask: Tensor) -> bool:
 def agree(fast: Tensor, plain: Tensor, scale: Any = 0.0) -> bool:
     """Whether two routes to one result differ by no more than rounding, relative to `scale`."""
     fast, plain = fast.detach(), plain.detach()
-    return bool((fast - plain).norm() <= _AGREEMENT * (plain.norm() + scale))
-
-
-def logit_scores(pi: Tensor, mask: Tensor) -> Tensor:
-    """e_a − π(·|s), the scores with respect to the logits: [n, A] → [n, a, A]; 0 where a is masked.
-
-    The diagonal 1 − π(a|s) is summed from the other actions, which keeps its digits as π → 1.
-    """
-    scores = -pi[:, None, :] * mask[:, :, None]
-    diagonal = scores.diagonal(dim1=1, dim2=2).zero_()
-    diagonal -= scores.sum(2)
-    return scores
-
-
-def on_logits(weights: Tensor, pi: Tensor, likeliest: Tensor) -> Tensor:
-    """Σ_a weights_a (e_a − π), [N, A]. The likeliest action's entry is summed from the others."""
-    u = torch.addcmul(weights, pi, weights.sum(1, keepdim=True), value=-1)
-    u.scatter_(1, likeliest, 0.0)
-    return u.scatter_(1, likeliest, -u.sum(1, keepdim=True))
+    rounding = max(_AGREEMENT[fast.dtype], _AGREEMENT[plain.dtype])
+    return bool((fast - plain).norm() <= rounding * (plain.norm() + scale))
 
 
 def gradients(output: Tensor, inputs: Sequence[Tensor], u: Tensor | None = None) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Products J v and Jᵀu with the Jacobian of all the logits, from one forward pass that is kept."""
+"""Products J v and Jᵀu with the Jacobian of a policy's output, from one kept forward pass."""
 
 from functools import cached_property
 from typing import Protocol
@@ -17,10 +17,10 @@ class OnceDifferentiable(ValueError):
 
 class Linearization(Protocol):
     def forward(self, vector: Tensor) -> Tensor:
-        """J v: [P] → [N, A]."""
+        """J v: [P] → [N, D]."""
 
     def backward(self, u: Tensor) -> Tensor:
-        """Jᵀu: [N, A] → [P]."""
+        """Jᵀu: [N, D] → [P]."""
 
 
 def linearize(logits: Logits) -> Linearization:
@@ -55,7 +55,7 @@ class Autograd:
         """Jᵀu as a function of u. A backward pass that leaves the graph, as one in NumPy does,
         would lose terms in silence, so uᵀ(J v) is compared with (Jᵀu)ᵀv on a probe."""
         u = (probe(self.output.shape, self.output.device) * self.output.isfinite()).requires_grad_()
-        v = probe((self.logits.size,), u.device, seed=1)
+        v = probe((self.logits.size,), u.device, seed=1).to(self.logits.dtype)
         try:
             parts = torch.autograd.grad(
                 self.output, self.theta, u, create_graph=True, allow_unused=True

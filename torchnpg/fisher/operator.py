@@ -1,50 +1,70 @@
 """What a solver may ask of F, whatever its form.
 
-With Ψ [N·A, P] the scores ∇_θ log π(a|s) and ν [N, A] the weight of each pair,
+With Ψ [N·K, P] the rows Jᵀc of a family's factor, and ν [N, K] their weights,
 
     F = Ψᵀ diag(ν) Ψ,  eq. (14),    and    ∇V_τ = Ψᵀ diag(ν) A_τ / (1 − γ),  eq. (90).
 
-In an MDP, ν = d_ρ^π·π. For a sampled F it is the frequency of each pair among the samples. A
-*target* is a table [N, A] in the place of A_τ/(1 − γ).
+A *pair* is a state and one of its K rows. For a softmax that is an action, Ψ holds the scores
+∇_θ log π(a|s), and in an MDP ν = d_ρ^π·π. For a sampled F, ν is the frequency of each pair among
+the samples. A *target* is a table [N, K] in the place of A_τ/(1 − γ).
 """
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg._random import probe
+from torchnpg.fisher import costs
 from torchnpg.fisher.jacobians import Logits
+from torchnpg.policies.families import Factored
 
 _TINY = torch.finfo(torch.float64).tiny
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """The distribution that the expectation in eq. (14) is over: ν = weights·π, or weights·chosen.
+    """What the expectation in eq. (14) is over: ν = weights·shares, or weights·chosen.
 
     Attributes:
-        support: where ν > 0 in exact arithmetic; the computed ν may have underflowed.
-        chosen: the frequency of each action in each row, if actions were sampled.
+        visited: [N], the states whose weight is positive in exact arithmetic.
+        chosen: the frequency of each pair within its state, if actions were sampled.
         exact_log_weights: for weights that are accurate in absolute terms only.
     """
 
-    log_pi: Tensor
-    pi: Tensor
-    allowed: Tensor
-    support: Tensor
+    family: Factored
     weights: Tensor
+    visited: Tensor
     chosen: Tensor | None = None
     exact_log_weights: Callable[[], Tensor] | None = None
 
     @property
     def sampled(self) -> bool:
         return self.chosen is not None
+
+    @cached_property
+    def pi(self) -> Tensor:
+        """The family's shares [N, K], which for a softmax are π."""
+        return self.family.shares.flatten(1)
+
+    @cached_property
+    def log_pi(self) -> Tensor:
+        return self.family.log_shares.flatten(1)
+
+    @cached_property
+    def allowed(self) -> Tensor:
+        return self.log_pi > -math.inf
+
+    @cached_property
+    def support(self) -> Tensor:
+        """Where ν > 0 in exact arithmetic; the computed ν may have underflowed."""
+        return (self.allowed if self.chosen is None else self.chosen > 0) & self.visited[:, None]
 
     @cached_property
     def nu(self) -> Tensor:
@@ -59,8 +79,8 @@ class Pairs:
 
     @cached_property
     def counted(self) -> Tensor:
-        """[N]: the rows that add to F. A state with one action has a score of 0."""
-        return self.support.any(1) & (self.allowed.sum(1) > 1)
+        """[N]: the states that add to F. One with a single action has a score of 0."""
+        return self.support.any(1) & (self.allowed & ~self.family.spare.flatten(1)).any(1)
 
     @cached_property
     def span(self) -> float:
@@ -68,12 +88,28 @@ class Pairs:
         logs = self.log_nu[self.support & self.counted[:, None]]
         return (logs.max() - logs.min()).item() if len(logs) else 0.0
 
+    def along(self, change: Tensor) -> Tensor:
+        """cᵀ·change for each pair, for a change [N, D] of the network's output."""
+        return self.family.along(change.reshape(self.family.z.shape)).flatten(1)
+
+    def pull(self, u: Tensor) -> Tensor:
+        """Σ u·c in each state: [N, K] → [N, D]."""
+        return self.family.pull(u.reshape(self.family.shares.shape)).flatten(1)
+
+    def vectors(self, states: Tensor) -> Tensor:
+        """The c of these states, [n, K, D]. Independent parts are blocks."""
+        blocks = self.family[states].factor().permute(0, 2, 3, 1)
+        return torch.diag_embed(blocks, dim1=1, dim2=3).flatten(3).flatten(1, 2)
+
 
 class Operator(ABC):
     """Vectors are flat, over the trainable parameters in `parameters()` order."""
 
     form: str
-    factored = True  # whether products with Ψ cost no more than those with F
+    # What a solver can count on: "scores", if products with Ψ cost no more than those with F;
+    # "blocks", if F is block diagonal and `blocks()` gives them; "matrix", if `to_dense` is cheap.
+    offers: frozenset[str]
+    form_is_free = False  # whether the form was left to us, so that a solver may go without it
 
     def __init__(self, pairs: Pairs, logits: Logits) -> None:
         self.pairs, self.logits = pairs, logits
@@ -81,11 +117,11 @@ class Operator(ABC):
 
     @abstractmethod
     def scores_times(self, vector: Tensor) -> Tensor:
-        """Ψ v [N, A] for a float64 v [P]: how each allowed log π changes along v."""
+        """Ψ v [N, K] for a float64 v [P]. For a softmax, how each allowed log π changes along v."""
 
     @abstractmethod
     def times_scores(self, weights: Tensor) -> Tensor:
-        """Ψᵀ u: [N, A] → [P]."""
+        """Ψᵀ u: [N, K] → [P]."""
 
     def times(self, vector: Tensor) -> Tensor:
         """F v, eq. (14)."""
@@ -95,8 +131,19 @@ class Operator(ABC):
         """Σ ν ψ·target, eq. (90)."""
         return self.times_scores(self.pairs.nu * target)
 
-    def store(self) -> None:  # noqa: B027
-        """Form now what this form keeps, since many products are to follow."""
+    def curvature(self, vector: Tensor) -> float:
+        """vᵀF v."""
+        return (self.pairs.nu * self.scores_times(vector).square()).sum().item()
+
+    def store(self, products: float = math.inf) -> None:  # noqa: B027
+        """Form now what this form keeps, since about so many products are to follow."""
+
+    def cost(self, products: float) -> float:
+        """The seconds that `store` and those products take, as `costs` counts them."""
+        return products * costs.product(self.pairs.pi.shape, self.shape[0])
+
+    def blocks(self) -> Iterator[Any]:
+        raise NotImplementedError(f"the {self.form} form does not offer blocks")
 
     def to_dense(self) -> Tensor:
         """F as a matrix [P, P]."""
@@ -115,3 +162,7 @@ class Operator(ABC):
     def norm_estimate(self, weights: Tensor) -> float:
         """About the Frobenius norm of diag(weights)·Ψ, from its product with a random vector."""
         return (weights * self.scores_times(probe(self.shape[:1], weights.device))).norm().item()
+
+    @cached_property
+    def trace_estimate(self) -> float:
+        return self.norm_estimate(self.pairs.nu.sqrt()) ** 2

@@ -27,7 +27,7 @@ class Perceptron:
             output = torch.addmm(fast.theta[-1], fast.inputs[-1], fast.weights[-1].T)
         except RuntimeError:  # the layers do not fit together without the net's own forward pass
             return None
-        u = probe(output.shape, output.device)
+        u = probe(output.shape, output.device).to(output.dtype)
         same = output.shape == logits.graph[1].shape and agree(output, logits.graph[1])
         return fast if same and agree(fast.backward(u), flatten(logits.transposed(u))) else None
 

@@ -24,6 +24,7 @@ _STORED_ENTRIES = 2**25
 
 class BlockFisher(Fisher):
     form = "explicit blocks"
+    offers = frozenset({"scores", "blocks"})
     _stored: list[Blocks] | None = None
 
     def blocks(self) -> Iterator[Blocks]:
@@ -37,7 +38,7 @@ class BlockFisher(Fisher):
             return iter(self._stored)
         return (self._form(slice(start, start + length)) for start in range(0, S, length))
 
-    def store(self) -> None:
+    def store(self, products: float = math.inf) -> None:
         if self.pairs.pi.numel() * self.pairs.pi.shape[1] <= _STORED_ENTRIES:
             self._stored = list(self.blocks())
 

@@ -1,4 +1,4 @@
-"""Running a user's module as a pure float64 function of its parameters.
+"""Running a user's module as a pure function of its parameters, by default in float64.
 
 `torch.func.functional_call` is not used: it can leave a layer that is registered twice holding
 the substitute tensors.
@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 
@@ -24,12 +25,19 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
     return parameters
 
 
+def own_dtype(module: nn.Module) -> torch.dtype:
+    """float64 if any parameter has it, and otherwise float32, the least that a solve can use."""
+    wide = any(p.dtype == torch.float64 for p in module.parameters())
+    return torch.float64 if wide else torch.float32
+
+
 def call_pure(
     module: nn.Module,
     function: Callable[[], Tensor],
     substitutes: Sequence[tuple[Tensor, Tensor]] = (),
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """`function()` with `module` in float64 and in eval mode, and the (old, new) tensors swapped.
+    """`function()` with `module` in `dtype` and in eval mode, and the (old, new) tensors swapped.
 
     It always runs with autograd on, because a module may compute another function without it, as
     torch's Transformer does. π and its scores must come from the same one. The module's
@@ -39,9 +47,9 @@ def call_pure(
         torch.inference_mode(False),
         torch.enable_grad(),
         _PLAIN,
-        _swapped(module, {id(old): new for old, new in substitutes}),
+        _swapped(module, {id(old): new for old, new in substitutes}, dtype),
     ):
-        result = _in_float64(function)
+        result = _in_float64(function) if dtype == torch.float64 else function()
     return result.detach() if isinstance(result, Tensor) and not torch.is_grad_enabled() else result
 
 
@@ -57,7 +65,9 @@ def _in_float64(function: Callable[[], Tensor]) -> Tensor:
 
 
 @contextmanager
-def _swapped(module: nn.Module, substitutes: dict[int, Tensor]) -> Iterator[None]:
+def _swapped(
+    module: nn.Module, substitutes: dict[int, Tensor], real: torch.dtype
+) -> Iterator[None]:
     parts: list[Any] = list(module.modules())
     saved = [
         (part.training, list(part._parameters.items()), list(part._buffers.items()))
@@ -70,7 +80,7 @@ def _swapped(module: nn.Module, substitutes: dict[int, Tensor]) -> Iterator[None
                 for name, tensor in table.items():
                     if tensor is not None:
                         if id(tensor) not in substitutes:
-                            dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
+                            dtype = real if tensor.is_floating_point() else tensor.dtype
                             substitutes[id(tensor)] = tensor.to(dtype, copy=copy)
                         table[name] = substitutes[id(tensor)]
         yield
@@ -83,11 +93,12 @@ def _swapped(module: nn.Module, substitutes: dict[int, Tensor]) -> Iterator[None
 
 
 class _PlainExecution:
-    """Turns off `torch.compile` and activation checkpointing for the length of a forward pass.
+    """Turns off `torch.compile`, activation checkpointing and the validation of distributions'
+    arguments, for the length of a forward pass.
 
-    Neither changes the function. But a compiled graph cannot be differentiated twice, and a
-    checkpoint would run its layers again after the substitutes are gone. Both switches are
-    process-wide, so the last thread to leave puts them back.
+    None changes the function. But a compiled graph cannot be differentiated twice, a checkpoint
+    would run its layers again after the substitutes are gone, and `vmap` cannot validate. The
+    switches are process-wide, so the last thread to leave puts them back.
     """
 
     def __init__(self) -> None:
@@ -108,6 +119,9 @@ class _PlainExecution:
     def _switch(self) -> None:
         if hasattr(sys.modules.get("torch._dynamo"), "set_stance"):  # else nothing is compiled
             self._undo.enter_context(torch.compiler.set_stance("force_eager"))
+        validate = Distribution.set_default_validate_args
+        self._undo.callback(validate, Distribution._validate_args)
+        validate(False)
         checkpoint = sys.modules.get("torch.utils.checkpoint")
         for name, plain in _WITHOUT_CHECKPOINTS.items():
             if hasattr(checkpoint, name):

@@ -1,4 +1,4 @@
-"""Calling a user's network for logits, and checking that it can serve as a policy."""
+"""Calling a user's network for its distributions, and checking that it can serve as a policy."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -6,8 +6,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 import torchnpg._checks as check
+from torchnpg.policies.families import Categorical, Family, parameters_of
 from torchnpg.policies.functional import call_pure
 from torchnpg.policies.observations import Observations, arrays, each, readings, rows
 
@@ -20,73 +22,119 @@ def call_network(
     observations: Observations,
     substitutes: Sequence[tuple[Tensor, Tensor]] = (),
     output: str = "logits",
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """The logits [N, A], in float64."""
+    """The distributions' parameters z, flat: [N, G·d]. For one softmax, the logits [N, A].
 
-    def logits() -> Tensor:
+    They are computed in `dtype`, which the observations must have, and returned in float64.
+    """
+
+    def parameters() -> Tensor:
         # Copies, since a first layer may work in place.
-        return _logits_in(net(each(Tensor.clone, observations)), output)
+        return read_output(net(each(Tensor.clone, observations)), output)[1].flatten(1)
 
-    return call_pure(net, logits, substitutes)
+    return call_pure(net, parameters, substitutes, dtype).double()
 
 
-def _logits_in(result: Any, output: str) -> Any:
-    """From a table, a `Categorical`, or the (logits, value) of an actor-critic."""
-    if isinstance(result, Mapping):
-        result = result.get("logits", result)
-    elif isinstance(result, tuple | list) and result:
-        wide = (x for x in result if not isinstance(x, Tensor) or (x.ndim == 2 and x.shape[1] > 1))
-        result = next(wide, result[0])
-    if not isinstance(result, Tensor):
-        return getattr(result, "logits", result)
+def policy_in(result: Any) -> Any:
+    """What stands for the policy in a forward pass's result: a tensor, or a list of the torch
+    distributions whose product it is. An actor-critic's value is left out."""
+    result = getattr(result, "distribution", result)  # as Stable-Baselines3 wraps them
+    if isinstance(result, Mapping) and "logits" in result:
+        return policy_in(result["logits"])
+    if isinstance(result, tuple | list) and result:
+        if parts := [x for x in result if isinstance(x, Distribution)]:
+            return parts
+        wide = (x for x in result if not isinstance(x, Tensor) or (x.ndim > 1 and x.shape[-1] > 1))
+        return policy_in(next(wide, result[0]))
+    return [result] if isinstance(result, Distribution) else getattr(result, "logits", result)
+
+
+def read_output(result: Any, output: str = "logits") -> tuple[type[Family], Tensor]:
+    """The family and z [N, G, d]. A bare tensor holds the logits of one softmax or of several."""
+    found = policy_in(result)
+    if isinstance(found, list) and found:
+        return parameters_of(found)
+    if not isinstance(found, Tensor) or found.ndim < 2:
+        what = list(found.shape) if isinstance(found, Tensor) else type(found).__name__
+        raise _NoPolicy(f"net must return logits of shape [N, A] or a distribution, got {what}")
     if output == "probabilities":  # in two steps, so that a 0 has no infinite derivative
-        return result.masked_fill(result == 0, 1).log().masked_fill(result == 0, -torch.inf)
-    return result
+        found = found.masked_fill(found == 0, 1).log().masked_fill(found == 0, -torch.inf)
+    return Categorical, found.reshape(len(found), -1, found.shape[-1])
+
+
+class _NoPolicy(ValueError):
+    pass
+
+
+def checked_network(
+    net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
+) -> tuple[Observations, Tensor]:
+    """`checked_family` for a policy of an MDP, which is one softmax: with its logits [N, A]."""
+    inputs, family, z = checked_family(net, observations, device, output)
+    if family is not Categorical or z.shape[1] != 1:
+        found = list(z.shape) if family is Categorical else f"a {family.__name__}"
+        raise ValueError(f"net must return logits of shape [{len(z)}, A], got {found}")
+    return inputs, z[:, 0]
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def checked_network(
+def checked_family(
     net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
-) -> tuple[Observations, Tensor]:
-    """The observations in dtypes that `net` takes, and its logits, if it can serve as a policy."""
+) -> tuple[Observations, type[Family], Tensor]:
+    """The observations in dtypes that `net` takes, its family, and z [N, G, d], if it can serve
+    as a policy."""
     check.one_of(output, "output", OUTPUTS)
     if not isinstance(net, nn.Module):
         raise ValueError(f"net must be a torch.nn.Module, got {type(net).__name__}")
     if any(isinstance(p, nn.parameter.UninitializedParameter) for p in net.parameters()):
         raise ValueError("net has lazy layers with no weights yet: call it once first")
     with torch.random.fork_rng(devices=[]):
-        inputs, table = _first_that_runs(net, observations, device)
-        _require_rowwise(net, inputs, table)
-        if output == "logits" and _gives_probabilities(net, inputs, table):
+        inputs, family, z = _first_that_runs(net, observations, device)
+        _require_rowwise(net, inputs, z.flatten(1))
+        if output == "probabilities":
+            z = call_network(net, inputs, output=output).view(z.shape)
+            if not _is_distribution(z.exp()):
+                raise ValueError(
+                    'with output="probabilities", each row of net(observations) must be >= 0 and '
+                    "sum to 1"
+                )
+        elif family is Categorical and _gives_probabilities(net, inputs, z):
             warnings.warn(
                 "net returns probabilities, as after a softmax, but they are taken as logits: no "
                 "action can then be more than e times as likely as another. Remove the softmax, or "
                 'pass output="probabilities" (policy.output=probabilities in the command)',
                 stacklevel=5,
             )
-        logits = call_network(net, inputs, output=output)
-    if output == "probabilities" and not _is_distribution(logits.exp()):
-        raise ValueError(
-            'with output="probabilities", each row of net(observations) must be >= 0 and sum to 1'
-        )
-    return inputs, logits
+    return inputs, family, z
 
 
-def _first_that_runs(net: nn.Module, given: Any, device: torch.device) -> tuple[Any, Tensor]:
+def _first_that_runs(
+    net: nn.Module, given: Any, device: torch.device
+) -> tuple[Observations, type[Family], Tensor]:
     problems: list[tuple[str, Exception | None]] = []
+    families = []
+
+    def parameters() -> Tensor:
+        family, z = read_output(net(each(Tensor.clone, inputs)))
+        families.append(family)
+        return z
+
     for inputs in readings(given, device):
+        count = len(arrays(inputs)[0])
         try:
-            table = call_network(net, inputs)
+            z = call_pure(net, parameters)
+        except _NoPolicy as error:
+            problems.insert(0, (str(error).replace("[N,", f"[{count},"), None))
         except _FAILURES as error:
             shape = each(lambda array: list(array.shape), inputs)
             problems.append((f"net fails on observations of shape {shape}: {error}", error))
-            continue
-        count = len(arrays(inputs)[0])
-        if isinstance(table, Tensor) and table.ndim == 2 and len(table) == count:
-            return inputs, table
-        found = list(table.shape) if isinstance(table, Tensor) else type(table).__name__
-        problems.insert(0, (f"net must return logits of shape [{count}, A], got {found}", None))
+        else:
+            if len(z) == count:
+                return inputs, families[-1], z
+            found = f"got {len(z)} rows"
+            problems.insert(0, (f"net must return logits of shape [{count}, A], {found}", None))
     message, cause = problems[0]
     raise ValueError(". ".join([message, *_batch_mixers(net)])) from cause
 
@@ -131,15 +179,15 @@ def _batch_mixers(net: nn.Module) -> list[str]:
 
 def _gives_probabilities(net: nn.Module, observations: Observations, table: Tensor) -> bool:
     """Logits may sum to 1 by chance, but then not at other parameters too."""
-    if table.shape[1] == 1 or not _is_distribution(table):
+    if table.shape[-1] == 1 or not _is_distribution(table):
         return False
     nudged = [
         (p, p.double() + 0.01 * torch.randn_like(p, dtype=torch.float64))
         for p in net.parameters()
         if p.requires_grad
     ]
-    return _is_distribution(call_network(net, observations, nudged))
+    return _is_distribution(call_network(net, observations, nudged).view(table.shape))
 
 
 def _is_distribution(table: Tensor) -> bool:
-    return bool((table >= 0).all() and ((table.sum(1) - 1).abs() <= 1e-5).all())
+    return bool((table >= 0).all() and ((table.sum(-1) - 1).abs() <= 1e-5).all())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.fisher.forms import batch_fisher
+from torchnpg.fisher.forms import softmax_fisher
 from torchnpg.fisher.solvers.choice import SOLVERS
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import trainable
@@ -228,7 +228,7 @@ class SampledNPG:
         totals, target = estimators.regression(log_pi, rows, batch.actions, weights, scaled)
         form = "matrix_free" if options["solver"] in ("auto", "cg") else "auto"
         inputs = actor.features(states)
-        F = batch_fisher(actor.network, inputs, log_pi, totals, form=form, output=actor.output)
+        F = softmax_fisher(actor.network, inputs, log_pi, totals, form=form, output=actor.output)
         solving = (options[key] for key in ("damping", "cg_iterations", "solver"))
         cg = F.fit(target, **estimators.solver_options(*solving))
         check.require_finite(cg.direction, "the natural gradient")

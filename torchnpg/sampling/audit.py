@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.fisher.forms import batch_fisher, log_policy
+from torchnpg.fisher.forms import log_policy, softmax_fisher
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling import estimators
 from torchnpg.sampling.environments.simulator import Simulator, effective_horizon
@@ -194,7 +194,7 @@ class _Sample:
         totals, target = estimators.regression(
             bench.log_pi, _states(batch.codes), batch.actions, share * weights, scaled
         )
-        F = batch_fisher(*bench.network, bench.log_pi, totals, form=bench.form)
+        F = softmax_fisher(*bench.network, bench.log_pi, totals, form=bench.form)
         if "sampled gradient" not in on:
             return F.solve(bench.gradient, **options).direction
         if "sampled F" not in on:  # the same ĝ, as a target under the exact weights

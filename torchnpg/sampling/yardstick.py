@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchnpg._errors import ConvergenceWarning
-from torchnpg.fisher.forms import batch_fisher
+from torchnpg.fisher.forms import softmax_fisher
 from torchnpg.mdp.model import MDP
 from torchnpg.values.objective import evaluate
 
@@ -33,7 +33,7 @@ class ExactDirection:
         self.v = evaluation.v.detach()
         self.weights = evaluation.visitation.detach().to(log_pi.device)
         self.target = evaluation.advantage.detach().to(log_pi.device) / (1 - mdp.gamma)
-        self.fisher = batch_fisher(net, inputs, log_pi, self.weights, form=form, output=output)
+        self.fisher = softmax_fisher(net, inputs, log_pi, self.weights, form, output)
         result = self.fisher.fit(self.target)
         if not result.converged:
             message = f"the exact direction is not certain ({result.status}), so nor are cosines"

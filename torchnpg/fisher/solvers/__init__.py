@@ -1,1 +1,1 @@
-"""Ways to apply F†, one to a file. They see F only through `Operator`; `choice` picks one."""
+"""Ways to apply F†, one to a file. They see F only through `Operator`; `choice` has their table."""

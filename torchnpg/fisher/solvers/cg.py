@@ -33,6 +33,7 @@ class CGResult:
         residual: ‖g − (F + damping·I) w‖ / ‖g‖, computed afresh from w. For the solvers "blocks"
             and "graded" it is that of the row-scaled system, for "blocks" in the worst state.
         solver: the method that ran: "blocks", "cgls", "graded", "dual", "nystrom", "cg" or "pinv".
+        reason: why that one ran.
     """
 
     direction: Tensor
@@ -40,6 +41,7 @@ class CGResult:
     iterations: int
     residual: float
     solver: str = "cg"
+    reason: str = ""
 
     def __repr__(self) -> str:
         return (

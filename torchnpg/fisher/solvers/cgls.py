@@ -13,7 +13,6 @@ _EXACT_FIT = 1e-12
 
 def fit(F: Operator, target: Tensor, settings: Settings, start: Tensor | None = None) -> CGResult:
     """`start` must lie in the range of F."""
-    F.store()
     w, converged, iterations = _weighted_fit(F, F.pairs.nu.sqrt(), target, settings, start)
     g = F.gradient(target)
     residual = relative_size(g - F.times(w) - settings.damping * w, g)
@@ -26,7 +25,6 @@ def exact_fit(F: Operator, target: Tensor, settings: Settings) -> CGResult | Non
     All positive weights then give the same w. Equal weights find it however rare an action is,
     and leave the weighted solve little to do.
     """
-    F.store()
     equal = F.pairs.support.double()
     w, converged, spent = _weighted_fit(F, equal, target, settings)
     if (

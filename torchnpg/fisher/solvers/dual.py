@@ -12,22 +12,16 @@ from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg.fisher.factor import Factor, Rows
-from torchnpg.fisher.jacobians import flatten, on_logits
+from torchnpg.fisher.jacobians import flatten
 from torchnpg.fisher.operator import Operator
 from torchnpg.fisher.solvers.cg import CGResult, Settings, relative_size
 
 _REFINEMENTS = 8
-_MOST_ROWS = 8192  # a kernel of 0.5 GB
+MOST_ROWS = 8192  # a kernel of 0.5 GB
 _MOST_SCORES = 2**26
 _WORTH_FLOAT32 = 1024  # rows
 
 Inverse = Callable[[Tensor], Tensor]
-
-
-def is_cheaper(F: Operator, rows: Rows) -> bool:
-    """Whether one Cholesky factorization costs less than a few hundred products with F."""
-    products = 15_000 * len(F.pairs.pi) * F.shape[0]
-    return rows.count <= _MOST_ROWS and rows.count**3 <= products + 1e8
 
 
 def fits(B: Factor) -> bool:
@@ -64,15 +58,8 @@ class Dual:
 
     def _fit(self, target: Tensor, inverse: Inverse) -> CGResult:
         """g is eq. (90) by plain autograd, so the residual holds B to the policy's own scores."""
-        B, damping, b, pairs = (
-            self.B,
-            self.settings.damping,
-            self.rows.targets(target),
-            self.F.pairs,
-        )
-        g = flatten(
-            B.pull(on_logits(pairs.nu * target, pairs.pi, pairs.pi.argmax(1, keepdim=True)))
-        )
+        B, damping, pairs = self.B, self.settings.damping, self.F.pairs
+        b, g = self.rows.targets(target), flatten(B.pull(pairs.pull(pairs.nu * target)))
         alpha, w, left, residual = torch.zeros_like(b), torch.zeros_like(g), b, g
         least, rounds, goal = torch.inf, 0, self.settings.tol * g.norm() / 2
         while rounds < _REFINEMENTS and least > goal:

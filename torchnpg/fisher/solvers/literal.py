@@ -18,13 +18,11 @@ from torchnpg.fisher.solvers.cg import (
 _DENSE_PARAMETERS = 2048  # a larger F is applied through its blocks or its scores
 
 
-def plain_cg(F: Operator, settings: Settings, dense: bool = True) -> Callable[[Tensor], CGResult]:
-    product: Product
-    if dense and F.form == "explicit" and F.shape[0] <= _DENSE_PARAMETERS:
-        product = F.to_dense().mv
-    else:
-        F.store()
-        product = F.times
+def dense_product(F: Operator) -> Product | None:
+    return F.to_dense().mv if "matrix" in F.offers and F.shape[0] <= _DENSE_PARAMETERS else None
+
+
+def plain_cg(product: Product, settings: Settings) -> Callable[[Tensor], CGResult]:
     limits: dict[str, Any] = {"tol": settings.tol, "max_iterations": settings.max_iterations}
     return lambda g: conjugate_gradient(product, g, damping=settings.damping, **limits)
 

@@ -41,10 +41,15 @@ def fit(F: Operator, B: Factor, g: Tensor, settings: Settings, start: Tensor | N
     return CGResult(x, status_of(bool(r.norm() <= goal)), iterations, residual, "nystrom")
 
 
+def landmarks(rows: int, width: int) -> int:
+    """The rows in the sketch. They are those of whole states, each of which has `width`."""
+    return min(_LANDMARKS, rows // 4) // width * width if width else 0
+
+
 def _preconditioner(B: Factor, damping: float) -> Product:
     K, n = B.vectors.shape[:2]
     affordable = _SCORE_WORK // max(B.count * B.rest_size, 1)
-    if (count := min(_LANDMARKS, affordable, B.count // 4) // K) == 0:
+    if (count := min(landmarks(B.count, K), affordable) // K) == 0:
         return lambda r: r
     # States are drawn without replacement, each by its weight in F.
     uniform = (probe((n,), B.vectors.device) / 3**0.5 + 1) / 2

@@ -1,0 +1,179 @@
+"""The entries of the solvers' table: a system with its traits, and each way to try it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torch import Tensor, nn
+
+from torchnpg._random import probe
+from torchnpg.fisher import costs
+from torchnpg.fisher.factor import Factor, Rows
+from torchnpg.fisher.operator import Operator
+from torchnpg.fisher.solvers import blocks, cgls, dual, graded, literal, nystrom
+from torchnpg.fisher.solvers.cg import CGResult, Settings
+
+Fit = Callable[[Tensor], CGResult]
+
+_ROUGHLY, _CLOSELY = 1e-6, 1e-11  # the relative errors at which a direction is vouched for
+_TRAITS: dict[str, Callable[[Operator, Settings], bool]] = {
+    "exact": lambda F, s: s.exact and "blocks" not in F.offers,
+    "inexact": lambda F, s: not s.exact and "blocks" not in F.offers,
+    "damped": lambda F, s: s.damping > 0,
+    "unlimited": lambda F, s: not s.limited,
+    "free": lambda F, s: F.form_is_free,
+    "features": lambda F, s: F.logits.features is not None,
+    "network": lambda F, s: F.logits.features is None and "blocks" not in F.offers,
+    "gradable": lambda F, s: graded.applies(F),
+    # Spans of log ν. Within the first, the weights cost a plain solve at most five digits.
+    "unsaturated": lambda F, s: F.pairs.span <= 11,
+    "mild": lambda F, s: F.pairs.span <= 30,
+}
+
+
+@dataclass
+class System:
+    """(F + damping·I) w = Σ ν ψ·target. `start` is a direction that is probably close."""
+
+    F: Operator
+    target: Tensor
+    settings: Settings
+    start: Tensor | None = None
+
+    def has(self, trait: str) -> bool:
+        """One of the traits above, or something that the form of F offers."""
+        known = _TRAITS.get(trait)
+        return known(self.F, self.settings) if known else trait in self.F.offers
+
+    @cached_property
+    def iterations(self) -> float:
+        """The number that CG is expected to take."""
+        F, settings = self.F, self.settings
+        most = min(F.pairs.pi.numel(), F.shape[0], settings.max_iterations)
+        if settings.limited or not (settings.damping and self.has("network")):
+            return most
+        return costs.iterations(most, F.trace_estimate, settings.damping)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.F.pairs)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor.of(self.F.logits, self.rows)
+
+    def kernel_cost(self, columns: int) -> float:
+        """Of the factor, and of its kernel with so many of its rows."""
+        F, rows = self.F, self.rows
+        layers = [part for part in F.logits.module.modules() if isinstance(part, nn.Linear)]
+        inside = sum(p.numel() for x in layers for p in x.parameters() if p.requires_grad)
+        width, rest = sum(x.out_features for x in layers), max(F.shape[0] - inside, 0)
+        passes = (8 + rows.width / 2) * costs.product(F.pairs.pi.shape, F.shape[0])
+        return passes + costs.kernel(rows.count, columns, width, rest)
+
+
+def by_name(system: System, solver: str) -> CGResult:
+    if solver == "dual" and system.rows.count:
+        return _vouched(system, _dual(system).fit)
+    if solver == "dual":  # F is 0
+        return roughly(system)
+    invert = inverse(system, solver)
+    return _vouched(system, lambda y: invert(system.F.gradient(y)))
+
+
+def inverse(system: System, solver: str) -> Fit:
+    """From a gradient, not from a target."""
+    if solver == "dual" and system.rows.count:
+        return _dual(system).solve
+    if solver == "pinv":
+        return literal.pseudoinverse(system.F, system.settings)
+    if solver == "cg" and (product := literal.dense_product(system.F)):
+        return literal.plain_cg(product, system.settings)
+    system.F.store(system.iterations)
+    return literal.plain_cg(system.F.times, system.settings)
+
+
+def by_blocks(system: System) -> CGResult:
+    return blocks.fit(system.F.blocks(), system.F.pairs, system.target, system.settings)
+
+
+def by_cgls(system: System) -> CGResult:
+    return _iterated(system)(system.target)
+
+
+def by_cg(system: System) -> CGResult:
+    return inverse(system, "auto")(system.F.gradient(system.target))
+
+
+def closely(system: System) -> CGResult:
+    return _vouched(system, _iterated(system), _CLOSELY)
+
+
+def roughly(system: System) -> CGResult:
+    return _vouched(system, _iterated(system))
+
+
+def by_equal_weights(system: System) -> CGResult | None:
+    system.F.store(system.iterations)
+    return cgls.exact_fit(system.F, system.target, system.settings)
+
+
+def by_grading(system: System) -> CGResult:
+    return graded.fit(system.F, system.target)
+
+
+def by_dual(system: System) -> CGResult | None:
+    return _vouched(system, _dual(system).fit) if dual.fits(system.factor) else None
+
+
+def dual_cost(system: System) -> float:
+    if not 0 < (count := system.rows.count) <= dual.MOST_ROWS:
+        return math.inf
+    return system.kernel_cost(count // 2) + costs.cholesky(count)
+
+
+def by_sketch(system: System) -> CGResult:
+    F = system.F
+    return nystrom.fit(F, system.factor, F.gradient(system.target), system.settings, system.start)
+
+
+def sketch_cost(system: System) -> float:
+    F, count = system.F, system.rows.count
+    if "matrix" in F.offers and not F.form_is_free:
+        return math.inf
+    if (size := nystrom.landmarks(count, system.rows.width)) == 0:
+        return math.inf
+    sketch = system.kernel_cost(size) + costs.kernel(count, size, 2 * size, 0)
+    iterating = system.iterations / 4 * costs.product(F.pairs.pi.shape, F.shape[0])
+    return sketch + 30 * costs.cholesky(size) + iterating
+
+
+def _dual(system: System) -> dual.Dual:
+    return dual.Dual(system.F, system.rows, system.factor, system.settings)
+
+
+def _iterated(system: System) -> Fit:
+    F, settings = system.F, system.settings
+    F.store(system.iterations)
+    if "scores" in F.offers:
+        return lambda y: cgls.fit(F, y, settings)
+    return lambda y: literal.plain_cg(F.times, settings)(F.gradient(y))
+
+
+def _vouched(system: System, fit: Fit, tolerance: float = _ROUGHLY) -> CGResult:
+    """The fit, marked "unverified" if it is undamped and fails to find a planted answer.
+
+    A small residual says nothing of directions that only rare pairs determine. But adding Ψz to
+    the target must add z to the answer, for a z in F's range that weighs all pairs alike.
+    """
+    F, target, result = system.F, system.target, fit(system.target)
+    if not (system.settings.exact and result.converged):
+        return result
+    z = F.times_scores(probe(target.shape, target.device) * F.pairs.support)
+    if not (z.any() and (target * F.pairs.support).any()):
+        return result
+    size = result.direction.norm().item() or target.abs().max().item()
+    z = z * (size / z.norm())
+    error = (fit(target + F.scores_times(z)).direction - z - result.direction).norm()
+    return result if error <= tolerance * size else replace(result, status="unverified")
