@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
+SOLVERS = ("auto", "cg", "pinv", "dual")
+
 
 def number(value: Any, name: str) -> float:
     """A finite real scalar."""

@@ -164,12 +164,14 @@ def test_the_critic_learns_the_soft_value_through_truncations():
     agent = small(mdp, tau=1, max_episode_steps=2, n_envs=32, **options)
     for _ in range(12):
         agent.step()
-    assert agent._critic(np.zeros((1, 1))).item() == pytest.approx(2 * math.log(2), rel=0.02)
+    assert agent.parts.critic(np.zeros((1, 1))).item() == pytest.approx(2 * math.log(2), rel=0.02)
 
 
 def test_the_trust_region_covers_the_normalisation():
     """The observations drift, so that their running moments change much with every batch."""
-    agent = small(Endless, built(lambda: nn.Linear(1, 2)), normalize=True, max_kl=0.05)
+    agent = small(
+        Endless, built(lambda: nn.Linear(1, 2)), normalize=True, max_kl=0.05, precision="float64"
+    )
     agent.step()
     start = agent.policy.features.centre.item()
     for first in range(16, 96, 16):
@@ -329,7 +331,6 @@ def test_bad_input(monkeypatch):
     monkeypatch.setitem(gymnasium.registry, spec.id, spec)
     one = Endless()
     for env, options, message in [
-        ("Pendulum-v1", {}, "actions are continuous"),
         ("Lander-v0", {}, r'pip install "\.\[box2d\]"'),
         ("Nothing-v0", {}, "Nothing"),
         (3, {}, "env must be"),

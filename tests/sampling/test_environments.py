@@ -12,11 +12,13 @@ from gymnasium.vector.utils import batch_space
 from oracles import distance, kernel, random_mdp
 
 import torchnpg as npg
+from torchnpg.policies.families import Categorical
 from torchnpg.sampling.actor import Actor
-from torchnpg.sampling.environments.codes import Moments
-from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
+from torchnpg.sampling.inputs import Moments
 from torchnpg.sampling.rollouts import collect
+from torchnpg.sampling.settings import Settings
 
 LAKE = npg.from_gymnasium("FrozenLake", 0.9)
 
@@ -101,16 +103,19 @@ def test_every_autoreset_mode_gives_the_same_transitions(own, mode, length):
             [lambda: to_gymnasium(LINE, max_episode_steps=length)] * 2, autoreset_mode=mode
         )
     )
-    stream = Stream(env)
+    stream = Stream(vector_backend(env, Settings()))
     stream.reset(0)
     steps = 2 * (length + (mode is AutoresetMode.NEXT_STEP))
     batch = collect(
-        stream, lambda _, mask: np.where(mask, 0, -np.inf), steps, np.random.default_rng(0)
+        stream,
+        lambda _, mask: Categorical(torch.tensor(mask[:, None]).double().log()),
+        steps,
+        np.random.default_rng(0),
     )
     states = np.tile(np.arange(length).repeat(2), 2)
     assert batch.codes[:, 0].tolist() == batch.time.tolist() == states.tolist()
     assert batch.following[:, 0].tolist() == batch.rewards.tolist() == (states + 1).tolist()
-    assert np.array_equal(batch.log_pi > -np.inf, LINE.mask[states])
+    assert np.array_equal(batch.mask, LINE.mask[states])
     assert np.array_equal(batch.ended, states == length - 1)
     assert np.array_equal(batch.terminated, states == 2)
     assert batch.lengths.tolist() == [length] * 4

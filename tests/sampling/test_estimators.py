@@ -6,19 +6,20 @@ import torch
 from oracles import distance, random_mdp, random_policy, values
 
 import torchnpg as npg
+from torchnpg.policies.families import Categorical
 from torchnpg.sampling import estimators
 from torchnpg.sampling.audit import SHORTCUTS, audit
-from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.rollouts import collect
+from torchnpg.sampling.settings import Settings
 
 
 def rollout(mdp, log_pi, limit, steps, copies=1, mode="SameStep"):
-    stream = Stream(
-        to_gymnasium(mdp, max_episode_steps=limit, num_envs=copies, autoreset_mode=mode)
-    )
+    env = to_gymnasium(mdp, max_episode_steps=limit, num_envs=copies, autoreset_mode=mode)
+    stream = Stream(vector_backend(env, Settings()))
     stream.reset(0)
-    table = np.asarray(log_pi)
+    table = Categorical(torch.as_tensor(log_pi)[:, None])
     return collect(stream, lambda x, _: table[x[:, 0].astype(int)], steps, np.random.default_rng(0))
 
 
@@ -50,8 +51,8 @@ def test_the_entropy_term_gives_the_soft_advantage():
     s, following = batch.codes[:, 0].astype(int), batch.following[:, 0].astype(int)
     rewards = estimators.soft_rewards(batch, 0.7)
     found = estimators.advantages(batch, rewards, v[s], v[following], 0.9, 0.0)
-    assert distance(found, (q - 0.7 * log_pi.numpy() - v[:, None])[s, batch.actions]) < 1e-12
-    uniform = np.full((len(s), 3), -math.log(3))
+    assert distance(found, (q - 0.7 * log_pi.numpy() - v[:, None])[s, batch.actions[:, 0]]) < 1e-12
+    uniform = Categorical.of(torch.zeros(len(s), 1, 3).double())
     assert (
         distance(estimators.soft_rewards(batch, 0.7, uniform), rewards - 0.7 * math.log(3)) < 1e-14
     )
@@ -65,9 +66,10 @@ def test_the_regression_has_the_sample_gradient():
     s, gains = batch.codes[:, 0].astype(int), np.random.default_rng(0).normal(size=24)
     weights = estimators.state_weights(batch, 0.5, "discounted")
     assert distance(weights, np.tile([8, 4, 2, 1], 2).repeat(3) / 90) < 1e-16
-    totals, target = estimators.regression(log_pi, s, batch.actions, weights, gains)
+    sample = estimators.Sample(s, batch.actions, weights, gains)
+    totals, target = sample.totals(6), sample.target(Categorical(log_pi[:, None]))
     pulls = (
-        policy()[s, batch.actions] @ torch.from_numpy(weights * gains),
+        policy()[s, batch.actions[:, 0]] @ torch.from_numpy(weights * gains),
         (totals[:, None] * policy().exp() * target).sum(),
     )
     assert distance(*(torch.autograd.grad(x, policy.theta)[0] for x in pulls)) < 1e-14

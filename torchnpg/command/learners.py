@@ -19,7 +19,7 @@ from torchnpg.mdp.model import MDP
 from torchnpg.policies.neural import NeuralPolicy, mlp_policy
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.sampling.environments.sources import spaces_of, to_gymnasium
+from torchnpg.sampling.environments.sources import to_gymnasium
 
 
 def build_mdp(config: Config) -> MDP:

@@ -1,131 +1,282 @@
-"""The policy of a sampled run: from raw observations to logits."""
+"""The policy of a sampled run: from raw observations to actions."""
 
-import itertools
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributions, nn
 
 import torchnpg._checks as check
-from torchnpg._random import seeded
-from torchnpg.policies.networks import OUTPUTS, call_network, checked_network
-from torchnpg.sampling.environments.codes import Features, Layout
-from torchnpg.sampling.environments.sources import count_actions
+from torchnpg.fisher.jacobians import NetworkLogits
+from torchnpg.policies.families import Bernoulli, Categorical, Samplable
+from torchnpg.policies.functional import own_dtype, trainable
+from torchnpg.policies.networks import call_network, checked_family, policy_in
+from torchnpg.policies.observations import each, rows
+from torchnpg.sampling.built_in import Convolutional, perceptron
+from torchnpg.sampling.environments.actions import Actions
+from torchnpg.sampling.environments.boundary import MASK, Boundary, read_mask, require_choice
+from torchnpg.sampling.environments.codes import Layout
+from torchnpg.sampling.environments.wrappers import method_of
+from torchnpg.sampling.inputs import Features, Fed, candidates, device_of, first_accepted
+from torchnpg.sampling.settings import INPUTS, Settings
 
-INPUTS = ("structured", "flat", "indices")
+HIDDEN = (64, 64)
 
 
 class Actor(nn.Module):
-    """Maps a batch of raw observations to float64 logits [N, A]. Column a is the action
-    `action_space.start + a`. Masks, the environment's or a reference's, are the caller's to pass.
-    The normalisation of observations is in its `state_dict`.
+    """A network, with the normalisation of its observations, which is in the `state_dict` too.
 
     Args:
-        net: the network, used as it is and trained in place; or None for a tanh perceptron with
-            `hidden` layers, initialised from `seed`.
-        normalize: standardise Box observations by running moments, once training has seen some.
-            By default only the built-in perceptron does.
-        inputs: what `net` is given, or "auto" for the first of these that it accepts.
+        net: used as it is and trained in place; or None for a built-in one. It returns a torch
+            distribution, or a tensor: logits, those of a MultiDiscrete's parts side by side, or a
+            Box's means, to which a free log σ is added.
+        options: those of `Settings` that concern the policy.
+
+    Attributes:
+        inputs: what `net` is given.
             "structured": tensors in the space's own shapes, dicts and tuples, categories one-hot.
             "flat": all of those in one matrix [N, k].
             "indices": as "structured", but categories, from 0, and integer Boxes are int64.
-        output: "probabilities" if `net` ends in a softmax.
+        dtype: what training computes in.
+        allowed: further masks, from codes and the environment's masks, as a reference sets them.
+        outside_masks: where training's masks came from, if not from the observation.
     """
 
     def __init__(
-        self,
-        net: nn.Module | None,
-        observation_space: Any,
-        action_space: Any,
-        *,
-        normalize: bool | None = None,
-        inputs: str = "auto",
-        output: str = "logits",
-        hidden: Sequence[int] = (64, 64),
-        seed: int = 0,
+        self, net: nn.Module | None, observation_space: Any, action_space: Any, **options: Any
     ) -> None:
         super().__init__()
-        self.layout, self.n_actions = Layout(observation_space), count_actions(action_space)
-        check.one_of(inputs, "inputs", ("auto", *INPUTS))
-        self.output = check.one_of(output, "output", OUTPUTS if net is not None else ["logits"])
-        normalize = net is None if normalize is None else normalize
-        if net is None:
-            inputs = "flat"
-            net = perceptron(self.layout.width, hidden, self.n_actions, 0.01, seed, torch.float64)
-        if not isinstance(net, nn.Module):
+        if not isinstance(net, nn.Module | None):
             raise ValueError(f"net must be a torch.nn.Module or None, got {type(net).__name__}")
-        self.net = net
-        device = next(itertools.chain(net.parameters(), net.buffers(), [torch.empty(0)])).device
-        failures = []
-        for self.inputs in INPUTS if inputs == "auto" else [inputs]:
-            self.features = Features(self.layout, normalize, self.inputs != "indices").to(device)
-            try:
-                self._try_network()
-                return
-            except Exception as error:  # whatever the user's forward raises on the wrong inputs
-                failures.append(f"With {self.inputs} inputs: {error}")
-        raise ValueError(
-            f"net must map observations in {observation_space} to {self.n_actions} logits.\n"
-            + "\n".join(failures)
+        self.is_built_in = own = net is None
+        self.settings = Settings(**options).completed(
+            False, hidden=HIDDEN, normalize=own, rescale=own
         )
+        self.layout = Layout(observation_space, self.settings.pixels)
+        self.actions = Actions(action_space, bool(self.settings.rescale))
+        self.output = check.one_of(
+            self.settings.output, "output", ["logits", "probabilities"][: 2 - own]
+        )
+        self.allowed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+        self.outside_masks: list[str] = []
+        self._rng = np.random.default_rng()
+        convolves = self.settings.convolutions and Convolutional.suits(self.layout)
+        self.net = self._built_in(convolves) if net is None else net
+        self.head = _Head(self.actions, self.output)
+        self._connect(["flat"] if own else candidates(self.net, self.layout, self.settings.inputs))
 
     @property
     def device(self) -> torch.device:
         return self.features.divisor.device
 
     @property
+    def dtype(self) -> torch.dtype:
+        return torch.float64 if self._in_float64 else own_dtype(self.net)
+
+    @property
     def network(self) -> nn.Module:
-        """The module that maps features to logits: the bare net where it takes them as they are."""
-        if self.inputs == "flat" or (self.inputs == "structured" and self.layout.is_vector):
-            return self.net
-        return _Nested(self.net, self.layout, self.inputs == "structured")
+        """The module from features to distributions: the bare net, where that will do."""
+        fed = Fed.of(self.net, self.layout, self.inputs)
+        return fed if self.actions.is_single else nn.Sequential(fed, self.head)
 
-    def forward(self, observations: Any, mask: Any = None) -> Tensor:
-        """Logits [N, A]; -inf where the optional `mask` [N, A] is False."""
-        logits = self.logits(torch.from_numpy(self.layout.codes(observations)))
-        if mask is None:
-            return logits
-        allowed = check.as_tensor(mask, "mask", self.device) != 0
-        check.require_shape(allowed, tuple(logits.shape), "mask", "[N, A]")
-        return logits.masked_fill(~allowed, -math.inf)
+    def forward(self, observations: Any, mask: Any = None) -> Any:
+        """For a batch of raw observations, in float64.
 
-    def logits(self, codes: Tensor) -> Tensor:
-        return call_network(self.network, self.features(codes.to(self.device)), output=self.output)
+        With Discrete actions: logits [N, A], where column a is the action `start + a`, and -inf
+        where `mask` [N, A] or the observation's own `action_mask` is 0. With others: the torch
+        distribution over [N, G], for a Box in the environment's units and before its bounds.
+        """
+        numbers = self.layout.numbers(observations)
+        allowed = np.ones((len(numbers), self.actions.mask_size), bool)
+        own = observations.get(MASK) if isinstance(observations, Mapping) and allowed.size else None
+        for given in (x for x in (mask, own) if x is not None):
+            allowed &= [read_mask(x, self.actions, "mask") for x in self._rows(given, len(numbers))]
+        z = self.parameters_at(numbers, torch.float64).unflatten(1, (self.actions.parts, -1))
+        if self.actions.family is Categorical:
+            z = z.masked_fill(
+                ~(self.actions.by_part(torch.from_numpy(allowed).to(z)) > 0), -math.inf
+            )
+            if self.actions.is_single:
+                return z[:, 0]
+            parts: Any = distributions.Categorical(logits=z)
+        elif self.actions.family is Bernoulli:
+            parts = distributions.Bernoulli(logits=z[..., 0])
+        else:
+            offset, unit = (
+                torch.as_tensor(x).to(z) for x in (self.actions.offset, self.actions.unit)
+            )
+            parts = distributions.Normal(offset + unit * z[..., 0], unit * z[..., 1].exp())
+        return distributions.Independent(parts, 1)
 
-    def _try_network(self) -> None:
-        features = self.features(self.layout.example(5).to(self.device))
-        _, logits = checked_network(self.network, features, self.device, self.output)
-        check.require_shape(logits, (5, self.n_actions), "its output", "[N, A]")
+    @torch.no_grad()
+    def act(
+        self,
+        observation: Any,
+        greedy: bool = True,
+        *,
+        mask: Any = None,
+        info: Any = None,
+        env: Any = None,
+        rng: np.random.Generator | None = None,
+    ) -> Any:
+        """One observation in, and an action that `env.step` takes out.
+
+        Args:
+            greedy: take the likeliest action. Otherwise one is drawn, from `rng` if it is given.
+            mask, info, env: where to find the legal actions, beside the observation: a mask, the
+                `info` that came with the observation, or an environment with `action_masks()`.
+        """
+        boundary = Boundary(self.layout, self.actions)
+        allowed = np.ones((1, self.actions.mask_size), bool)
+        allowed &= boundary.mask(observation, info, env and method_of(env, "action_masks"))
+        if mask is not None:
+            allowed &= boundary.mask(None, None, lambda: mask)
+        elif self.outside_masks and info is None and env is None:
+            warnings.warn(
+                f"this policy was trained with masks from {' and '.join(self.outside_masks)}, so "
+                "its action may be illegal here. Pass mask=, info= or env=",
+                stacklevel=3,
+            )
+        codes = np.empty((1, self.layout.stored), self.layout.dtype)
+        self.layout.write(observation, codes[0])
+        self.layout.require_valid(codes)
+        require_choice(allowed, self.actions)
+        policy = self.policy(codes, self.allowed(codes, allowed) if self.allowed else allowed)
+        drawn = policy.draw(None if greedy else rng or self._rng)
+        return self.actions.one(self.actions.for_env(drawn)[0])
+
+    def policy(
+        self, codes: np.ndarray, mask: np.ndarray, dtype: torch.dtype | None = None
+    ) -> Samplable:
+        """The distributions, in the policy's own units."""
+        return self.checked(self.parameters_at(torch.from_numpy(codes), dtype or self.dtype), mask)
+
+    def checked(self, z: Tensor, mask: np.ndarray) -> Samplable:
+        policy = self.actions.policy(z, mask)
+        sizes = policy.z.amax(2) if self.actions.family is Categorical else policy.z.sum(2)
+        if not math.isfinite(sizes.sum()):
+            row, _ = check.first(~sizes.isfinite())
+            what = "means and log scales" if self.actions.is_continuous else "logits"
+            raise ValueError(f"net gives the {what} {z[row].tolist()}, which are no policy")
+        return policy
+
+    def parameters_at(self, codes: Tensor, dtype: torch.dtype) -> Tensor:
+        features = self.features(codes.to(self.device), dtype)
+        return call_network(self.network, features, (), self.reading, dtype)
+
+    def linearized(self, codes: np.ndarray, dtype: torch.dtype) -> NetworkLogits:
+        """The network at these observations, and at a copy of its parameters as they are now."""
+        network, features = (
+            self.network,
+            self.features(torch.from_numpy(codes).to(self.device), dtype),
+        )
+        theta = [p.detach().to(dtype, copy=True) for p in trainable(network)]
+        return NetworkLogits(network, features, self.reading, theta)
+
+    @property
+    def reading(self) -> str:
+        """The `output` of `network`. A head has taken the logarithm of probabilities already."""
+        return self.output if self.actions.is_single else "logits"
+
+    def as_released(self, released: bool = True) -> None:
+        """Compute as format version 2 did: in float64, on the first form of inputs that runs."""
+        if not self.is_built_in and self.settings.inputs == "auto":
+            state = self.features.state_dict()
+            self._connect(list(INPUTS) if released else candidates(self.net, self.layout, "auto"))
+            self.features.load_state_dict(state, strict=False)
+        self._in_float64 = released or self.settings.precision == "float64"
+
+    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        """A built-in network is whichever kind the state was saved from."""
+        convolves = Convolutional.wrote(state, f"{prefix}net.")
+        if self.is_built_in and convolves != isinstance(self.net, Convolutional):
+            self.net = self._built_in(convolves).to(self.device)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def _built_in(self, convolves: bool) -> nn.Module:
+        sizes: Any = self.settings.hidden, self.actions.outputs, 0.01, self.settings.seed
+        if convolves:
+            return Convolutional(self.layout, *sizes)
+        return perceptron(self.layout.width, *sizes, torch.float64)  # type: ignore[call-arg]
+
+    def _connect(self, forms: list[str]) -> None:
+        what = (
+            "logits" if self.actions.mask_size else f"outputs, or a {self.actions.family.__name__}"
+        )
+        refusal = (
+            f"net must map observations in {self.layout.space} to {self.actions.outputs} {what}."
+        )
+        first_accepted(forms, self._try, refusal)
+
+    def _try(self, inputs: str) -> None:
+        device, actions = device_of(self.net), self.actions
+        self.inputs, self._in_float64 = inputs, self.settings.precision == "float64"
+        self.features = Features(
+            self.layout, bool(self.settings.normalize), inputs != "indices"
+        ).to(device)
+        example = self.layout.example(5)
+        if actions.is_continuous and self.head.log_std is None:
+            self.head.begin(self.settings.log_std, own_dtype(self.net), device)
+        _, family, z = checked_family(
+            self.network, self.features(example.to(device)), device, self.reading
+        )
+        if not issubclass(family, actions.family):
+            raise ValueError(
+                f"it returns a {family.__name__}, but the actions are in {actions.space}"
+            )
+        if actions.is_single and z.shape[1] == 1:
+            check.require_shape(z[:, 0], (5, actions.outputs), "its output", "[N, A]")
+        shape = (5, actions.parts, max(actions.counts, default=z.shape[2]))
+        check.require_shape(z, shape, "its distributions", "[N, parts, parameters]")
+        self.head.settle()
+        try:
+            self.parameters_at(example, self.dtype)
+        except RuntimeError:  # its forward pass makes float64 tensors of its own
+            self._in_float64 = True
+            self.parameters_at(example, self.dtype)
+
+    def _rows(self, masks: Any, count: int) -> list[Any]:
+        several = isinstance(masks, tuple) and not self.actions.is_single  # one for each part
+        if len(masks[0] if several else masks) != count:
+            raise ValueError(f"mask must have shape [N, A] = [{count}, {self.actions.mask_size}]")
+        return [rows(each(np.asarray, masks), i) if several else masks[i] for i in range(count)]
 
 
-class _Nested(nn.Module):
-    def __init__(self, net: nn.Module, layout: Layout, one_hot: bool) -> None:
+class _Head(nn.Module):
+    """From what a net returns to the distribution over a MultiDiscrete, MultiBinary or Box."""
+
+    def __init__(self, actions: Actions, output: str) -> None:
         super().__init__()
-        self.net, self.layout, self.one_hot = net, layout, one_hot
+        self.actions, self.output, self._adds_scale = actions, output, False
+        self.log_std: nn.Parameter | None
+        self.register_parameter("log_std", None)
 
-    def forward(self, features: Tensor) -> Any:
-        return self.net(self.layout.nested(features, self.one_hot))
+    def begin(self, log_std: float, dtype: torch.dtype, device: torch.device) -> None:
+        """A free log σ: `log_std` where the bounds are ±1, and in proportion to other bounds."""
+        reach = torch.from_numpy(self.actions.reach).nan_to_num(posinf=1.0)
+        self.log_std = nn.Parameter((log_std + reach.log()).to(device, dtype))
 
+    def settle(self) -> None:
+        """Drop it again if the net has turned out to give its own."""
+        self.log_std = self.log_std if self._adds_scale else None
 
-def perceptron(
-    inputs: int, hidden: Sequence[int], outputs: int, gain: float, seed: int, dtype: torch.dtype
-) -> nn.Sequential:
-    """Tanh layers with orthogonal weights, of which the last are scaled by `gain`."""
-    shapes = list(itertools.pairwise([inputs, *checked_widths(hidden), outputs]))
-    check.require_memory(100 * sum(map(math.prod, shapes)), "the network")
-    layers: list[nn.Module] = []
-    with seeded(seed):
-        for i, shape in enumerate(shapes, 1):
-            layer = nn.Linear(*shape, dtype=dtype, device="cpu")
-            nn.init.orthogonal_(layer.weight, gain if i == len(shapes) else math.sqrt(2))
-            nn.init.zeros_(layer.bias)
-            layers += [layer, nn.Tanh()]
-    return nn.Sequential(*layers[:-1])
-
-
-def checked_widths(hidden: Any) -> tuple[int, ...]:
-    if isinstance(hidden, str) or not isinstance(hidden, Sequence):
-        raise ValueError(f"hidden layers are a list of widths, such as [64, 64]; got {hidden!r}")
-    return tuple(check.integer(width, "a hidden layer's width") for width in hidden)
+    def forward(self, result: Any) -> Any:
+        found, actions = policy_in(result), self.actions
+        if not isinstance(found, Tensor):
+            return found
+        if actions.is_continuous and isinstance(result, tuple | list):
+            raise ValueError(
+                "a tuple may hold a scale or a value: return a Normal, or the means alone"
+            )
+        found = found.reshape(len(found), -1)
+        check.require_shape(found, (len(found), actions.outputs), "its output", "[N, outputs]")
+        if actions.family is Bernoulli:
+            return distributions.Bernoulli(**{self.output.replace("probabilities", "probs"): found})
+        if actions.family is Categorical:
+            return actions.by_part(found.log() if self.output == "probabilities" else found)
+        assert self.log_std is not None
+        self._adds_scale = True
+        return distributions.Normal(found, self.log_std.exp())

@@ -1,10 +1,13 @@
 """Entropy-regularized natural policy gradient from rollouts."""
 
 import copy
+import inspect
 import math
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import astuple, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,159 +15,184 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.fisher.forms import softmax_fisher
-from torchnpg.fisher.solvers.choice import SOLVERS
-from torchnpg.mdp.model import MDP
+from torchnpg.algorithms.trust_region import Move, TrustRegion
 from torchnpg.policies.functional import trainable
 from torchnpg.sampling import estimators
-from torchnpg.sampling.actor import Actor, checked_widths
+from torchnpg.sampling.cautions import cautions
 from torchnpg.sampling.environments.sources import open_source
 from torchnpg.sampling.environments.stream import Stream
-from torchnpg.sampling.learned_critic import LearnedCritic, explained_variance
-from torchnpg.sampling.reference import Reference
-from torchnpg.sampling.rollouts import Batch, Episodes, collect, draw_seed, play
+from torchnpg.sampling.episodes import Episodes, evaluation_stream, play
+from torchnpg.sampling.estimators import Pool, Sample
+from torchnpg.sampling.parts import Parts
+from torchnpg.sampling.rollouts import Batch, collect, draw_seed
+from torchnpg.sampling.settings import Settings, checked_keys
 from torchnpg.sampling.step import SampledStep
-from torchnpg.sampling.trust_region import Surrogate, first_size, line_search
-from torchnpg.sampling.yardstick import ExactDirection
-from torchnpg.values.log_domain import entropy, kl, log_softmax
+from torchnpg.sampling.surrogate import Surrogate
 
 _TRAINING, _EVALUATION = 0, 1  # separate streams of random numbers
-_EVALUATION_COPIES = 32
 
 
 class SampledNPG:
     """θ ← θ + size·(F̂ + damping·I)⁻¹ĝ, eq. (15) with F and ∇V_τ estimated from rollouts.
 
     Args:
-        net: maps observations to logits, and is trained in place; None for a perceptron with
-            `hidden` layers. `Actor` describes its `inputs` and `output`.
+        net: the policy's network, as `Actor` describes it, trained in place; None for a built-in.
         env: an id (made with `env_kwargs`), a function that makes an environment, an environment
-            (which is deep-copied), a vector environment, or an MDP, bare or from `to_gymnasium`.
-        gamma: by default a known MDP's own, and otherwise 0.99.
+            (which is deep-copied), a vector environment, an MDP, bare or from `to_gymnasium`, or
+            an `lqr.Problem`.
         reference: penalise τ·KL(π ‖ π_ref) in the place of rewarding entropy, which is also a bonus
             for staying alive. A network, of which a frozen copy is kept; "uniform"; or for a known
             MDP log-probabilities [S, A]. An action to which it gives probability 0 is masked.
-        n_envs, batch_size: each step takes `batch_size` transitions, rounded up to a multiple of
-            the `n_envs` copies. A vector environment has its own number of copies.
-        max_kl, eta: the trust region, and a cap on the size in the units of eq. (15). Either may be
-            None; without `max_kl` there is no line search.
-        weighting: of states in F̂ and ĝ: "undiscounted", or "discounted" by γᵗ as in eq. (14).
-        centre: subtract the batch's mean advantage. It lowers the variance, at a bias of O(1/N).
-        normalize: standardise Box observations; by default only for the built-in perceptron in an
-            unknown model. The first batch sets the moments, which changes what a trained net does.
-            Later changes to them are kept inside the trust region.
-        critic_updates, critic_batch: Adam's steps on each batch, and the rows in each.
-        max_episode_steps: a time limit. A known MDP always has one, by default where γᵗ = 0.001.
-        audit: for a known MDP, measure each step's `cosine`, at the cost of an exact solve.
+        critic: your own network for the value, trained in place. It is fed as `net` would be, and
+            returns one number an observation, for a return that is standardised.
+        wrappers: for each copy, from the inside out: callables, import paths, or dicts of such a
+            `_target_` and its arguments.
+        info: keys of the environment's `info`, whose means each step reports.
+        audit: for a known model, measure each step's `cosine`, at the cost of an exact solve.
+        settings: the fields of `Settings`, which docs/config.md explains under `env`.
 
     Attributes:
-        policy: an `Actor`, from raw observations to logits.
-        mdp: the known model with this agent's discount, or None.
+        policy: an `Actor`. `policy.act(observation)` gives an action.
+        options: the `Settings`, with every default filled in.
+        mdp, lqr: the known model with this agent's discount, or None.
         resumes_exactly: whether a run that is restored by `load_state_dict` is promised to equal
             the unbroken one, bit for bit.
+        notes: what it has warned of, by kind.
     """
 
     def __init__(
         self,
         net: nn.Module | None,
         env: Any,
-        tau: float = 0.01,
+        tau: float | None = None,
         gamma: float | None = None,
         *,
         reference: Any = None,
-        n_envs: int = 16,
-        batch_size: int = 1024,
-        max_kl: float | None = 0.01,
-        eta: float | None = None,
-        damping: float = 0.01,
-        cg_iterations: int | None = 10,
-        solver: str = "auto",
-        gae_lambda: float = 0.95,
-        weighting: str = "undiscounted",
-        centre: bool = True,
-        normalize: bool | None = None,
-        inputs: str = "auto",
-        output: str = "logits",
-        hidden: Sequence[int] = (64, 64),
-        critic_hidden: Sequence[int] = (64, 64),
-        critic_lr: float = 1e-3,
-        critic_updates: int = 40,
-        critic_batch: int = 256,
-        max_episode_steps: int | None = None,
+        critic: nn.Module | None = None,
+        wrappers: Sequence[Any] = (),
         env_kwargs: Mapping[str, Any] | None = None,
+        info: Sequence[str] = (),
         audit: bool = True,
-        seed: int = 0,
+        **settings: Any,
     ) -> None:
-        if max_kl is None and eta is None:
-            raise ValueError("give max_kl or eta, or both: without either a step has no size")
-        self.tau, self.audit = tau, audit
+        asked = Settings(tau=tau, gamma=gamma, **settings)
+        given = asked if asked.rescale is not None else replace(asked, rescale=net is None)
+        self.source = source = open_source(env, given, env_kwargs, wrappers)
+        with ExitStack() as unless_built:
+            unless_built.callback(source.close)
+            self.parts = parts = Parts(source, asked, net, critic, reference)
+            unless_built.pop_all()
+        self.policy, self.options, self.mdp, self.lqr = (
+            parts.actor,
+            parts.settings,
+            source.mdp,
+            source.lqr,
+        )
+        self.tau, self.gamma, self.batch_size = parts.tau, parts.gamma, parts.batch_size
+        self.audit, self.info, self.resumes_exactly = audit, checked_keys(info), source.seeded
         self.steps = self.env_steps = 0
-        self._options: dict[str, Any] = {
-            "max_kl": _optional(check.positive, max_kl, "max_kl"),
-            "eta": _optional(check.positive, eta, "eta"),
-            "damping": check.nonnegative(damping, "damping"),
-            "cg_iterations": _optional(check.integer, cg_iterations, "cg_iterations"),
-            "solver": check.one_of(solver, "solver", SOLVERS),
-            "gae_lambda": check.fraction(gae_lambda, "gae_lambda"),
-            "weighting": check.one_of(weighting, "weighting", estimators.WEIGHTINGS),
-            "centre": _flag(centre, "centre"),
-            "net": f"perceptron{list(checked_widths(hidden))}"
-            if net is None
-            else type(net).__name__,
-            "critic": f"perceptron{list(checked_widths(critic_hidden))}",
-            "critic_lr": check.positive(critic_lr, "critic_lr"),
-            "critic_updates": check.integer(critic_updates, "critic_updates"),
-            "critic_batch": check.integer(critic_batch, "critic_batch"),
-            "max_episode_steps": _optional(check.integer, max_episode_steps, "max_episode_steps"),
-            "seed": check.integer(seed, "seed", 0),
-        }
-        options, batch_size = self._options, check.integer(batch_size, "batch_size")
-        gamma = None if gamma is None else check.discount(gamma)
-        self._source = source = open_source(
-            env, check.integer(n_envs, "n_envs"), gamma, options["max_episode_steps"], env_kwargs
-        )
-        self.mdp, self.resumes_exactly = source.mdp, source.seeded
-        self.gamma = source.mdp.gamma if source.mdp else 0.99 if gamma is None else gamma
-        self._stream = Stream(source.training)
-        # Two steps at least, since a copy may spend one on a reset.
-        self._horizon = max(2, math.ceil(batch_size / source.training.num_envs))
-        self.batch_size = self._horizon * source.training.num_envs
+        self.notes: dict[str, str] = {}
+        self._stream = Stream(source.training, parts.horizon if asked.stagger else None)
+        self._pool, self._kwargs, self._closed = Pool(), dict(env_kwargs or {}), False
 
-        by_default = net is None and source.mdp is None
-        normalize = by_default if normalize is None else _flag(normalize, "normalize")
-        spaces = source.observation_space, source.training.single_action_space
-        self.policy = Actor(
-            net,
-            *spaces,
-            normalize=normalize,
-            inputs=inputs,
-            output=output,
-            hidden=hidden,
-            seed=seed,
-        )
-        trainable(self.policy.net)
-        layout = self.policy.layout
-        check.require_memory(48 * self.batch_size * layout.size, "a batch of observations")
-        self._critic = LearnedCritic(
-            layout,
-            critic_hidden,
-            *(options[key] for key in ("critic_lr", "critic_updates", "critic_batch")),
-            seed=options["seed"] + 1,
-        )
-        self._table: np.ndarray | None = None  # the codes of a known model's states
-        if source.mdp is not None:
-            states = np.arange(source.mdp.n_states)
-            self._table = layout.codes(
-                states if source.observations is None else source.observations
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def step(self) -> SampledStep:
+        """Collect a batch and update the policy and the critic. A failure changes nothing."""
+        started, parts, actor, options = time.perf_counter(), self.parts, self.policy, self.options
+        with self._undone_on_failure():
+            rng = np.random.default_rng([options.seed, _TRAINING, self.steps])
+            batch = self._collect(rng)
+
+            codes, reference = parts.seen(batch.codes), parts.reference_at(batch)
+            actor.features.observe(torch.from_numpy(codes).to(actor.device))
+            rewards = estimators.soft_rewards(batch, self.tau, reference)
+            v, v_next = parts.critic.along(batch, codes, parts.seen(batch.following))
+            gae = estimators.advantages(batch, rewards, v, v_next, self.gamma, options.gae_lambda)
+            distinct, rows = estimators.distinct(batch, parts.states_repeat)
+            sample = replace(Sample.of(batch, gae, rows, options), mass=self._mass(batch))
+
+            states, mask = (
+                codes[distinct],
+                parts.allowed(batch.codes[distinct], batch.mask[distinct]),
             )
-            options["max_episode_steps"] = source.training.max_episode_steps
-        table = None if self._table is None else torch.from_numpy(self._table)
-        self._reference = (
-            None if reference is None else Reference(reference, source, self.policy, table)
+            network = actor.linearized(states, parts.solving_dtype)
+            policy = actor.checked(network.graph[1].detach(), mask)
+            F, cg = estimators.natural_gradient(network, policy, sample, options, rng)
+            check.require_finite(cg.direction, "the natural gradient")
+            cosine = parts.cosine(cg.direction, self.tau) if self.audit else None
+
+            surrogate = Surrogate(actor, states, mask, policy, sample, self.tau / (1 - self.gamma))
+            move = self._search(surrogate, cg.direction, F.curvature(cg.direction))
+
+            explained = parts.critic.fit(codes, v, v + gae, rng)
+            figures = self._figures(batch, reference, move)
+            self.steps, self.env_steps = self.steps + 1, self.env_steps + len(batch.actions)
+        return SampledStep(
+            self.env_steps,
+            cg=cg,
+            cosine=cosine,
+            explained_variance=explained,
+            seconds=time.perf_counter() - started,
+            **figures,
         )
-        options |= {"normalize": normalize, "inputs": self.policy.inputs, "output": output}
-        options |= {f"env_kwargs.{key}": _plain(value) for key, value in (env_kwargs or {}).items()}
-        self._closed = self._warned = False
+
+    def _collect(self, rng: np.random.Generator) -> Batch:
+        backend, parts = self.source.training, self.parts
+        self._stream.resume(draw_seed(rng))
+        backend.boundary.watched = {key: [] for key in self.info}
+        batch = collect(self._stream, parts.behaviour, parts.horizon, rng)
+        outside = {name for name in backend.boundary.masks_seen if "observation" not in name}
+        self.policy.outside_masks = sorted({*self.policy.outside_masks, *outside})
+        self.policy.statistics = self._stream.statistics()
+        for kind, message in cautions(batch, self.policy, self.options, backend.limit):
+            if kind not in self.notes:
+                self.notes[kind] = message
+                warnings.warn(message, stacklevel=5)
+        return batch
+
+    def _mass(self, batch: Batch) -> float:
+        if self.options.weighting != "discounted" or self.parts.released:
+            return 1.0
+        self._pool, mass = self._pool.with_batch(batch, self.gamma)
+        return mass
+
+    def _search(self, surrogate: Surrogate, direction: Tensor, curvature: float) -> Move:
+        """A batch of little mass gets a step that is as much shorter. The first try aims below the
+        limit, since the quadratic model of the KL is as often under as over."""
+        mass, max_kl = surrogate.sample.mass, self.options.max_kl
+        limit = max_kl and max_kl * min(mass, 1.0) ** 2
+        region = TrustRegion(limit, self.options.eta, aim=0.9, shrink=0.8, backtracks=20)
+        return surrogate.search(region, direction, curvature / mass if mass else 0.0)
+
+    def _figures(self, batch: Batch, reference: Any, move: Move) -> dict[str, Any]:
+        acted, actions = batch.policy, self.policy.actions
+        watched = self.source.training.boundary.watched
+        figures = {
+            "returns": tuple(batch.returns.tolist()),
+            "lengths": tuple(batch.lengths.tolist()),
+            "entropy": float(acted.entropy().sum(1).mean()),
+            "kl_to_reference": reference and float(acted.kl(reference).sum(1).mean()),
+            "info": {key: float(np.mean(seen)) for key, seen in watched.items() if seen},
+            **{key: getattr(move, key) for key in ("size", "kl", "backtracks", "rejected")},
+        }
+        if actions.is_continuous:
+            figures["scale"] = math.exp(acted.z[..., 1].mean())
+            figures["clipped"] = actions.clipped(batch.actions)
+        return figures
+
+    @contextmanager
+    def _undone_on_failure(self) -> Iterator[None]:
+        self._require_open()
+        moved = [*trainable(self.policy.network), *self.policy.features.buffers()]
+        state, before = self.state_dict(), [tensor.clone() for tensor in moved]
+        try:
+            yield
+        except BaseException:
+            self.load_state_dict(state)
+            for tensor, old in zip(moved, before, strict=True):
+                tensor.copy_(old)
+            raise
 
     @property
     def tau(self) -> float:
@@ -178,88 +206,11 @@ class SampledNPG:
     @property
     def log_reference(self) -> Tensor | None:
         """log π_ref [S, A], if there is a reference and the MDP is known."""
-        table = self._reference.table if self._reference else None
-        return None if table is None or self.mdp is None else table.to(self.mdp.device, copy=True)
+        return self.parts.log_reference
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
-    def step(self) -> SampledStep:
-        """Collect a batch and update the policy and the critic. A failure changes nothing."""
-        self._require_open()
-        started, state = time.perf_counter(), self.state_dict()
-        moved = [*trainable(self.policy.net), *self.policy.features.buffers()]
-        before = [tensor.clone() for tensor in moved]
-        try:
-            rng = np.random.default_rng([self._options["seed"], _TRAINING, self.steps])
-            self._stream.resume(draw_seed(rng))
-            batch = collect(self._stream, self._act, self._horizon, rng)
-            figures = self._learn(batch, rng)
-            self.steps, self.env_steps = self.steps + 1, self.env_steps + len(batch.actions)
-        except BaseException:
-            self.load_state_dict(state)
-            for tensor, old in zip(moved, before, strict=True):
-                tensor.copy_(old)
-            raise
-        return SampledStep(
-            env_steps=self.env_steps,
-            returns=tuple(batch.returns.tolist()),
-            lengths=tuple(batch.lengths.tolist()),
-            seconds=time.perf_counter() - started,
-            **figures,
-        )
-
-    def _learn(self, batch: Batch, rng: np.random.Generator) -> dict[str, Any]:
-        options, actor, gamma = self._options, self.policy, self.gamma
-        codes = self._seen(batch.codes)
-        actor.features.observe(torch.from_numpy(codes).to(actor.device))
-        log_ref = self._reference(batch.codes, batch.log_pi > -np.inf) if self._reference else None
-
-        rewards = estimators.soft_rewards(batch, self.tau, log_ref)
-        v, v_next = self._critic(codes), self._critic(self._seen(batch.following))
-        advantages = estimators.advantages(batch, rewards, v, v_next, gamma, options["gae_lambda"])
-        weights = self._weights(batch)
-        scaled = estimators.scaled(advantages, weights, gamma, options["centre"])
-
-        distinct, rows = estimators.distinct(
-            batch, self.mdp is not None or actor.layout.is_discrete
-        )
-        states = torch.from_numpy(codes[distinct]).to(actor.device)
-        log_pi = self._log_policy(codes[distinct], batch.log_pi[distinct] > -np.inf)
-        totals, target = estimators.regression(log_pi, rows, batch.actions, weights, scaled)
-        form = "matrix_free" if options["solver"] in ("auto", "cg") else "auto"
-        inputs = actor.features(states)
-        F = softmax_fisher(actor.network, inputs, log_pi, totals, form=form, output=actor.output)
-        solving = (options[key] for key in ("damping", "cg_iterations", "solver"))
-        cg = F.fit(target, **estimators.solver_options(*solving))
-        check.require_finite(cg.direction, "the natural gradient")
-        cosine = self._exact(self.mdp).cosine(cg.direction) if self.mdp and self.audit else None
-
-        size = first_size(
-            float(cg.direction @ (F @ cg.direction)), options["max_kl"], options["eta"]
-        )
-        surrogate = Surrogate(states, log_pi, totals, target, self.tau / (1 - gamma))
-        move = line_search(actor, surrogate, cg.direction, size, options["max_kl"])
-        self._critic.fit(codes, v + advantages, rng)
-
-        acted = torch.from_numpy(batch.log_pi)
-        return vars(move) | {
-            "entropy": float(entropy(acted).mean()),
-            "kl_to_reference": (
-                None if log_ref is None else float(kl(acted, torch.from_numpy(log_ref)).mean())
-            ),
-            "cg": cg,
-            "explained_variance": explained_variance(v, v + advantages),
-            "cosine": cosine,
-        }
-
-    @torch.no_grad()
     def log_pi(self) -> Tensor:
         """log π [S, A] in a known MDP; -inf where the model or the reference masks an action."""
-        if self.mdp is None or self._table is None:
-            raise ValueError("log_pi needs a known MDP; call agent.policy(observations) for logits")
-        reference = self.log_reference
-        mask = self.mdp.mask if reference is None else reference > -math.inf
-        return self._log_policy(self._table, mask.cpu().numpy()).to(self.mdp.device)
+        return self.parts.log_pi()
 
     @torch.no_grad()
     def evaluate(
@@ -280,65 +231,57 @@ class SampledNPG:
             check.integer(episodes, "episodes"),
             check.integer(max_steps, "max_steps"),
         )
-        key = [self._options["seed"], _EVALUATION, check.integer(seed, "seed", 0)]
-        rng, fresh = np.random.default_rng(key), self._source.fresh
-        if fresh is None:
-            if self.steps:
-                warnings.warn(
-                    "evaluating in the training environment, whose episodes under way are dropped. "
-                    "Pass an id or a function as env to keep them apart",
-                    stacklevel=3,
-                )
-            stream = self._stream
-        else:
-            stream = Stream(fresh(episodes if self.mdp else min(episodes, _EVALUATION_COPIES)))
-        try:
-            return play(stream, self._act, episodes, greedy, max_steps, rng)
-        finally:
-            if fresh is None:
-                stream.load_state_dict(None)
-            else:
-                stream.env.close()
+        rng = np.random.default_rng(
+            [self.options.seed, _EVALUATION, check.integer(seed, "seed", 0)]
+        )
+        with evaluation_stream(self.source, self._stream, episodes) as stream:
+            return play(stream, self.parts.behaviour, episodes, greedy, max_steps, rng)
 
     def settings(self) -> dict[str, Any]:
         """The hyperparameters, flat and in plain values."""
-        return {
-            "env": self._source.name,
-            "tau": self.tau,
-            "gamma": self.gamma,
-            "reference": self._reference.kind if self._reference else None,
-            "n_envs": self._stream.shape[0],
-            "batch_size": self.batch_size,
-            **self._options,
-        }
+        kwargs = {f"env_kwargs.{key}": _plain(value) for key, value in self._kwargs.items()}
+        return self.parts.described() | {"tau": self.tau} | kwargs
 
     def state_dict(self) -> dict[str, Any]:
         """All but `policy.state_dict()`, as a copy in tensors and plain values.
 
         A known model's episodes are stored as they are. Other episodes are stored as a seed and
-        the actions since, and are played again by the next step. If that leads to other
-        observations, the step warns and starts new episodes, as it always does in a vector
-        environment of the user's. What an environment keeps between episodes is not stored.
+        the actions since, and are played again by the next step. If that leads elsewhere, the step
+        warns and starts new episodes, as it always does in a vector environment of the user's. Of
+        what an environment keeps between episodes, only a normalising wrapper's moments are stored.
         """
         return {
             "steps": self.steps,
             "env_steps": self.env_steps,
             "tau": self.tau,
-            "critic": self._critic.state_dict(),
+            "critic": self.parts.critic.state_dict(),
             "environments": copy.deepcopy(self._stream.state_dict()),
+            "pool": astuple(self._pool),
+            "notes": dict(self.notes),
+            "masks": list(self.policy.outside_masks),
+            "released": self.parts.released,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """A state of format version 2 makes the agent go on as that release would have."""
         if missing := sorted({"steps", "env_steps", "tau", "critic", "environments"} - set(state)):
             raise ValueError(f"this is not the state of a SampledNPG: it has no {missing}")
-        self._stream.load_state_dict(copy.deepcopy(state["environments"]))
-        self._critic.load_state_dict(state["critic"])
+        episodes = state["environments"] or ({} if state["steps"] else None)
+        self.parts.critic.require_own(state["critic"])
+        self._stream.load_state_dict(copy.deepcopy(episodes))
+        self.parts.critic.load_state_dict(state["critic"])
+        self.parts.released = state.get("released", True)
+        staggers = self.options.stagger and not self.parts.released
+        self._stream.horizon = self.parts.horizon if staggers else None
+        self._pool, self.notes = Pool(*state.get("pool", ())), dict(state.get("notes", {}))
+        self.policy.outside_masks = list(state.get("masks", []))
+        self.policy.statistics = self._stream.statistics()
         self.steps, self.env_steps, self.tau = state["steps"], state["env_steps"], state["tau"]
 
     def close(self) -> None:
         """Close the environments that the agent made. One that it was given stays open."""
-        if not self._closed and not self._source.borrowed:
-            self._source.training.close()
+        if not self._closed:
+            self.source.close()
         self._closed = True
 
     def __enter__(self) -> "SampledNPG":
@@ -349,48 +292,8 @@ class SampledNPG:
 
     def __repr__(self) -> str:
         return (
-            f"SampledNPG({self._source.name}, tau={self.tau:g}, gamma={self.gamma:g}, "
+            f"SampledNPG({self.source.name}, tau={self.tau:g}, gamma={self.gamma:g}, "
             f"env_steps={self.env_steps})"
-        )
-
-    def _seen(self, codes: np.ndarray) -> np.ndarray:
-        """The policy's codes from the stream's, which in a known model are states."""
-        return codes if self._table is None else self._table[codes[:, 0].astype(np.int64)]
-
-    def _act(self, codes: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        if not mask.any(1).all():
-            raise ValueError('info["action_mask"] allows no action, though the episode is not over')
-        if self._reference and self._reference.kind != "uniform":
-            mask = self._reference(codes, mask) > -np.inf
-        return self._log_policy(self._seen(codes), mask).cpu().numpy()
-
-    def _log_policy(self, codes: np.ndarray, mask: np.ndarray) -> Tensor:
-        logits = self.policy.logits(torch.from_numpy(codes))
-        logits = torch.where(torch.from_numpy(mask).to(logits.device), logits, -math.inf)
-        if not math.isfinite(logits.amax(1).sum()):
-            (row,) = check.first(~logits.amax(1).isfinite())
-            raise ValueError(f"net gives the logits {logits[row].tolist()}, which are no policy")
-        return log_softmax(logits)
-
-    def _weights(self, batch: Batch) -> np.ndarray:
-        earliest = int(batch.time.min())
-        discounted = self._options["weighting"] == "discounted"
-        if discounted and self.gamma**earliest < 1e-3 and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"every state of this batch is {earliest} or more steps into its episode, so "
-                'weighting="discounted" cannot give it the distribution of eq. (14). Set '
-                "max_episode_steps, or raise batch_size",
-                stacklevel=6,
-            )
-        return estimators.state_weights(batch, self.gamma, self._options["weighting"])
-
-    def _exact(self, mdp: MDP) -> ExactDirection:
-        actor = self.policy
-        features = actor.features(torch.as_tensor(self._table, device=actor.device))
-        log_pi, reference = self.log_pi().to(actor.device), self.log_reference
-        return ExactDirection(
-            mdp, actor.network, features, log_pi, self.tau, reference=reference, output=actor.output
         )
 
     def _require_open(self) -> None:
@@ -398,15 +301,22 @@ class SampledNPG:
             raise ValueError("the agent is closed")
 
 
-def _optional(checked: Any, value: Any, name: str) -> Any:
-    return None if value is None else checked(value, name)
-
-
-def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
 def _plain(value: Any) -> Any:
     return value if type(value) in (bool, int, float, str, type(None)) else repr(value)
+
+
+def _spell_out(constructor: Any) -> None:
+    """Show each setting in the signature, for `help` and for the command."""
+    own = inspect.signature(constructor)
+    named = [x for x in own.parameters.values() if x.kind is not x.VAR_KEYWORD]
+    named += [
+        inspect.Parameter(
+            x.name, inspect.Parameter.KEYWORD_ONLY, default=x.default, annotation=x.type
+        )
+        for x in fields(Settings)
+        if x.name not in own.parameters
+    ]
+    constructor.__signature__ = own.replace(parameters=named)
+
+
+_spell_out(SampledNPG.__init__)

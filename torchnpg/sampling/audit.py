@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,23 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.fisher.forms import log_policy, softmax_fisher
+from torchnpg.fisher.forms import log_policy
+from torchnpg.fisher.jacobians import NetworkLogits
 from torchnpg.mdp.model import MDP
+from torchnpg.policies.families import Categorical
+from torchnpg.policies.functional import own_dtype, trainable
+from torchnpg.policies.networks import call_network
+from torchnpg.policies.neural import NeuralPolicy
+from torchnpg.policies.observations import each
+from torchnpg.policies.softmax import LogLinearPolicy
 from torchnpg.sampling import estimators
 from torchnpg.sampling.environments.simulator import Simulator, effective_horizon
-from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
+from torchnpg.sampling.estimators import Sample
 from torchnpg.sampling.learned_critic import LearnedCritic
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
+from torchnpg.sampling.settings import Settings
 from torchnpg.sampling.yardstick import ExactDirection
 from torchnpg.values.log_domain import finite
 
@@ -30,6 +39,7 @@ SHORTCUTS = (
     "learned critic",
     "undiscounted states",
 )
+OPTIONAL = ("float32", "subsampled F")  # those that an agent takes only if it is asked to
 _EXPLICIT_STATES = 100  # beyond this, per-state Jacobians of a whole policy cost too much
 _CRITIC_ROUNDS = 5
 
@@ -73,6 +83,7 @@ def audit(
     cg_iterations: int = 10,
     gae_lambda: float = 0.95,
     max_episode_steps: int | None = None,
+    fisher_share: float = 0.25,
 ) -> Audit:
     """Start from F†∇V_τ at `policy`, and add the shortcuts of `SampledNPG` one at a time.
 
@@ -80,13 +91,15 @@ def audit(
     advantages from the same rollouts, by GAE on the true V_τ. With these two alone the estimate is
     consistent, and its error falls as 1/√N. "learned critic" replaces V_τ by a network fitted to
     another batch of the same size, and centres the advantages. "undiscounted states" drops γᵗ.
+    With all six, the direction is the one that the agent computes from such a batch. Two more may
+    follow: "float32" products, and a "subsampled F" on `fisher_share` of the transitions.
 
     Args:
         seeds: the seeds, or their number.
         shortcuts: those to add, in order.
         max_episode_steps: where episodes are truncated; by default where γᵗ = 0.001.
     """
-    names = tuple(check.one_of(name, "a shortcut", SHORTCUTS) for name in shortcuts)
+    names = tuple(check.one_of(name, "a shortcut", SHORTCUTS + OPTIONAL) for name in shortcuts)
     sizes = tuple(check.integer(size, "a batch size") for size in batch_sizes)
     seeds = seeds if isinstance(seeds, Iterable) else range(check.integer(seeds, "seeds"))
     seeds = tuple(check.integer(seed, "a seed", 0) for seed in seeds)
@@ -95,23 +108,25 @@ def audit(
     for name, needed in (
         ("learned critic", {"sampled gradient"}),
         ("undiscounted states", {"sampled gradient", "sampled F"}),
+        *((name, {"undiscounted states"}) for name in OPTIONAL),
     ):
         if name in names and not needed & set(names[: names.index(name)]):
             raise ValueError(f"the shortcut {name!r} must come after {min(needed)!r}")
     limit = effective_horizon(mdp.gamma) if max_episode_steps is None else max_episode_steps
-    bench = _Bench(
-        mdp,
-        policy,
-        check.nonnegative(tau, "tau"),
-        check.nonnegative(damping, "damping"),
-        check.integer(cg_iterations, "cg_iterations"),
-        check.fraction(gae_lambda, "gae_lambda"),
-        check.integer(limit, "max_episode_steps"),
+    settings = Settings(
+        tau=check.nonnegative(tau, "tau"),
+        gamma=mdp.gamma,
+        damping=check.nonnegative(damping, "damping"),
+        cg_iterations=check.integer(cg_iterations, "cg_iterations"),
+        gae_lambda=gae_lambda,
+        max_episode_steps=limit,
+        fisher_share=fisher_share,
     )
+    bench = _Bench(mdp, policy, tau, settings.completed(False), int(limit))
     error, cosine = np.empty((2, len(names), len(sizes), len(seeds)))
     transitions = np.empty((len(sizes), len(seeds)), np.int64)
     for i, j in np.ndindex(transitions.shape):
-        sample = _Sample(bench, sizes[i], seeds[j])
+        sample = _Trial(bench, sizes[i], seeds[j])
         transitions[i, j] = len(sample.batch.actions)
         for k in range(len(names)):
             w = sample.direction(set(names[: k + 1]))
@@ -127,7 +142,18 @@ class _Rows(nn.Module):
         self.policy = policy
 
     def forward(self, states: Tensor) -> Tensor:
-        return finite(self.policy()).index_select(0, states)
+        policy = self.policy
+        if own_dtype(policy) == torch.float64:
+            return finite(policy()).index_select(0, states)
+        # Called as it is, a policy of an MDP would compute in float64.
+        if type(policy) is NeuralPolicy:
+            inputs = each(lambda x: x.float() if x.is_floating_point() else x, policy.observations)
+            logits = call_network(policy.net, inputs, (), policy.output, torch.float32)
+        elif type(policy) is LogLinearPolicy:
+            logits = policy.features.float() @ policy.theta
+        else:
+            logits = finite(policy()).float()
+        return logits.index_select(0, states)
 
 
 @dataclass
@@ -137,9 +163,7 @@ class _Bench:
     mdp: MDP
     policy: nn.Module
     tau: float
-    damping: float
-    cg_iterations: int
-    gae_lambda: float
+    settings: Settings
     limit: int
 
     def __post_init__(self) -> None:
@@ -161,13 +185,15 @@ class _Bench:
         """Whole episodes from ρ, of `size` transitions in expectation."""
         count = math.ceil(size / self.episode_length)
         options: dict[str, Any] = {"max_episode_steps": self.limit, "autoreset_mode": "Disabled"}
-        stream = Stream(to_gymnasium(self.mdp, num_envs=count, **options))
+        stream = Stream(
+            vector_backend(to_gymnasium(self.mdp, num_envs=count, **options), self.settings)
+        )
         stream.reset(draw_seed(rng))
-        table = self.log_pi.cpu().numpy()
+        table = Categorical(self.log_pi.cpu()[:, None])
         return collect(stream, lambda x, _: table[_states(x)], self.limit, rng, once=True), stream
 
 
-class _Sample:
+class _Trial:
     """One batch, on which every stage is tried."""
 
     def __init__(self, bench: _Bench, size: int, seed: int) -> None:
@@ -176,30 +202,45 @@ class _Sample:
 
     def direction(self, on: set[str]) -> Tensor:
         bench, batch, gamma = self.bench, self.batch, self.bench.mdp.gamma
-        options = estimators.solver_options(
-            bench.damping if "damping" in on else 0.0,
-            bench.cg_iterations if "truncated CG" in on else None,
-            "auto",
+        own = bench.settings
+        settings = replace(
+            own,
+            damping=own.damping if "damping" in on else 0.0,
+            cg_iterations=own.cg_iterations if "truncated CG" in on else None,
+            weighting="undiscounted" if "undiscounted states" in on else "discounted",
+            centre="learned critic" in on,
+            fisher_share=own.fisher_share if "subsampled F" in on else 1.0,
         )
+        options: dict[str, Any] = {
+            "damping": settings.damping,
+            "max_iterations": settings.cg_iterations,
+        }
         if not on & {"sampled F", "sampled gradient"}:
             return bench.exact.fisher.fit(bench.exact.target, **options).direction
 
-        weighting = "undiscounted" if "undiscounted states" in on else "discounted"
-        weights = estimators.state_weights(batch, gamma, weighting)
-        learned = "learned critic" in on
-        _, advantages = self._advantages(batch, self._critic if learned else self._true_values)
-        scaled = estimators.scaled(advantages, weights, gamma, centre=learned)
-        # Episodes stop at a terminal state, which has a share of d_ρ but no score.
-        share = (1 - gamma) * (gamma**batch.time).sum() / batch.grid.shape[1]
-        totals, target = estimators.regression(
-            bench.log_pi, _states(batch.codes), batch.actions, share * weights, scaled
+        _, advantages = self._advantages(
+            batch, self._critic if settings.centre else self._true_values
         )
-        F = softmax_fisher(*bench.network, bench.log_pi, totals, form=bench.form)
+        sample = Sample.of(batch, advantages, _states(batch.codes), settings)
+        policy, (rows, states) = Categorical(bench.log_pi[:, None]), bench.network
+        dtype = torch.float32 if "float32" in on else torch.float64
+        network = NetworkLogits(rows, states, theta=[p.detach().to(dtype) for p in trainable(rows)])
+        if on >= {"undiscounted states", "sampled F", "sampled gradient"}:
+            return estimators.natural_gradient(network, policy, sample, settings, self.rng)[
+                1
+            ].direction
+
+        # Episodes stop at a terminal state, which has a share of d_ρ but no score.
+        sample = replace(sample, mass=(1 - gamma) * (gamma**batch.time).sum() / batch.grid.shape[1])
+        F, target = estimators.fisher_of(network, policy, sample, bench.form), sample.target(policy)
         if "sampled gradient" not in on:
             return F.solve(bench.gradient, **options).direction
         if "sampled F" not in on:  # the same ĝ, as a target under the exact weights
-            F, d = bench.exact.fisher, bench.exact.weights
-            target = target * torch.where(d > 0, totals / d, 0.0)[:, None]
+            d = bench.exact.weights
+            F, target = (
+                bench.exact.fisher,
+                target * torch.where(d > 0, F.pairs.weights / d, 0.0)[:, None],
+            )
         return F.fit(target, **options).direction
 
     def _true_values(self, codes: np.ndarray) -> np.ndarray:
@@ -208,10 +249,12 @@ class _Sample:
     @cached_property
     def _critic(self) -> LearnedCritic:
         batch, stream = self.bench.episodes(self.size, self.rng)
-        critic = LearnedCritic(stream.layout, seed=draw_seed(self.rng))
+        critic = LearnedCritic(
+            stream.layout, replace(self.bench.settings, seed=draw_seed(self.rng))
+        )
         for _ in range(_CRITIC_ROUNDS):
             v, advantages = self._advantages(batch, critic)
-            critic.fit(batch.codes, v + advantages, self.rng)
+            critic.fit(batch.codes, v, v + advantages, self.rng)
         return critic
 
     def _advantages(self, batch: Batch, values: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -220,7 +263,7 @@ class _Sample:
         v, v_next = table[_states(batch.codes)], table[_states(batch.following)]
         rewards = estimators.soft_rewards(batch, bench.tau)
         return v, estimators.advantages(
-            batch, rewards, v, v_next, bench.mdp.gamma, bench.gae_lambda
+            batch, rewards, v, v_next, bench.mdp.gamma, bench.settings.gae_lambda
         )
 
 

@@ -1,6 +1,6 @@
 """The record of one sampled step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,8 +18,11 @@ class SampledStep:
         kl: KL(before ‖ after), averaged with the weights of F.
         size: the multiple of `cg.direction` that was added to θ, comparable with η.
         explained_variance: the critic's, on this batch before it was fitted to it.
-        cosine: for a known MDP, between `cg.direction` and the exact natural gradient, in the
+        cosine: for a known model, between `cg.direction` and the exact natural gradient, in the
             metric of the exact F before the step.
+        scale, clipped: for Box actions, the geometric mean of σ in the policy's units, and the
+            share of the drawn entries that lay outside the bounds.
+        info: the batch's mean of each key of `info` that was asked for and seen.
     """
 
     env_steps: int
@@ -35,6 +38,9 @@ class SampledStep:
     explained_variance: float
     seconds: float
     cosine: float | None
+    scale: float | None = None
+    clipped: float | None = None
+    info: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         parts = [f"env_steps={self.env_steps}", f"episodes={len(self.returns)}"]

@@ -54,3 +54,9 @@ class ExactDirection:
     def _image(self, direction: Tensor) -> Tensor:
         """√ν·Ψ w, whose Euclidean length is ‖w‖_F."""
         return (self._root * self.fisher.scores_times(direction)).reshape(-1)
+
+
+def cosine_in(fisher: Tensor, one: Tensor, other: Tensor) -> float:
+    """Of the angle between two directions, in the metric of a dense F."""
+    lengths = ((one @ fisher @ one) * (other @ fisher @ other)).sqrt()
+    return float((one @ fisher @ other / lengths).clamp(-1, 1))

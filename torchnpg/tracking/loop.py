@@ -43,16 +43,14 @@ def train(
         options: those of `Recorder`.
     """
     steps = step_count(optimizer, steps, env_steps)
-    if folder is not None:
-        return run_loop(
-            Recorder(optimizer, folder, **options), optimizer, steps, schedule, progress
-        )
-    with tempfile.TemporaryDirectory() as scratch:
-        options = {"pictures": options.get("writer") is not None} | options
-        run = run_loop(
-            Recorder(optimizer, scratch, **options), optimizer, steps, schedule, progress
-        )
-    return replace(run, folder=None)
+    with ExitStack() as stack:
+        if folder is None:
+            options = {"pictures": options.get("writer") is not None} | options
+        place = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder
+        recorder = Recorder(optimizer, place, **options)
+        recorder.note_schedule(schedule)
+        run = run_loop(recorder, optimizer, steps, schedule, progress)
+    return replace(run, folder=None) if folder is None else run
 
 
 def step_count(optimizer: Any, steps: int | None, env_steps: int | None) -> int:
@@ -60,7 +58,7 @@ def step_count(optimizer: Any, steps: int | None, env_steps: int | None) -> int:
         raise ValueError("give either steps or, for training from rollouts, env_steps")
     if steps is not None:
         return check.integer(steps, "steps", 0)
-    if not hasattr(optimizer, "batch_size"):
+    if not getattr(optimizer, "batch_size", None):  # a trainee of the user's may have one too
         raise ValueError(f"{type(optimizer).__name__} samples no environment, so give steps")
     return math.ceil(check.integer(env_steps, "env_steps", 0) / optimizer.batch_size)
 

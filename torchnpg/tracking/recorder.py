@@ -3,30 +3,31 @@
 import math
 import os
 import time
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import is_dataclass
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+import numpy as np
 import torch
 
 import torchnpg._checks as check
-from torchnpg._nested import flatten
 from torchnpg.algorithms.optimizer import PolicyOptimizer
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.tracking.measure.exact_trainee import ExactTrainee
 from torchnpg.tracking.measure.sampled_trainee import SampledTrainee
 from torchnpg.tracking.measure.tags import METRICS
+from torchnpg.tracking.resuming import resume
 from torchnpg.tracking.run import Run, load_run
 from torchnpg.tracking.show import plots
 from torchnpg.tracking.show.board import Board
 from torchnpg.tracking.show.summary import describe, title
 from torchnpg.tracking.signals import HeldSignals
-from torchnpg.tracking.store import encoding, logs
+from torchnpg.tracking.store import logs
 from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
-from torchnpg.tracking.trainee import Row, Snapshot, Trainee
+from torchnpg.tracking.trainee import Row, Trainee
 
 _FLUSH_STEPS, _FLUSH_SECONDS = 64, 2.0
 
@@ -49,7 +50,10 @@ class Recorder:
         pictures: draw the policy, F's spectrum and the convergence figure.
         spectrum_every, checkpoint_every: in steps.
         epsilon: measure the gap to the unregularized optimum, and set `done` once it is this small.
-        episodes: for a `SampledNPG`, the number in each of the two final evaluations.
+        episodes: for a `SampledNPG`, the number in each evaluation. Two end the run.
+        evaluate_every: for a `SampledNPG`, also play greedy episodes every so many steps, and keep
+            the policy that did best.
+        info: for a `SampledNPG`, keys of the environment's `info` to log.
     """
 
     def __init__(
@@ -64,17 +68,23 @@ class Recorder:
         checkpoint_every: int = 100,
         epsilon: float | None = None,
         episodes: int = 20,
+        evaluate_every: int | None = None,
+        info: Sequence[str] = (),
     ) -> None:
         self._every = check.integer(checkpoint_every, "checkpoint_every")
         if writer is not None and not hasattr(writer, "add_scalar"):
             raise ValueError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
+        if (evaluate_every is not None or info) and not isinstance(optimizer, SampledNPG):
+            raise ValueError(
+                "evaluate_every and info are for a SampledNPG, which has an environment"
+            )
         if isinstance(optimizer, PolicyOptimizer):
             optimizer = ExactTrainee(optimizer, diagnostics, spectrum_every, epsilon)
         elif epsilon is not None:
             raise ValueError("epsilon needs an optimizer with a known model")
         elif isinstance(optimizer, SampledNPG):
             optimizer = SampledTrainee(
-                optimizer, diagnostics, check.integer(episodes, "episodes", 0)
+                optimizer, diagnostics, check.integer(episodes, "episodes", 0), evaluate_every, info
             )
         elif not isinstance(optimizer, Trainee):
             raise ValueError(
@@ -95,6 +105,12 @@ class Recorder:
         """Before entering: the record to store, the columns for HParams, and the keys that a
         resumed run may change. By default all three come from the optimizer."""
         self._record, self._labels, self._adjustable = record, labels, adjustable
+
+    def note_schedule(self, schedule: Any) -> None:
+        """Before entering: a schedule is one of the settings that a resumed run must keep."""
+        if schedule is not None:
+            name = getattr(schedule, "__name__", type(schedule).__name__)
+            self._record.config["schedule"] = repr(schedule) if is_dataclass(schedule) else name
 
     @property
     def done(self) -> bool:
@@ -122,7 +138,9 @@ class Recorder:
                     raise ValueError(
                         f"steps = {steps}, but this run has already taken {checkpoint.step}"
                     )
-                self._resume(checkpoint)
+                resume(self.trainee, self._files, checkpoint, self._record, self._adjustable)
+                if self._adjustable:
+                    self._files.write_record(self._record)
             else:
                 self._files.require_no_results()
                 self._files.write_record(self._record)
@@ -130,49 +148,6 @@ class Recorder:
             self._start(checkpoint)
             self._open = stack.pop_all()
         return self
-
-    def _resume(self, checkpoint: Checkpoint) -> None:
-        stored, own = self._files.read_record(), self.trainee.snapshot()
-        taken = self.trainee.steps_taken
-        # The same optimizer may go on with other settings. Another one must be set up as it was.
-        goes_on = taken > 0 and _same(own.policy, checkpoint.snapshot.policy)
-        old, new = (flatten(encoding.to_json(r.config)) for r in (stored, self._record))
-        if stored.source != self._record.source:
-            made = "the command" if stored.source == "command" else "a Python script"
-            raise ValueError(
-                f"{self.folder} holds a run of {made}; continue it there, or use another folder"
-            )
-        free = {*self._adjustable, *(old.keys() - {"diagnostics", "algo"} if taken else ())}
-        if changed := [key for key in old if old[key] != new.get(key) and key not in free]:
-            raise ValueError(
-                f"{self.folder} holds a run with another {changed[0]}. Use another folder"
-            )
-        if checkpoint.fingerprint != self._fingerprint:
-            files = [value for key, value in new.items() if key.endswith(".path") and value]
-            raise ValueError(
-                f"{' or '.join(files) or 'the model'} has changed since this run began. "
-                "Put the original back, or start a new run"
-            )
-        if taken and not goes_on:
-            if any(old[key] != new.get(key) for key in old) or taken < checkpoint.step:
-                raise ValueError(
-                    f"{self.folder} holds another run than this optimizer's. Use another folder"
-                )
-            warnings.warn(
-                f"the optimizer is put back to step {checkpoint.step} of {self.folder}",
-                stacklevel=4,
-            )
-        logs.require_rows(self.folder, checkpoint.step if checkpoint.logs else None)
-        snapshot = checkpoint.snapshot
-        try:
-            self.trainee.restore(
-                Snapshot(snapshot.policy, own.optimizer, snapshot.monitor) if goes_on else snapshot
-            )
-        except RuntimeError as error:
-            self.trainee.restore(own)
-            raise ValueError(f"{self.folder} holds a run with another policy: {error}") from None
-        if self._adjustable:
-            self._files.write_record(self._record)
 
     def _start(self, checkpoint: Checkpoint | None) -> None:
         self._rows, self._extras = list[Row](), dict[int, Row]()
@@ -266,7 +241,8 @@ class Recorder:
 
     def _flush(self) -> None:
         rows = [
-            row | self._extras.pop(int(row["step"]), {})
+            {tag: _number(tag, x) for tag, x in row.items()}
+            | self._extras.pop(int(row["step"]), {})
             for row in self._rows + self.trainee.drain()
         ]
         self._rows, self._unflushed = [], 0
@@ -277,7 +253,9 @@ class Recorder:
     def _write_checkpoint(self, lengths: dict[str, int]) -> None:
         threads, snapshot = torch.get_num_threads(), self.trainee.snapshot()
         self._files.write_checkpoint(
-            Checkpoint(self.step, self._fingerprint, threads, lengths, snapshot)
+            Checkpoint(
+                self.step, self._fingerprint, threads, lengths, snapshot, self.trainee.identity()
+            )
         )
 
     def _finish(self) -> None:
@@ -298,14 +276,17 @@ def _scalar(tag: Any, value: Any) -> float:
         raise ValueError(f"a scalar's tag must be one line of text, got {tag!r}")
     if tag == "step" or tag in METRICS:
         raise ValueError(f"{tag!r} is one of torchnpg's own tags; call yours 'mine/{tag}', say")
+    return float(_number(tag, value))
+
+
+def _number(tag: str, value: Any) -> float:
+    """As Python's own, whose `repr` metrics.csv holds."""
     try:
-        return float(value.detach() if isinstance(value, torch.Tensor) else value)
+        value = value if type(value) in (int, float) else np.asarray(_detached(value)).item()
+        return value if type(value) is int else float(value)
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"the scalar {tag!r} must be one number, got {value!r}") from None
 
 
-def _same(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """Whether two `state_dict`s hold the same tensors."""
-    return one.keys() == other.keys() and all(
-        torch.equal(x, other[key]) for key, x in one.items() if isinstance(x, torch.Tensor)
-    )
+def _detached(value: Any) -> Any:
+    return value.detach().cpu().double() if isinstance(value, torch.Tensor) else value

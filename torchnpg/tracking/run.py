@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torchnpg.tracking.measure.sampled_trainee import best_of
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.summary import describe, title
 from torchnpg.tracking.store.folder import Folder
@@ -22,6 +23,7 @@ class Run:
     Attributes:
         log_pi, q: the policy at `step` and its soft Q, [S, A]; None if the model is unknown.
         policy_state: the policy module's `state_dict`.
+        best_policy_state: with `evaluate_every`, that of the best evaluated policy.
         metrics: a float64 array for "step" and for each tag, with NaN where it has no value.
     """
 
@@ -37,6 +39,7 @@ class Run:
     summary: Summary
     folder: Path | None = None
     _tables: Snapshot | None = field(default=None, compare=False)
+    best_policy_state: dict[str, Tensor] | None = None
 
     def plot(self) -> Figure:
         """Errors and their bounds against the step; for rollouts, the return."""
@@ -74,4 +77,5 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         summary=folder.read_summary(),
         folder=folder.path,
         _tables=tables,
+        best_policy_state=(best := best_of(tables)) and best["policy"],
     )

@@ -75,6 +75,11 @@ class Trainee(ABC):
         """A digest of the data that it learns from."""
         return ""
 
+    def identity(self) -> dict[str, Any]:
+        """What else defines the run, by name, as of the weights that it has now: plain values, or
+        tensors that a network computes. Resuming compares them once the weights are restored."""
+        return {}
+
     def pictures(self) -> dict[str, Figure]:
         return {}
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg._scalars import SOLVERS
 from torchnpg.fisher.operator import Operator
 from torchnpg.fisher.solvers import attempts
 from torchnpg.fisher.solvers.attempts import System
 from torchnpg.fisher.solvers.cg import CGResult, Settings
-
-SOLVERS = ("auto", "cg", "pinv", "dual")
 
 
 @dataclass(frozen=True)

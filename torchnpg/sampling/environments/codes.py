@@ -1,9 +1,11 @@
-"""Observations of any space as rows of numbers, and those rows as a network's inputs.
+"""Observations of any space as rows of numbers.
 
 A batch of raw observations becomes *codes* [N, D]: every number in it, in float64, with a category
-as its index from 0. Rollouts store codes. *Features* are codes after scaling and one-hot encoding.
+as its index from 0. Where the space has images, a row is bytes: one for each pixel, and eight for
+each other number. Rollouts store codes.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -11,15 +13,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 import torchnpg._checks as check
 
-_CLIP = 10.0  # standard deviations
-
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One leaf of a space."""
 
     path: tuple[Any, ...]
@@ -40,28 +40,90 @@ class _Part:
 class Layout:
     """Where each part of a Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple space goes.
 
+    Args:
+        pixels: whether a Box of uint8 with two or more axes, up to 255, is an image.
+
     Attributes:
-        size, width: the number of codes, and of features when categories are one-hot.
+        size, width: the numbers in an observation, and its features when categories are one-hot.
+        stored, dtype: those of a row of codes.
     """
 
-    def __init__(self, space: Any) -> None:
-        self.parts: list[_Part] = []
+    def __init__(self, space: Any, pixels: bool = True) -> None:
+        self.parts: list[Part] = []
+        self.space, self.pixels = space, pixels
         self._tree = self._read(space, ())
         self.size = sum(part.size for part in self.parts)
         self.width = sum(sum(part.counts) or part.size for part in self.parts)
         if not self.size:
             raise ValueError(f"the observation space {space} is empty")
         self.is_discrete = all(part.kind in ("category", "binary") for part in self.parts)
-        self.is_vector = isinstance(self._tree, _Part) and (
+        self.is_vector = isinstance(self._tree, Part) and (
             len(self._tree.shape) == 1 or self._tree.kind == "category"
         )
 
-    def codes(self, observations: Any, batched: bool = True) -> np.ndarray:
-        """[N, D] from a batch as vector environments give it, or [1, D] from one observation."""
-        columns = [_read_part(part, observations, batched) for part in self.parts]
-        if len({len(column) for column in columns}) > 1:
+        self.images = [part for part in self.parts if part.kind == "image"]
+        self.dtype = np.uint8 if self.images else np.float64
+        lengths = [p.size * (8 if self.images and p.kind != "image" else 1) for p in self.parts]
+        ends = np.cumsum([0, *lengths]).tolist()
+        self.stored, self._places = ends[-1], [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def codes(self, observations: Any, count: int | None = None) -> np.ndarray:
+        """[N, stored] from a batch as vector environments give it."""
+        arrays = [_read_part(part, observations, True) for part in self.parts]
+        if len({len(array) for array in arrays} | {count or len(arrays[0])}) > 1:
             raise ValueError("the parts of the observations differ in their number of rows")
-        return columns[0] if len(columns) == 1 else np.concatenate(columns, 1)
+        codes = np.empty((len(arrays[0]), self.stored), self.dtype)
+        for part, place, array in zip(self.parts, self._places, arrays, strict=True):
+            codes[:, place] = self._stored(part, array.reshape(len(array), -1))
+        self.require_valid(codes)
+        return codes
+
+    def write(self, observation: Any, row: np.ndarray) -> None:
+        """Copy one observation into a row of codes, which `require_valid` is then to check."""
+        for part, place in zip(self.parts, self._places, strict=True):
+            row[place] = self._stored(part, _read_part(part, observation, False).reshape(-1))
+
+    def require_valid(self, codes: np.ndarray) -> None:
+        for part, place in zip(self.parts, self._places, strict=True):
+            if part.kind != "image":
+                values = np.ascontiguousarray(codes[:, place]).view(np.float64)
+                if not np.isfinite(values).all():
+                    value = check.describe(values[~np.isfinite(values)][0])
+                    raise ValueError(f"an {part.name} holds {value}; it must be finite")
+                if (
+                    part.counts
+                    and (bad := (values < 0) | (values >= part.counts) | (values % 1 != 0)).any()
+                ):
+                    value = (values + part.start)[bad][0]
+                    raise ValueError(f"the {part.name} {value:g} is outside its space")
+
+    def numbers(self, observations: Any) -> Tensor:
+        """[N, size] in float64, from a batch whose images may be of any dtype."""
+        return torch.from_numpy(
+            (Layout(self.space, False) if self.images else self).codes(observations)
+        )
+
+    def values(self, codes: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """[N, size], from codes or from `numbers`."""
+        if codes.dtype != torch.uint8 or self.parts == self.images:
+            return codes.to(dtype)
+        pieces = [codes[:, place] for place in self._places]
+        pieces = [
+            x
+            if part.kind == "image"
+            else x.clone(memory_format=torch.contiguous_format).view(torch.float64)
+            for part, x in zip(self.parts, pieces, strict=True)
+        ]
+        return torch.cat([piece.to(dtype) for piece in pieces], 1)
+
+    def _stored(self, part: Part, array: np.ndarray) -> np.ndarray:
+        if part.kind != "image":
+            array = np.subtract(array, part.start, dtype=np.float64, order="C")
+            return array.view(np.uint8) if self.images else array
+        if array.dtype != np.uint8 and (bad := ~np.isin(array, np.arange(256))).any():
+            value = check.describe(array[bad][0].item())
+            raise ValueError(f"an {part.name} holds {value}, but its space is of uint8")
+        return array
 
     def columns_of(self, *kinds: str) -> Tensor:
         """[D], True for the codes of these kinds."""
@@ -72,7 +134,7 @@ class Layout:
             return codes
         check.require_memory(24 * len(codes) * self.width, "a batch of one-hot observations")
         pieces = []
-        for part, piece in self._split(codes, False):
+        for part, piece in self.split(codes, False):
             pieces += [
                 codes.new_zeros(len(codes), count).scatter_(1, piece[:, i : i + 1].long(), 1.0)
                 for i, count in enumerate(part.counts)
@@ -82,7 +144,7 @@ class Layout:
     def nested(self, features: Tensor, one_hot: bool) -> Any:
         """The space's own structure. Without `one_hot`, categories and whole numbers are int64."""
         leaves = {}
-        for part, piece in self._split(features, one_hot):
+        for part, piece in self.split(features, one_hot):
             if not (one_hot and part.counts):
                 piece = piece.reshape(len(piece), *part.shape)
             whole = not one_hot and part.kind in ("category", "whole")
@@ -95,12 +157,14 @@ class Layout:
         codes = [
             rng.normal(size=(count, part.size))
             if part.kind == "real"
-            else rng.integers(part.counts or 2, size=(count, part.size))
+            else rng.integers(
+                part.counts or 2 + 254 * (part in self.images), size=(count, part.size)
+            )
             for part in self.parts
         ]
         return torch.from_numpy(np.concatenate(codes, 1, dtype=np.float64))
 
-    def _split(self, rows: Tensor, one_hot: bool) -> Iterator[tuple[_Part, Tensor]]:
+    def split(self, rows: Tensor, one_hot: bool) -> Iterator[tuple[Part, Tensor]]:
         widths = [sum(p.counts) if one_hot and p.counts else p.size for p in self.parts]
         return zip(self.parts, rows.split(widths, 1), strict=True)
 
@@ -112,16 +176,16 @@ class Layout:
         if isinstance(space, spaces.Tuple):
             return tuple(self._read(each, (*path, i)) for i, each in enumerate(space.spaces))
         if isinstance(space, spaces.Discrete):
-            part = _Part(path, (), "category", (int(space.n),), int(space.start))
+            part = Part(path, (), "category", (int(space.n),), int(space.start))
         elif isinstance(space, spaces.MultiDiscrete):
             counts = tuple(space.nvec.ravel().tolist())
-            part = _Part(path, space.shape, "category", counts, space.start.ravel())
+            part = Part(path, space.shape, "category", counts, space.start.ravel())
         elif isinstance(space, spaces.MultiBinary):
-            part = _Part(path, space.shape, "binary")
+            part = Part(path, space.shape, "binary")
         elif isinstance(space, spaces.Box):
             kind = {"f": "real", "b": "binary"}.get(np.dtype(space.dtype).kind, "whole")
             image = space.dtype == np.uint8 and len(space.shape) > 1 and space.high.max() == 255
-            part = _Part(path, space.shape, "image" if image else kind)
+            part = Part(path, space.shape, "image" if image and self.pixels else kind)
         else:
             raise ValueError(
                 f"observations in {space} are not supported. Wrap the environment so that they are "
@@ -131,101 +195,27 @@ class Layout:
         return part
 
 
-class Moments(nn.Module):
-    """The running mean and variance of each column."""
-
-    mean: Tensor
-    variance: Tensor
-    count: Tensor
-
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
-        self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
-        self.register_buffer("count", torch.zeros((), dtype=torch.float64))
-
-    @property
-    def deviation(self) -> Tensor:
-        return (self.variance + 1e-8).sqrt()
-
-    def update(self, rows: Tensor) -> None:
-        share = len(rows) / (self.count + len(rows))
-        shift = rows.mean(0) - self.mean
-        self.variance.lerp_(rows.var(0, correction=0), share).add_(share * (1 - share) * shift**2)
-        self.mean += share * shift
-        self.count += len(rows)
-
-
-class Features(nn.Module):
-    """Codes to features. Images are divided by 255. With `normalize`, once some codes have been
-    observed, other Box entries are standardised by `centre` and `spread`, and clipped.
-
-    Those two follow the running `moments` only when told to, since moving them moves the policy.
-    """
-
-    scaled: Tensor
-    divisor: Tensor
-    centre: Tensor
-    spread: Tensor
-
-    def __init__(self, layout: Layout, normalize: bool, one_hot: bool = True) -> None:
-        super().__init__()
-        self.layout, self.one_hot = layout, one_hot
-        scaled = layout.columns_of("real", *["whole"] * one_hot) & normalize
-        self.register_buffer("scaled", scaled, persistent=False)
-        self.register_buffer("divisor", 1 + 254 * layout.columns_of("image"), persistent=False)
-        self.moments = Moments(layout.size) if scaled.any() else None
-        if self.moments is not None:
-            self.register_buffer("centre", self.moments.mean.clone())
-            self.register_buffer("spread", self.moments.variance.clone())
-
-    def forward(self, codes: Tensor) -> Tensor:
-        x = codes / self.divisor
-        if self.moments is not None and self.moments.count:
-            standard = (codes - self.centre).div_(self.spread).clamp_(-_CLIP, _CLIP)
-            x = torch.where(self.scaled, standard, x)
-        return self.layout.one_hot(x) if self.one_hot else x
-
-    def observe(self, codes: Tensor) -> None:
-        """Add to the running moments. The first codes also set the standardisation."""
-        if self.moments is not None:
-            self.moments.update(codes)
-            if self.moments.count == len(codes):
-                self.follow()
-
-    def follow(self, fraction: float = 1.0) -> None:
-        """Move the standardisation this far toward the running moments."""
-        if self.moments is not None:
-            self.centre.lerp_(self.moments.mean, fraction)
-            self.spread.lerp_(self.moments.deviation, fraction)
-
-
-def _read_part(part: _Part, observations: Any, batched: bool) -> np.ndarray:
+def _read_part(part: Part, observations: Any, batched: bool) -> np.ndarray:
+    """Its numbers, not yet copied. Axes of length 1 may be missing, or extra."""
     try:
         for key in part.path:
             observations = observations[key]
         if isinstance(observations, Tensor):
             observations = observations.detach().cpu().double().numpy()
-        array = np.array(observations, dtype=np.float64)
+        array = np.asarray(observations)
+        array = array if array.dtype.kind in "biuf" else array.astype(np.float64)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ValueError(f"{part.name} is missing, or is not numbers ({error!r})") from None
-    array = array if batched else array[None]
-    if array.ndim == 0 or array.shape[1:] != part.shape:
-        wanted = ", ".join(map(str, ("N", *part.shape)))
-        raise ValueError(f"a batch of {part.name}s has shape [{wanted}], got {list(array.shape)}")
-    array = array.reshape(len(array), part.size)
-    if not np.isfinite(array).all():
-        value = check.describe(array[~np.isfinite(array)][0])
-        raise ValueError(f"an {part.name} holds {value}; it must be finite")
-    if part.counts:
-        index = array - part.start
-        if (bad := (index < 0) | (index >= part.counts) | (index % 1 != 0)).any():
-            raise ValueError(f"the {part.name} {array[bad][0]:g} is outside its space")
-        return index
+    shape = array.shape[batched:]
+    same = shape == part.shape or [n for n in shape if n != 1] == [n for n in part.shape if n != 1]
+    if not same or array.ndim < batched:
+        wanted = ", ".join(map(str, ("N",) * batched + part.shape))
+        what = f"a batch of {part.name}s" if batched else f"an {part.name}"
+        raise ValueError(f"{what} has shape [{wanted}], got {list(array.shape)}")
     return array
 
 
-def _fill(tree: Any, leaf: Callable[[_Part], Tensor]) -> Any:
+def _fill(tree: Any, leaf: Callable[[Part], Tensor]) -> Any:
     if isinstance(tree, Mapping):
         return {key: _fill(each, leaf) for key, each in tree.items()}
     return tuple(_fill(each, leaf) for each in tree) if isinstance(tree, tuple) else leaf(tree)

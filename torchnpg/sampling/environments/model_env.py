@@ -14,6 +14,7 @@ from gymnasium.vector.utils import batch_space
 import torchnpg._checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling.environments.simulator import Simulator
+from torchnpg.sampling.environments.vector import Storable
 
 Info = dict[str, Any]
 
@@ -86,7 +87,7 @@ class ModelEnv(_Model, gymnasium.Env):
         return {"state": int(self._current()[0]), "action_mask": self._masks[self._current()][0]}
 
 
-class ModelVectorEnv(_Model, VectorEnv):
+class ModelVectorEnv(_Model, VectorEnv, Storable):
     """Steps all its copies by a few array operations, in any of Gymnasium's autoreset modes."""
 
     def __init__(

@@ -1,15 +1,26 @@
-"""From what a user calls an environment to vector environments. Gymnasium is imported on use."""
+"""From what a user calls an environment to copies of it. Gymnasium is imported on use."""
 
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from typing import Any
 
-import torchnpg._checks as check
+from torchnpg.lqr import Problem
+from torchnpg.mdp.gym import _layers as layers
 from torchnpg.mdp.gym import make_environment
 from torchnpg.mdp.model import MDP
+from torchnpg.sampling.environments import identity, wrappers
+from torchnpg.sampling.environments.actions import Actions
+from torchnpg.sampling.environments.backend import Backend
+from torchnpg.sampling.environments.boundary import Boundary
+from torchnpg.sampling.environments.codes import Layout
+from torchnpg.sampling.environments.copies import Copies, Copy
 from torchnpg.sampling.environments.simulator import effective_horizon
+from torchnpg.sampling.settings import Settings
+
+_ADVICE = "so rollouts use this one alone. Pass a function that makes it"
 
 
 def to_gymnasium(
@@ -38,30 +49,37 @@ def to_gymnasium(
     return ModelVectorEnv(mdp, observations, max_episode_steps, num_envs, autoreset_mode)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Source:
     """An agent's environments.
 
     Attributes:
-        training: a vector environment. A known model's shows states, whatever the policy sees.
-        fresh: makes another with about the given number of copies, if that is possible.
+        training: a known MDP's copies show states, whatever the policy sees.
+        fresh: opens others for so many episodes; it gives None if there are no others.
         seeded: whether an episode is known to depend on its seed and actions alone.
         borrowed: whether `training` is the user's to close.
-        observations: for a known model, what the policy sees in each state, if not its index.
+        made_with: what tells this environment from another of the same name.
+        observations: for a known MDP, what the policy sees in each state, if not its index.
     """
 
     name: str
     observation_space: Any
-    training: Any
-    fresh: Callable[[int], Any] | None
+    training: Backend
+    fresh: Callable[[int], Backend | None] = lambda episodes: None
     seeded: bool = False
     borrowed: bool = False
+    made_with: dict[str, Any] = field(default_factory=dict)
     mdp: MDP | None = None
+    lqr: Problem | None = None
     observations: Any = None
+
+    def close(self) -> None:
+        if not self.borrowed:
+            self.training.close()
 
 
 def open_source(
-    env: Any, n_envs: int, gamma: float | None, limit: int | None, kwargs: Mapping[str, Any] | None
+    env: Any, settings: Settings, kwargs: Mapping[str, Any] | None, wrap: Any
 ) -> Source:
     from gymnasium import Env
     from gymnasium.vector import VectorEnv
@@ -70,102 +88,196 @@ def open_source(
 
     if kwargs and not isinstance(env, str):
         raise ValueError("env_kwargs can be given with an id, not with an environment")
-    if isinstance(env, MDP):
-        env = ModelEnv(env)
     make: Callable[[], Any] | None = None
     if isinstance(env, str):
-        options = dict(kwargs or {}) | ({} if limit is None else {"max_episode_steps": limit})
-        first, limit = make_environment(env, options), None
-        make = lambda: make_environment(first.spec.id if ":" not in env else env, options)  # noqa: E731
+        make = maker(env, kwargs or {}, settings.max_episode_steps)
     elif callable(env) and not isinstance(env, Env | VectorEnv):
-        first, make = env(), env
-    else:
-        first = env
-    if not isinstance(first, Env | VectorEnv):
+        make = env
+    first = make() if make else ModelEnv(env) if isinstance(env, MDP) else env
+    if not isinstance(first, Env | VectorEnv | Problem):
         raise ValueError(
             "env must be an id, a Gymnasium environment or vector environment, a function that "
-            f"makes one, or an MDP; got {type(first).__name__}"
+            f"makes one, an MDP or an lqr.Problem; got {type(first).__name__}"
         )
-    if type(first) in (ModelEnv, ModelVectorEnv):
-        return _known(first, getattr(first, "num_envs", n_envs), gamma, limit)
-
-    name = first.spec.id if first.spec else type(first.unwrapped).__name__
-    if isinstance(first, VectorEnv):
-        count_actions(first.single_action_space)
-        if limit is not None:
-            raise ValueError("give max_episode_steps to the vector environment, when it is made")
-        fresh = None if make is None else lambda _: make()
-        return Source(name, first.single_observation_space, first, fresh, borrowed=make is None)
-
-    count_actions(first.action_space)
-    borrowed, maker = make is None, make or _copier(first)
-    if maker is None:
-        training = _vector([first], limit)
-        return Source(name, first.observation_space, training, None, borrowed=True)
-
-    def copies(count: int) -> list[Any]:
-        made = [maker() for _ in range(count)]
-        if len({id(each.unwrapped) for each in (first, *made)}) <= count:
-            raise ValueError("env must make a new environment each time it is called")
-        return made
-
-    training = _vector(copies(n_envs) if borrowed else [first, *copies(n_envs - 1)], limit)
-    seeded = isinstance(env, str) and type(first.unwrapped).__module__.startswith("gymnasium.envs.")
-    return Source(
-        name, first.observation_space, training, lambda n: _vector(copies(n), limit), seeded
-    )
+    is_known = type(first) in (ModelEnv, ModelVectorEnv, Problem)
+    if wrap and (is_known or isinstance(first, VectorEnv)):
+        raise ValueError("wrappers are for single environments, not for a model or a vector one")
+    if is_known:
+        return (_lqr if isinstance(first, Problem) else _model)(first, settings)
+    # What the function held before it was called is not ours to close.
+    existed = make is None or any(x is y for x in identity.held_by(make) for y in layers(first))
+    with ExitStack() as opened:
+        if not existed:
+            opened.callback(first.close)
+        if isinstance(first, VectorEnv):
+            source = _vector(first, make, existed, settings)
+        else:
+            source = _singles(first, make, existed, isinstance(env, str), settings, wrap, opened)
+        opened.pop_all()
+    return source
 
 
-def spaces_of(env_id: str, kwargs: Mapping[str, Any]) -> tuple[Any, int]:
-    """The observation space and the number of actions, for making a network before the agent."""
-    with make_environment(env_id, dict(kwargs)) as env:
-        return env.observation_space, count_actions(env.action_space)
+def maker(env_id: str, kwargs: Mapping[str, Any], limit: int | None) -> Callable[[], Any]:
+    options, ids = dict(kwargs) | ({} if limit is None else {"max_episode_steps": limit}), [env_id]
+
+    def make() -> Any:
+        env = make_environment(ids[-1], options)
+        ids.append(env.spec.id)  # the version that was found, so that it is told only once
+        return env
+
+    return make
 
 
-def count_actions(space: Any) -> int:
-    from gymnasium import spaces
-
-    if isinstance(space, spaces.Discrete):
-        return int(space.n)
-    kind = "continuous" if isinstance(space, spaces.Box) else "not a single choice"
-    raise ValueError(
-        f"the actions are {kind} ({space}), but a softmax policy needs a Discrete action space. "
-        "Wrap the environment so that its actions are discrete"
-    )
+def boundary_of(observation_space: Any, action_space: Any, settings: Settings) -> Boundary:
+    layout = Layout(observation_space, settings.pixels)
+    return Boundary(layout, Actions(action_space, bool(settings.rescale)))
 
 
-def _known(env: Any, n_envs: int, gamma: float | None, limit: int | None) -> Source:
+def vector_backend(env: Any, settings: Settings) -> Backend:
+    from torchnpg.sampling.environments.vector import Vector
+
+    return Vector(env, boundary_of(env.single_observation_space, env.single_action_space, settings))
+
+
+def _name(env: Any) -> str:
+    spec = env.unwrapped.spec
+    return spec.id if spec else type(env.unwrapped).__name__
+
+
+def _model(env: Any, settings: Settings) -> Source:
     """Episodes are always limited, or else a model with no end would visit ρ only once."""
-    mdp = env.mdp if gamma in (None, env.mdp.gamma) else env.mdp.replace(gamma=gamma)
-    limit = limit or env.max_episode_steps or effective_horizon(mdp.gamma)
+    mdp = (
+        env.mdp
+        if settings.gamma in (None, env.mdp.gamma)
+        else env.mdp.replace(gamma=settings.gamma)
+    )
+    limit = settings.max_episode_steps or env.max_episode_steps or effective_horizon(mdp.gamma)
 
-    def fresh(count: int) -> Any:
-        return to_gymnasium(mdp, max_episode_steps=limit, num_envs=count, autoreset_mode="Disabled")
+    def fresh(count: int) -> Backend:
+        options: dict[str, Any] = {"max_episode_steps": limit, "autoreset_mode": "Disabled"}
+        return vector_backend(to_gymnasium(mdp, num_envs=count, **options), settings)
 
     space = getattr(env, "single_observation_space", env.observation_space)
-    training = fresh(check.integer(n_envs, "n_envs"))
-    return Source("MDP", space, training, fresh, True, mdp=mdp, observations=env.observations)
+    training = fresh(getattr(env, "num_envs", settings.n_envs))
+    made_with = {"observations": identity.plain(env.observations)}
+    return Source(
+        "MDP", space, training, fresh, True, False, made_with, mdp, None, env.observations
+    )
+
+
+def _lqr(problem: Problem, settings: Settings) -> Source:
+    from torchnpg.sampling.environments.lqr_env import LQRVectorEnv
+
+    problem = problem if settings.gamma is None else problem.replace(gamma=settings.gamma)
+    limit = settings.max_episode_steps or effective_horizon(problem.gamma)
+
+    def fresh(count: int) -> Backend:
+        return vector_backend(LQRVectorEnv(problem, count, limit), settings)
+
+    space = LQRVectorEnv(problem, 1, limit).single_observation_space
+    made_with = {key: identity.plain(value) for key, value in vars(problem).items()}
+    return Source("LQR", space, fresh(settings.n_envs), fresh, True, False, made_with, lqr=problem)
+
+
+def _vector(env: Any, make: Callable[[], Any] | None, existed: bool, settings: Settings) -> Source:
+    if settings.max_episode_steps is not None:
+        raise ValueError("give max_episode_steps to the vector environment, when it is made")
+    training = vector_backend(env, settings)
+    source = Source(_name(env), env.single_observation_space, training, borrowed=existed)
+    source.made_with = identity.arguments(getattr(env.unwrapped, "envs", [env])[0])
+
+    def fresh(episodes: int) -> Backend | None:
+        if source.borrowed or make is None or (other := make()).unwrapped is env.unwrapped:
+            source.borrowed = True
+            return None
+        return vector_backend(other, settings)
+
+    source.fresh = fresh
+    return source
+
+
+def _singles(
+    first: Any,
+    make: Callable[[], Any] | None,
+    existed: bool,
+    by_id: bool,
+    settings: Settings,
+    wrap: Any,
+    opened: ExitStack,
+) -> Source:
+    functions, limit = (
+        wrappers.as_functions(wrap or []),
+        None if by_id else settings.max_episode_steps,
+    )
+    if make is None:
+        make = _copier(first)
+    elif existed and settings.n_envs == 1:
+        make = None
+    # A generator that each copy begins in the same state would give them all the same episodes.
+    twins = {identity.state_of(own): own for own in identity.generators(first)}
+    before = identity.attributes(first)
+
+    def prepared(env: Any, is_ours: bool = True) -> Copy:
+        if is_ours and limit:
+            wrappers.lift_time_limits(env)
+        elif limit and (own := wrappers.time_limit(env) or limit) < limit:
+            raise ValueError(f"max_episode_steps is {limit}, but this environment stops at {own}")
+        generators = [
+            x for x in identity.generators(env) if twins.get(identity.state_of(x), x) is not x
+        ]
+        for function in functions:
+            env = function(env)
+        return Copy(env, limit, generators)
+
+    def another() -> Any:
+        assert make is not None
+        if (env := make()).unwrapped is first.unwrapped:
+            raise ValueError("env must make a new environment each time it is called")
+        return env
+
+    copies = [prepared(first, make is not None)] if make is None or not existed else []
+    while make and len(copies) < settings.n_envs:
+        opened.callback((env := another()).close)
+        copies.append(prepared(env))
+    shown = copies[0].env
+    training = Copies(copies, boundary_of(shown.observation_space, shown.action_space, settings))
+    source = Source(_name(first), shown.observation_space, training, borrowed=make is None)
+    source.made_with = identity.arguments(shown)
+    if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers(shown)):
+        with closing(another()) as other:
+            varying = [k for k, x in identity.attributes(other).items() if before.get(k) != x]
+        source.seeded = not varying
+        if varying:
+            warnings.warn(
+                f"each copy of {source.name} is made with another {varying[0]}, so they are not one "
+                "environment, and a resumed run meets new ones. Fix it in the arguments",
+                stacklevel=4,
+            )
+
+    def fresh(episodes: int) -> Backend:
+        with ExitStack() as made:
+            envs = [made.enter_context(closing(another())) for _ in copies[:episodes]]
+            boundary = boundary_of(shown.observation_space, shown.action_space, settings)
+            backend = Copies(list(map(prepared, envs)), boundary)
+            made.pop_all()
+        return backend
+
+    source.fresh = fresh if make else source.fresh
+    return source
 
 
 def _copier(env: Any) -> Callable[[], Any] | None:
+    """A function that makes faithful copies; or None, with a warning, if there are none."""
     try:
         template = copy.deepcopy(env)
     except Exception as error:  # whatever its members raise
-        warnings.warn(
-            f"the environment cannot be copied ({error}), so rollouts use this one alone. Pass a "
-            "function that makes it",
-            stacklevel=4,
-        )
+        warnings.warn(f"the environment cannot be copied ({error}), {_ADVICE}", stacklevel=5)
         return None
-    return lambda: copy.deepcopy(template)
-
-
-def _vector(envs: list[Any], limit: int | None) -> Any:
-    from gymnasium.vector import AutoresetMode, SyncVectorEnv
-    from gymnasium.wrappers import TimeLimit
-
-    from torchnpg.sampling.environments.copies import Replayable
-
-    envs = [env if limit is None else TimeLimit(env, limit) for env in envs]
-    makers: list[Any] = [lambda env=env: Replayable(env) for env in envs]
-    return SyncVectorEnv(makers, copy=False, autoreset_mode=AutoresetMode.SAME_STEP)
+    if key := identity.shared_function(template, env):
+        cause = f"its {key} is a function that would still use the original"
+    elif key := identity.lost(env, template):
+        cause = f"a copy loses its {key}"
+    else:
+        return lambda: copy.deepcopy(template)
+    warnings.warn(f"the environment cannot be copied: {cause}, {_ADVICE}", stacklevel=5)
+    return None

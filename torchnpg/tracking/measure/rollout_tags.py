@@ -2,11 +2,15 @@
 
 import numpy as np
 
-from torchnpg.tracking.measure.metric import Metric
+from torchnpg.tracking.measure.metric import Metric, Moment
 
 
 def _mean(values: tuple[float, ...]) -> float | None:
     return float(np.mean(values)) if values else None
+
+
+def _by_trainee(moment: Moment) -> None:
+    """The trainee adds it to the row."""
 
 
 ROLLOUT_METRICS = [
@@ -22,6 +26,25 @@ ROLLOUT_METRICS = [
         "Their mean number of steps",
         of_rollouts=lambda m: _mean(m.step.lengths),
         overview="plain",
+    ),
+    Metric(
+        "evaluation/return",
+        "The mean raw return of greedy episodes in other environments, on the same seeds each time",
+        of_rollouts=_by_trainee,
+        needs_rollouts="evaluated",
+        overview="plain",
+    ),
+    Metric(
+        "policy/scale",
+        "The geometric mean of σ over the batch and the action's entries, in the policy's units",
+        of_rollouts=lambda m: m.step.scale,
+        needs_rollouts="continuous",
+    ),
+    Metric(
+        "policy/clipped",
+        "The share of the drawn actions' entries that lay outside the bounds",
+        of_rollouts=lambda m: m.step.clipped,
+        needs_rollouts="continuous",
     ),
     Metric(
         "critic/explained_variance",

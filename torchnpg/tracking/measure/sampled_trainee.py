@@ -1,15 +1,21 @@
 """A `SampledNPG` as a `Trainee`."""
 
+import copy
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+import torchnpg._checks as check
+from torchnpg import lqr
 from torchnpg._errors import ConvergenceWarning
 from torchnpg.sampling.agent import SampledNPG
+from torchnpg.sampling.environments import spaces
+from torchnpg.sampling.settings import checked_keys
 from torchnpg.sampling.step import SampledStep
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.measure import known_model
@@ -23,30 +29,71 @@ from torchnpg.values.objective import Objective
 
 # With more pairs than this the exact direction can take seconds, so it is found at intervals.
 _CHEAP_AUDIT, _AUDIT_INTERVAL = 1000, 25
+_LQR_TAGS = ("value", "error/value", "kl/to_optimal", "audit/cosine")
 _NO_PROMISE = (
     "this environment's state cannot be saved. A resumed run has the same policy, critic and logs, "
     "but its later episodes may differ from an unbroken run's"
 )
 
 
+class Best(TypedDict):
+    """The policy whose periodic evaluation was best, with the wrappers' statistics then."""
+
+    step: int
+    value: float
+    policy: dict[str, Any]
+    statistics: Any
+
+
 class MonitorState(TypedDict):
+    """The keys that are not required came with format version 3."""
+
     rejected_steps: int
     history: History
     trace: TraceState | None
+    best: NotRequired[Best | None]
+
+
+def best_of(snapshot: Snapshot) -> Best | None:
+    is_sampled = isinstance(snapshot.monitor, dict) and "environments" in snapshot.optimizer
+    return snapshot.monitor.get("best") if is_sampled else None
 
 
 class SampledTrainee(Trainee):
-    def __init__(self, agent: SampledNPG, diagnostics: bool = True, episodes: int = 20) -> None:
+    def __init__(
+        self,
+        agent: SampledNPG,
+        diagnostics: bool = True,
+        episodes: int = 20,
+        evaluate_every: int | None = None,
+        info: Sequence[str] = (),
+    ) -> None:
         self.agent, self.diagnostics, self.episodes = agent, diagnostics, episodes
+        self.every = (
+            None if evaluate_every is None else check.integer(evaluate_every, "evaluate_every")
+        )
+        if self.every and not episodes:
+            raise ValueError("evaluate_every needs episodes of at least 1")
+        if self.every and agent.source.borrowed:
+            raise ValueError(
+                "evaluate_every needs environments apart from training's, whose episodes it would "
+                "break off. Give the agent an id, or a function that makes a new one"
+            )
+        self.info = checked_keys(info)
         self.objective = agent.mdp and Objective(agent.mdp, agent.log_reference)
         traits = {
             "diagnostics": diagnostics,
             "model": agent.mdp,
-            "reference": agent.settings()["reference"],
+            "reference": agent.parts.reference,
+            "continuous": agent.policy.actions.is_continuous,
+            "evaluated": self.every,
         }
         self.traits = {"rollouts", *(trait for trait, true in traits.items() if true)}
         self.meter = Meter(self.traits, self._evaluate(), {})
-        self.tags, self.rejected_steps, self._measured = self.meter.tags, 0, False
+        self.is_lqr = diagnostics and agent.parts.has_exact_lqr
+        self.tags = self.meter.tags + _LQR_TAGS * self.is_lqr
+        self.rejected_steps, self._measured, self._extras = 0, False, dict[int, Row]()
+        self.best: Best | None = None
 
     @property
     def steps_taken(self) -> int:
@@ -76,10 +123,42 @@ class SampledTrainee(Trainee):
         self.rejected_steps += bool(step and step.rejected)
         self._measured, reference = True, self.objective and self.objective.reference
         moment = Moment(step, self._evaluate(), reference, samples=self.agent.batch_size)
-        return self.meter.add(index, moment)
+        self._watch()
+        own = self._in_lqr(step) if self.is_lqr else {}
+        own |= {f"info/{key}": value for key, value in (step.info if step else {}).items()}
+        if self.every and index and index % self.every == 0:
+            own["evaluation/return"] = self._judged(index)
+        self._extras[index] = own
+        return self._completed(self.meter.add(index, moment))
 
     def drain(self) -> list[Row]:
-        return self.meter.drain()
+        return self._completed(self.meter.drain())
+
+    def _completed(self, rows: list[Row]) -> list[Row]:
+        return [row | self._extras.pop(int(row["step"])) for row in rows]
+
+    def _watch(self) -> None:
+        self.agent.info = tuple(dict.fromkeys([*self.agent.info, *self.info]))
+
+    def _in_lqr(self, step: SampledStep | None) -> Row:
+        agent, row = (
+            self.agent,
+            {} if not step or step.cosine is None else {"audit/cosine": step.cosine},
+        )
+        if agent.lqr and (now := agent.parts.lqr_evaluation(agent.tau)):
+            best = lqr.solve(agent.lqr, agent.tau)
+            row |= {"value": float(now.value), "error/value": float(best.value - now.value)}
+            if agent.tau:
+                optimal = lqr.evaluate(agent.lqr, best.gain, best.log_std, agent.tau)
+                row["kl/to_optimal"] = float(optimal.kl(now))
+        return row
+
+    def _judged(self, index: int) -> float:
+        policy, value = self.agent.policy, self.agent.evaluate(self.episodes).mean
+        if self.best is None or value > self.best["value"]:
+            state = copy.deepcopy(policy.state_dict())
+            self.best = Best(step=index, value=value, policy=state, statistics=policy.statistics)
+        return value
 
     def snapshot(self) -> Snapshot:
         state: dict[str, Any] = {
@@ -89,7 +168,7 @@ class SampledTrainee(Trainee):
         if self._measured:
             history, trace = self.meter.state()
             state["monitor"] = MonitorState(
-                rejected_steps=self.rejected_steps, history=history, trace=trace
+                rejected_steps=self.rejected_steps, history=history, trace=trace, best=self.best
             )
         now = self._evaluate()
         return known_model.with_tables(now, **state) if now else Snapshot(**state)
@@ -100,6 +179,8 @@ class SampledTrainee(Trainee):
         state: MonitorState | None = snapshot.monitor
         if state is not None:
             self.rejected_steps, self._measured = state["rejected_steps"], True
+            self.best = state.get("best")
+            self._watch()
             self.meter.restore(
                 self._evaluate(state["history"]["tau"]), state["history"], state["trace"]
             )
@@ -118,6 +199,15 @@ class SampledTrainee(Trainee):
             known_model.digest(self.agent.mdp, self.agent.log_reference) if self.agent.mdp else ""
         )
 
+    def identity(self) -> dict[str, Any]:
+        source, actor = self.agent.source, self.agent.policy
+        return {
+            "observation space": spaces.described(actor.layout.space),
+            "action space": spaces.described(actor.actions.space),
+            **{f"environment's {key}": value for key, value in source.made_with.items()},
+            **self.agent.parts.outputs(),
+        }
+
     def pictures(self) -> dict[str, Figure]:
         now = self._evaluate() if self.diagnostics else None
         return (
@@ -135,8 +225,20 @@ class SampledTrainee(Trainee):
             "rejected_steps": self.rejected_steps,
             "evaluation": {},
             "resumes_exactly": agent.resumes_exactly,
-            "notes": [] if agent.resumes_exactly else [_NO_PROMISE],
+            "notes": [*agent.notes.values(), *[_NO_PROMISE] * (not agent.resumes_exactly)],
         }
+        if unseen := [key for key in agent.info if f"info/{key}" not in metrics and agent.steps]:
+            message = (
+                f"info has had no number under {', '.join(map(repr, unseen))}, so none is logged"
+            )
+            warnings.warn(message, stacklevel=2)
+            summary["notes"].append(message)
+        if agent.lqr and self.diagnostics and not agent.parts.lqr_evaluation(agent.tau):
+            linear = "the gain is unstable, so its exact value is -inf and is not logged"
+            other = "exact values are logged only for the built-in linear policy, with no reference"
+            summary["notes"].append(linear if self.is_lqr else other)
+        if self.best:
+            summary["best"] = {"step": self.best["step"], "return": self.best["value"]}
         for name in ("greedy", "stochastic") if self.episodes else ():
             played = agent.evaluate(self.episodes, greedy=name == "greedy")
             summary["evaluation"][name] = {
@@ -144,6 +246,8 @@ class SampledTrainee(Trainee):
                 "std": float(np.std(played.returns)),
                 "length": float(np.mean(played.lengths)),
                 "episodes": len(played.returns),
+                "cut": played.cut,
+                "truncated": played.truncated,
             }
         if now := self._evaluate():
             write_policy(folder / "policy.csv", now)

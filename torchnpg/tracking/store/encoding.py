@@ -45,6 +45,10 @@ def to_json(value: Any) -> Any:
 
 def without_infinities(value: Any) -> Any:
     """For files that other programs read: null in their place."""
+    if isinstance(value, np.generic | np.ndarray | Tensor):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [without_infinities(item) for item in value]
     if isinstance(value, dict):
         return {key: without_infinities(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value

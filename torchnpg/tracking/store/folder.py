@@ -20,7 +20,7 @@ from torchnpg.tracking.store import encoding
 from torchnpg.tracking.store.locks import locked
 from torchnpg.tracking.trainee import Snapshot, Summary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LIBRARIES = ("torchnpg", "torch", "numpy", "scipy", "hydra-core", "tensorboard", "gymnasium")
 
 
@@ -46,6 +46,7 @@ class Checkpoint:
 
     Attributes:
         logs: the length of each log file, to which a resumed run cuts it back.
+        identity: the trainee's. It came with format version 3.
     """
 
     step: int
@@ -53,6 +54,7 @@ class Checkpoint:
     threads: int
     logs: dict[str, int]
     snapshot: Snapshot
+    identity: dict[str, Any] = field(default_factory=dict)
 
 
 class Folder:

@@ -1,6 +1,7 @@
 """Keeping a second run out of a folder."""
 
 import errno
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS)
+_HELD: set[int] = set()  # descriptors
 
 
 @contextmanager
@@ -30,7 +32,23 @@ def locked(folder: Path) -> Iterator[None]:
                 "writing there",
                 stacklevel=1,
             )
-        yield
+        _HELD.add(descriptor := file.fileno())
+        try:
+            yield
+        finally:
+            _HELD.discard(descriptor)
+
+
+def _let_go() -> None:
+    """In a forked worker, which would otherwise hold the lock for as long as it lives."""
+    while _HELD:
+        nothing = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nothing, _HELD.pop())
+        os.close(nothing)
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_let_go)
 
 
 def _acquire(descriptor: int) -> None:

@@ -1,0 +1,152 @@
+"""A vector environment, whatever its autoreset mode and the form of its `info`."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+
+from torchnpg.sampling.environments import wrappers
+from torchnpg.sampling.environments.backend import Backend, View
+from torchnpg.sampling.environments.boundary import MASK, Boundary, Outcome
+
+
+class Storable(ABC):
+    """A vector environment of ours, whose episodes are stored as they are."""
+
+    max_episode_steps: int | None
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class Vector(Backend):
+    def __init__(self, env: Any, boundary: Boundary) -> None:
+        self.env, self.boundary, self.count, inner = env, boundary, env.num_envs, env.unwrapped
+        mode = getattr(inner, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+        self._mode = getattr(mode, "value", mode) or "NextStep"
+        self._copies = inner.envs if isinstance(inner, SyncVectorEnv) else []
+        self._waiting = np.zeros(self.count, bool)
+        self.normalisers = wrappers.Normalisers(self._copies, env)
+        # A wrapper, or a vector environment of another kind, may take a partial reset for a whole.
+        self.can_cut = self._mode == "Disabled" or type(env) in (SyncVectorEnv, AsyncVectorEnv)
+        self.limit = env.max_episode_steps if isinstance(env, Storable) else None
+        self.limit = wrappers.time_limit(self._copies[0]) if self._copies else self.limit
+
+        self._masks = wrappers.method_of(env, "action_masks")
+        if self._masks is None and wrappers.workers_have(env, "action_masks"):
+            self._masks = partial(inner.call, "action_masks")
+        methods = [wrappers.method_of(own, "action_masks") for own in self._copies]
+        if self._masks is None and any(methods):
+            self._masks = lambda: [method and method() for method in methods]
+
+        beneath = enumerate(map(wrappers.beneath_reward_normaliser, self._copies))
+        self._raw: list[tuple[Any, Any]] = [(i, layer) for i, layer in beneath if layer]
+        if not self._raw and (layer := wrappers.beneath_reward_normaliser(env)):
+            self._raw = [(slice(None), layer)]
+        if wrappers.workers_have(env, "return_rms"):
+            boundary.tell(
+                "rewards are normalised inside the workers, so returns are reported as normalised. "
+                "Put gymnasium.wrappers.vector.NormalizeReward around the vector environment"
+            )
+
+    def reset(self, seed: int) -> View:
+        self._waiting = np.zeros(self.count, bool)
+        observations, info = self.boundary.call(self.env, "reset", seed=seed)
+        return self._view(observations, info, ~self._waiting)
+
+    def step(self, actions: np.ndarray, wanted: np.ndarray) -> Outcome:
+        boundary, raw, valid = self.boundary, np.zeros(self.count), ~self._waiting
+
+        def note(place: Any, result: Any) -> Any:
+            raw[place] += boundary.numbers(result[1], "reward", raw[place].size).squeeze()
+            return result
+
+        with ExitStack() as stack:
+            for place, layer in self._raw:
+                stack.enter_context(wrappers.overheard(layer, partial(note, place)))
+            for own in self._copies if self._mode == "SameStep" else ():
+                stack.enter_context(wrappers.overheard(own, _with_own_last_observation))
+            observations, *scalars, info = boundary.call(self.env, "step", actions)
+        reward, terminated, truncated = (
+            np.where(valid, boundary.numbers(value, name, self.count), 0.0)
+            for value, name in zip(scalars, ("reward", "terminated", "truncated"), strict=True)
+        )
+        ended = (terminated != 0) | (truncated != 0)
+        restarted = ended & (self._mode == "SameStep")
+        self._next = codes, mask = self._view(observations, info, ~ended | restarted)
+        self._waiting, codes = ended & (self._mode == "NextStep"), codes.copy()
+        for i in restarted.nonzero()[0]:
+            boundary.layout.write(_entry(info, i, "final_obs"), codes[i])
+        boundary.layout.require_valid(codes)
+        for i in valid.nonzero()[0] if boundary.watched else ():
+            boundary.watch(_entry(info, i, "final_info") if restarted[i] else _row(info, i))
+        raw = raw * valid if self._raw else reward
+        return Outcome(codes, mask, reward, raw, terminated != 0, truncated != 0, valid)
+
+    def restart(self, ended: np.ndarray, cut: np.ndarray, view: View) -> None:
+        codes, mask = view
+        codes[ended] = self._next[0][ended]
+        if (chosen := cut | (ended & (self._mode == "Disabled"))).any():
+            found = self.boundary.call(self.env, "reset", options={"reset_mask": chosen.copy()})
+            codes[chosen], mask[chosen] = (x[chosen] for x in self._view(*found, chosen))  # type: ignore[call-arg]
+
+    def state_dict(self) -> dict[str, Any]:
+        storable = isinstance(self.env, Storable) and self._mode == "Disabled"
+        return {"model": self.env.state_dict()} if storable else {}
+
+    def restore(self, state: dict[str, Any]) -> View | None:
+        if not ("model" in state and isinstance(self.env, Storable)):
+            return None
+        self.env.load_state_dict(state["model"])
+        return state["codes"].numpy().copy(), state["mask"].numpy().copy()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _view(self, observations: Any, info: Any, acting: np.ndarray) -> View:
+        """Masks are read only for the copies that are about to act."""
+        codes, mask = self.boundary.layout.codes(observations, self.count), self.blank()[1]
+        if isinstance(self.env, Storable):  # which may have many thousands of copies
+            mask[acting] = info[MASK][acting] if MASK in info else True
+            return codes, mask
+        seen = observations.get(MASK) if isinstance(observations, Mapping) else None
+        asked = self._masks() if self._masks else None
+        for i in acting.nonzero()[0]:
+            own = None if seen is None else {MASK: _at(seen, i)}
+            method = None if asked is None else partial(asked.__getitem__, i)
+            mask[i] = self.boundary.mask(own, {MASK: _entry(info, i, MASK)}, method)
+        return codes, mask
+
+
+def _with_own_last_observation(result: Any) -> Any:
+    """Gymnasium resets a copy before it reads the last observation, which may be overwritten."""
+    is_last = len(result) == 5 and (result[2] or result[3])
+    return (copy.deepcopy(result[0]), *result[1:]) if is_last else result
+
+
+def _at(batch: Any, i: int) -> Any:
+    return tuple(part[i] for part in batch) if isinstance(batch, tuple) else batch[i]
+
+
+def _entry(info: Any, i: int, key: str) -> Any:
+    """Copy i's `info[key]`, or None, from a list of dicts or from a dict of arrays."""
+    if not isinstance(info, Mapping):
+        return info[i].get(key) if info else None
+    if key not in info or not info.get(f"_{key}", {i: True})[i]:
+        return None
+    value = info[key]
+    return _row(value, i) if isinstance(value, Mapping) else value[i] if np.ndim(value) else value
+
+
+def _row(info: Any, i: int) -> Any:
+    if not isinstance(info, Mapping):
+        return info[i] if info else None
+    return {key: _entry(info, i, key) for key in info if not str(key).startswith("_")}

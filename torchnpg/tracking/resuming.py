@@ -1,0 +1,101 @@
+"""Going on from a checkpoint, if it is of this very run. A refusal changes nothing."""
+
+import copy
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnpg._nested import flatten
+from torchnpg.tracking.store import encoding, logs
+from torchnpg.tracking.store.folder import FORMAT_VERSION, Checkpoint, Folder, Record
+from torchnpg.tracking.trainee import Snapshot, Trainee
+
+_ALIKE = 1e-8  # of what a network computes, which another machine may round otherwise
+# What an earlier format would have recorded for defaults that have changed. The weights tell.
+_OUTDATED = ("net", "critic", "parameters", "inputs")
+
+
+def resume(
+    trainee: Trainee,
+    files: Folder,
+    checkpoint: Checkpoint,
+    record: Record,
+    adjustable: Collection[str],
+) -> None:
+    stored, taken, folder = files.read_record(), trainee.steps_taken, files.path
+    if stored.source != record.source:
+        made = "the command" if stored.source == "command" else "a Python script"
+        raise ValueError(
+            f"{folder} holds a run of {made}; continue it there, or use another folder"
+        )
+    changed = _changed(stored, record)
+    # The same optimizer may go on with other settings. Another one must be set up as it was.
+    fixed = [key for key in changed if not taken or key in ("diagnostics", "algo")]
+    if fixed := [key for key in fixed if key not in adjustable]:
+        raise ValueError(f"{folder} holds a run with another {fixed[0]}. Use another folder")
+    if checkpoint.fingerprint != trainee.fingerprint():
+        paths = [x for key, x in flatten(record.config).items() if key.endswith(".path") and x]
+        raise ValueError(
+            f"{' or '.join(paths) or 'the model'} has changed since this run began. "
+            "Put the original back, or start a new run"
+        )
+    own, snapshot = copy.deepcopy(trainee.snapshot()), checkpoint.snapshot
+    goes_on = taken > 0 and _same(own.policy, snapshot.policy)
+    if taken and not goes_on and (changed or taken < checkpoint.step):
+        raise ValueError(f"{folder} holds another run than this optimizer's. Use another folder")
+    logs.require_rows(folder, checkpoint.step if checkpoint.logs else None)
+
+    try:
+        trainee.restore(
+            Snapshot(snapshot.policy, own.optimizer, snapshot.monitor) if goes_on else snapshot
+        )
+        if other := _other(trainee, checkpoint):
+            raise ValueError(f"{folder} holds a run with another {other}. Use another folder")
+    except BaseException as error:
+        trainee.restore(own)
+        if isinstance(error, RuntimeError):
+            raise ValueError(f"{folder} holds a run with another policy: {error}") from None
+        raise
+    if taken and not goes_on:
+        warnings.warn(
+            f"the optimizer is put back to step {checkpoint.step} of {folder}", stacklevel=4
+        )
+
+
+def _changed(stored: Record, record: Record) -> list[str]:
+    """The keys that differ, or that only one has. An earlier format lacks the later settings."""
+    old, new = (flatten(encoding.to_json(x.config)) for x in (stored, record))
+    keys = list(old | new)
+    if stored.format_version < FORMAT_VERSION:
+        outdated = _OUTDATED if old.get("algo") == "SampledNPG" else ()
+        keys = [key for key in keys if (key in old or "kwargs." in key) and key not in outdated]
+    added = {key for key in new.keys() ^ old.keys() if "kwargs." in key}  # even as None
+    return [key for key in keys if old.get(key) != new.get(key) or key in added]
+
+
+def _other(trainee: Trainee, checkpoint: Checkpoint) -> str:
+    """What differs now that the stored weights are in place."""
+    then = {"network": checkpoint.snapshot.log_pi} | checkpoint.identity
+    now = {"network": trainee.snapshot().log_pi} | trainee.identity()
+    for key in then | now if checkpoint.identity else then:
+        old, new = then.get(key), now.get(key)
+        if isinstance(old, Tensor) and isinstance(new, Tensor):
+            if old.shape != new.shape or not torch.allclose(
+                old.cpu(), new.cpu(), _ALIKE, _ALIKE, True
+            ):
+                return f"{key}: from the same weights and inputs, this one computes other values"
+        elif isinstance(old, Tensor) or isinstance(new, Tensor):
+            return key
+        elif old != new and repr(old) != repr(new):
+            return f"{key}: {str(old)[:80]} then, and {str(new)[:80]} now"
+    return ""
+
+
+def _same(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Whether two `state_dict`s hold the same tensors."""
+    return one.keys() == other.keys() and all(
+        torch.equal(x, other[key]) for key, x in one.items() if isinstance(x, Tensor)
+    )
