@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint wheel benchmark
+.PHONY: run test lint wheel benchmark combinations
 
 run: $(VENV)/.core
 	@$(BIN)/torchnpg $(ARGS)
@@ -24,6 +24,9 @@ wheel: $(VENV)/.dev
 
 benchmark: $(VENV)/.peers
 	@$(BIN)/torchnpg experiment=benchmark $(ARGS)
+
+combinations: $(VENV)/.core
+	@$(BIN)/torchnpg experiment=combinations $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

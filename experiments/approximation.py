@@ -1,14 +1,39 @@
-"""The error floor of a log-linear policy against its number of features, with the error terms."""
+"""Five ways to train a log-linear policy, each with its error budget; and the error floor against
+the number of features."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import torchnpg as npg
 from torchnpg import theory
 from torchnpg.command import Config, build_job, build_mdp
-from torchnpg.tracking import panels
+from torchnpg.tracking import draw_budget, panels, save_figure, table
 
-from .shared import ERROR_Q, GAP, TRAINING, Results, bound_of, log_axis, tagged, traced, uses
+from .shared import (
+    ERROR_Q,
+    GAP,
+    TRAINING,
+    Results,
+    bound_of,
+    log_axis,
+    steps_of,
+    tagged,
+    traced,
+    uses,
+)
 
+Case = tuple[npg.MDP, Tensor, float, float | None]  # with its features, τ and η
+_CASES = ("suffice", "limit", "local", "collapse")
+_SAFE: dict[str, Any] = {"damping": 1e-9, "max_kl": 0.02}
+_HEADER = ["case", "method", "gap", "ending", "cause", "fit", "critic", "curvature", "better gap"]
 _ERRORS = {
     "bound/q": "Theorem 2's bound on Q",
     "bound/bellman": "Bellman-residual bound",
@@ -25,10 +50,108 @@ _TERMS = {
 
 
 @uses(*TRAINING, "critic")
-def run(config: Config, folder: Path, counts: list[int]) -> None:
+def run(config: Config, folder: Path, counts: list[int], cases: list[str]) -> None:
+    """The problem and the update of `config` are those of the floor. With `features`, its problem
+    is one more case."""
+    if unknown := set(cases) - set(_CASES):
+        raise ValueError(f"experiment.cases are among {', '.join(_CASES)}, not {unknown.pop()}")
+    chosen = {name: _case(name, config.seed) for name in cases}
     if config.features is not None:
-        raise ValueError("this experiment makes its own random features; set experiment.counts")
-    mdp, results, finals = build_mdp(config), Results(folder, "approximation"), []
+        optimizer = build_job(config).optimizer
+        if not isinstance(optimizer.policy, npg.LogLinearPolicy):
+            raise ValueError("the comparison on your own features needs policy=loglinear")
+        chosen["own"] = optimizer.mdp, optimizer.policy.features, optimizer.tau, optimizer.eta
+    if not (chosen or counts):
+        raise ValueError("experiment.cases and experiment.counts are both empty")
+    results = Results(folder, "approximation")
+    if counts:
+        save_figure(figure := _floor(config, results, counts), folder / "floor.png")
+    results.finish(_comparison(config, results, chosen) if chosen else figure)
+
+
+def _case(name: str, seed: int) -> Case:
+    if name == "suffice":
+        mdp = npg.problems.linear()
+        return mdp, npg.features.own(mdp), 0.1, None
+    if name == "limit":
+        mdp, tau = npg.problems.garnet(), 0.1
+        observations = npg.features.aggregation(mdp, 2)
+    elif name == "local":
+        mdp, tau = npg.from_gymnasium("CliffWalking", 0.95), 0.01
+        observations = npg.features.random(mdp, 8, seed)
+    else:
+        mdp, tau = npg.problems.gridworld(), 0.01
+        observations = npg.features.radial_basis(mdp)
+    return mdp, npg.features.per_action(mdp, observations), tau, None
+
+
+def _methods(case: Case) -> Iterator[tuple[str, npg.NPG]]:
+    mdp, features, tau, eta = case
+    eta = eta or (1 - mdp.gamma) / (2 * tau)
+    settings: dict[str, dict[str, Any]] = {
+        "eq. (15)": {},
+        "trust region": _SAFE,
+        "Q-NPG uniform": {"critic": npg.critics.Linear(features, "uniform")},
+        "Q-NPG policy": {"critic": npg.critics.Linear(features, "policy")},
+    }
+    for name, own in settings.items():
+        yield name, npg.NPG(npg.LogLinearPolicy(mdp, features), mdp, tau, eta, **own)
+    start = npg.project(mdp, npg.LogLinearPolicy(mdp, features), npg.solve(mdp, tau).log_pi)
+    yield "projection", npg.NPG(start.policy, mdp, tau, eta, **_SAFE)
+
+
+def _comparison(config: Config, results: Results, cases: dict[str, Case]) -> Figure:
+    figure, axes = panels(len(cases), 6, size=(3.0, 2.9))
+    rows = []
+    for (name, case), own in zip(cases.items(), axes.reshape(-1, 6), strict=True):
+        for (method, optimizer), ax in zip(_methods(case), own[1:], strict=True):
+            run, stopped = _trained(optimizer, steps_of(config.steps))
+            tags = [tag for tag in run.metrics if tag.startswith(("budget/", "error/", "kl/"))]
+            results.add(f"{name}/{method}", {tag: run.metrics[tag] for tag in tags})
+            rows.append([name, method, *_row(run, stopped)])
+            own[0].plot(np.maximum(run.metrics["error/value"], 1e-14), label=method)
+            draw_budget(ax, run.metrics)
+            ax.set(title=method, ylabel="")
+            ax.get_legend().remove()
+            if (name, method) == ("local", "trust region"):
+                save_figure(run.plot_budget(), results.folder / "budget.png")
+        own[0].set(title=name, xlabel="step", ylabel=GAP, yscale="log")
+    for ax, place in ((axes[0], "outside lower left"), (axes[3], "outside lower right")):
+        figure.legend(*ax.get_legend_handles_labels(), loc=place, ncols=5, frameon=False)  # type: ignore[call-overload]
+    print(table(_HEADER, rows))
+    return figure
+
+
+def _trained(optimizer: npg.NPG, steps: int) -> tuple[npg.Run, bool]:
+    """The run, and whether a step that would not be finite cut it short."""
+    stopped = False
+    with TemporaryDirectory() as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"V\(rho\) fell")  # the table says so
+        with npg.Recorder(optimizer, scratch, pictures=False) as recorder:
+            while recorder.step < steps and not stopped:
+                try:
+                    step = optimizer.step()
+                except ValueError as error:
+                    warnings.warn(str(error), stacklevel=1)
+                    stopped = True
+                else:
+                    recorder.record(step)
+        return recorder.run, stopped
+
+
+def _row(run: npg.Run, stopped: bool) -> list[Any]:
+    ending, budget, final = (run.summary[key] for key in ("ending", "budget", "final"))
+    kind, gap = f"stopped at {run.step}" if stopped else ending["kind"], final["error/value"]
+    better = ending.get("better_value")
+    sizes = [gap, budget["fit"], budget["critic"], budget["curvature"]]
+    gap_text, *terms = (f"{x:.2g}" for x in sizes)
+    solved = kind in ("converged", "nearly there", "rare states")
+    found = None if better is None else f"{gap + final['value'] - better:.2g}"
+    return [gap_text, kind, None if solved else budget["cause"], *terms, found]
+
+
+def _floor(config: Config, results: Results, counts: list[int]) -> Figure:
+    mdp, finals = build_mdp(config), []
     for count in counts:
         features = {"_target_": "torchnpg.features.random", "n_features": count}
         trace = traced(
@@ -58,4 +181,4 @@ def run(config: Config, folder: Path, counts: list[int]) -> None:
             title,
         )
         ax.xaxis.get_major_locator().set_params(integer=True)
-    results.finish(figure)
+    return figure

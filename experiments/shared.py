@@ -55,7 +55,7 @@ def traced(
             else None
         )
         q_hat = step.estimate.q if step.estimate else None
-        trace.append(theory.Iterate(optimizer.evaluate(), q_hat=q_hat, fit=fit))
+        trace.append(theory.Iterate(optimizer.evaluate(), q_hat=q_hat, fit=fit, size=step.size))
     return trace
 
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchnpg.algorithms.bias import action_gap, largest_tau, regularization_loss
     from torchnpg.algorithms.npg import NPG
     from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
+    from torchnpg.algorithms.projection import Projection, project
     from torchnpg.algorithms.schedules import Anneal
     from torchnpg.algorithms.target import epsilon_optimal, tau_for_epsilon
     from torchnpg.algorithms.updates import closed_form_update, cpi_update, spi_update
@@ -75,6 +76,7 @@ __all__ = [
     "Policy",
     "PolicyGradient",
     "PolicyOptimizer",
+    "Projection",
     "Recorder",
     "Run",
     "SampledNPG",
@@ -108,6 +110,7 @@ __all__ = [
     "natural_gradient",
     "policy_gradient",
     "problems",
+    "project",
     "read_policy",
     "regularization_loss",
     "soft_bellman",
@@ -132,6 +135,7 @@ _export(
         "algorithms.critics": "critics",
         "algorithms.npg": "NPG",
         "algorithms.optimizer": "PolicyOptimizer Step",
+        "algorithms.projection": "Projection project",
         "algorithms.schedules": "Anneal",
         "algorithms.target": "epsilon_optimal tau_for_epsilon",
         "algorithms.updates": "closed_form_update cpi_update spi_update",

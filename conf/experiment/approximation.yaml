@@ -6,6 +6,7 @@ defaults:
 
 experiment:
   _target_: torchnpg.experiments.approximation.run
+  cases: [suffice, limit, local, collapse]
   counts: [1, 2, 4, 8, 12, 16, 18, 19, 20]
 tau: 0.1
 eta: 0.2

@@ -4,5 +4,6 @@ policy:
   width: 32
   depth: 2
   activation: tanh
+  gain: auto
 damping: auto
 max_kl: 0.02

@@ -1,13 +1,13 @@
 """The algorithms that need no Fisher matrix, as optimizers."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.algorithms.critics import Critic, Exact
-from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
+from torchnpg.algorithms.critics import Exact
+from torchnpg.algorithms.optimizer import PolicyOptimizer, Shared, Step, sharing
 from torchnpg.algorithms.updates import checked_beta, closed_form, cpi_update, warn_if_inadmissible
 from torchnpg.fisher.jacobians import TableLogits, logits_of
 from torchnpg.fisher.natural import gradient_at
@@ -20,26 +20,11 @@ from torchnpg.values.evaluation import Evaluation
 class PolicyGradient(PolicyOptimizer):
     """θ ← θ + η ∇V_τ(ρ), for any policy."""
 
+    @sharing
     def __init__(
-        self,
-        policy: nn.Module,
-        mdp: MDP,
-        tau: float,
-        eta: float,
-        *,
-        critic: Critic | None = None,
-        seed: int = 0,
-        reference: Any = None,
+        self, policy: nn.Module, mdp: MDP, tau: float, eta: float, **shared: Unpack[Shared]
     ) -> None:
-        super().__init__(
-            policy,
-            mdp,
-            tau=tau,
-            critic=critic,
-            seed=seed,
-            reference=reference,
-            lr=check.positive(eta, "eta"),
-        )
+        super().__init__(policy, mdp, tau=tau, lr=check.positive(eta, "eta"), **shared)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
         gradient = gradient_at(evaluation, q, self.policy)
@@ -59,7 +44,7 @@ class _InPolicySpace(PolicyOptimizer):
             altered = " whose hook or method changes it" * isinstance(self.policy, TabularPolicy)
             raise ValueError(
                 f"{type(self).__name__} updates a table, so it needs a plain tabular policy, "
-                f"not a {type(self.policy).__name__}{altered}"
+                f"not a {type(self.policy).__name__}{altered}. Use policy=tabular, or algo=npg"
             )
 
     def _set(self, log_pi: Tensor) -> Step:
@@ -71,26 +56,11 @@ class _InPolicySpace(PolicyOptimizer):
 class ClosedFormNPG(_InPolicySpace):
     """Eq. (16), or with a critic eq. (26)."""
 
+    @sharing
     def __init__(
-        self,
-        policy: TabularPolicy,
-        mdp: MDP,
-        tau: float,
-        eta: float,
-        *,
-        critic: Critic | None = None,
-        seed: int = 0,
-        reference: Any = None,
+        self, policy: TabularPolicy, mdp: MDP, tau: float, eta: float, **shared: Unpack[Shared]
     ) -> None:
-        super().__init__(
-            policy,
-            mdp,
-            tau=tau,
-            critic=critic,
-            seed=seed,
-            reference=reference,
-            lr=check.positive(eta, "eta"),
-        )
+        super().__init__(policy, mdp, tau=tau, lr=check.positive(eta, "eta"), **shared)
         warn_if_inadmissible(eta, tau, mdp.gamma)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
@@ -104,21 +74,12 @@ class ClosedFormNPG(_InPolicySpace):
 class ConservativePolicyIteration(_InPolicySpace):
     """Eq. (93): a mixture, with weight β, of the policy and its soft policy iteration step."""
 
+    @sharing
     def __init__(
-        self,
-        policy: TabularPolicy,
-        mdp: MDP,
-        tau: float,
-        beta: float,
-        *,
-        critic: Critic | None = None,
-        seed: int = 0,
-        reference: Any = None,
+        self, policy: TabularPolicy, mdp: MDP, tau: float, beta: float, **shared: Unpack[Shared]
     ) -> None:
         tau, beta = check.positive(tau, "tau"), checked_beta(beta)
-        super().__init__(
-            policy, mdp, tau=tau, critic=critic, seed=seed, reference=reference, beta=beta
-        )
+        super().__init__(policy, mdp, tau=tau, beta=beta, **shared)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
         beta = self.param_groups[0]["beta"]
@@ -131,37 +92,25 @@ class ConservativePolicyIteration(_InPolicySpace):
 class SoftPolicyIteration(ConservativePolicyIteration):
     """Eq. (17): CPI with β = 1, and NPG with η = (1 − γ)/τ."""
 
+    @sharing
     def __init__(
-        self,
-        policy: TabularPolicy,
-        mdp: MDP,
-        tau: float,
-        *,
-        critic: Critic | None = None,
-        seed: int = 0,
-        reference: Any = None,
+        self, policy: TabularPolicy, mdp: MDP, tau: float, **shared: Unpack[Shared]
     ) -> None:
-        super().__init__(policy, mdp, tau, 1.0, critic=critic, seed=seed, reference=reference)
+        super().__init__(policy, mdp, tau, 1.0, **shared)
 
 
 class SoftValueIteration(_InPolicySpace):
     """Q ← T_τ Q, from the first policy's Q (Section 4.1). The policy is softmax(Q/τ)."""
 
+    @sharing
     def __init__(
-        self,
-        policy: TabularPolicy,
-        mdp: MDP,
-        tau: float,
-        *,
-        critic: Critic | None = None,
-        seed: int = 0,
-        reference: Any = None,
+        self, policy: TabularPolicy, mdp: MDP, tau: float, **shared: Unpack[Shared]
     ) -> None:
-        if critic not in (None, Exact()):
-            raise ValueError("soft value iteration evaluates no policy, so it takes no critic")
-        super().__init__(
-            policy, mdp, tau=check.positive(tau, "tau"), seed=seed, reference=reference
-        )
+        if shared.get("critic") not in (None, Exact()):
+            raise ValueError(
+                "soft value iteration evaluates no policy, so it takes no critic: use critic=exact"
+            )
+        super().__init__(policy, mdp, tau=check.positive(tau, "tau"), **shared)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
         state = self.state[self.param_groups[0]["params"][0]]

@@ -5,18 +5,22 @@ A critic is any callable (evaluation, generator) → Estimate. It draws from tha
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg.fisher.solvers.graded import weighted_fit
 from torchnpg.mdp.transitions import SparseTransitions, csr
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.log_domain import finite
+from torchnpg.values.rare_states import log_visitation
 
-__all__ = ["Critic", "Estimate", "Exact", "Generative", "MonteCarlo", "Noisy"]
+__all__ = ["Critic", "Estimate", "Exact", "Generative", "Linear", "MonteCarlo", "Noisy"]
 
 _WALKERS = 2**20  # rollouts simulated at once
 
@@ -60,6 +64,49 @@ class Noisy:
         else:
             noise = torch.empty_like(q).uniform_(-1, 1, generator=generator)
         return Estimate(q + self.delta * noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """Q̂ = features @ w, the least-squares fit of Q over the allowed pairs of reachable states.
+
+    With a log-linear policy in the same features, NPG is then Q-NPG:
+    θ ← (1 − ητ/(1−γ))·θ + η/(1−γ)·w. Under a reference it fits Q + τ log π_ref.
+
+    Args:
+        features: [S, A, P].
+        weights: of the pairs: "uniform", or "policy" for d·π, however rare a pair has become.
+    """
+
+    features: Any = field(repr=False)
+    weights: str = "uniform"
+
+    def __post_init__(self) -> None:
+        check.one_of(self.weights, "weights", ("uniform", "policy"))
+        features = check.as_tensor(self.features, "the critic's features").detach()
+        if features.ndim != 3:
+            raise ValueError(
+                f"the critic's features must have shape [S, A, P], got {list(features.shape)}. "
+                "features.per_action makes them from observations"
+            )
+        object.__setattr__(self, "features", features)
+
+    def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
+        mdp = evaluation.mdp
+        features, pairs = mdp.checked_features(self.features), mdp.mask & mdp.reachable[:, None]
+        rows, q = features[pairs], evaluation.q[pairs]
+        if self.weights == "uniform":
+            w = torch.linalg.lstsq(rows.cpu(), q.cpu()[:, None], driver="gelsd").solution[:, 0]
+        else:
+            log_nu = log_visitation(evaluation)[:, None] + evaluation.log_pi
+            if not (fit := weighted_fit(rows, log_nu[pairs], q)).converged:
+                warnings.warn(
+                    "the critic's fit cannot be vouched for: its features are nearly dependent "
+                    "where the policy goes. Use critic.weights=uniform, or other features",
+                    stacklevel=1,
+                )
+            w = fit.direction
+        return Estimate(torch.where(mdp.mask, features @ w.to(q.device), -math.inf))
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.algorithms.critics import Critic
-from torchnpg.algorithms.optimizer import PolicyOptimizer, Step, System
+from torchnpg.algorithms.optimizer import PolicyOptimizer, Shared, Step, System, sharing
 from torchnpg.algorithms.trust_region import TrustRegion
 from torchnpg.algorithms.updates import warn_if_inadmissible
 from torchnpg.fisher.base import Fisher
@@ -38,6 +37,7 @@ class NPG(PolicyOptimizer):
 
     _tabular: bool | None = None  # whether the policy is a plain table, as of the last step
 
+    @sharing
     def __init__(
         self,
         policy: nn.Module,
@@ -47,23 +47,19 @@ class NPG(PolicyOptimizer):
         damping: float | str = 0.0,
         max_kl: float | None = None,
         *,
-        critic: Critic | None = None,
         form: str = "auto",
         samples: int | None = None,
         cg_tol: float | None = None,
         cg_iterations: int | None = None,
-        seed: int = 0,
         solver: str = "auto",
-        reference: Any = None,
+        **shared: Unpack[Shared],
     ) -> None:
         Settings.checked(0, cg_tol, cg_iterations)
         super().__init__(
             policy,
             mdp,
             tau=tau,
-            critic=critic,
-            seed=seed,
-            reference=reference,
+            **shared,
             solver=check.one_of(solver, "solver", SOLVERS),
             lr=check.positive(eta, "eta"),
             damping=check.damping(damping),
@@ -108,7 +104,8 @@ class NPG(PolicyOptimizer):
         altered = any(
             group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations")
         )
-        if altered or not self._tabular or group["form"] == "matrix_free":
+        unscaled = group["form"] == "matrix_free" or group["solver"] == "dual"  # rare rows are lost
+        if altered or unscaled or not self._tabular:
             return {"eta": self.eta, "delta": "effective"}
         return {"eta": self.eta, **self._precision()}
 

@@ -1,9 +1,10 @@
 """What every algorithm shares: a `torch.optim.Optimizer` that evaluates its own policy."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypedDict, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -21,13 +22,18 @@ from torchnpg.policies.softmax import Policy
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
+# Below this a policy is as good as at −inf: the squares in the next step's norms would overflow.
+_LEAST_LOG_PI = -1e100
+
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a step began: the policy's evaluation in the shaped problem, and `rule()` then."""
+    """Where a step began: the evaluation in the shaped problem, `rule()`, the flat θ and η."""
 
     evaluation: Evaluation
     rule: dict[str, Any]
+    theta: Tensor | None = None
+    eta: float | None = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,32 @@ class Step:
                 f"{self.cg.iterations} iterations, residual {self.cg.residual:.1e}"
             )
         return f"Step({', '.join(parts)})"
+
+
+class Shared(TypedDict, total=False):
+    """The keyword arguments that every algorithm takes, as `PolicyOptimizer` does."""
+
+    critic: Critic | None
+    seed: int
+    reference: Any
+
+
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
+
+
+def sharing(constructor: Constructor) -> Constructor:
+    """Spell out a constructor's `**shared`, for `help` and the command, and refuse other keys."""
+    base, own = inspect.signature(PolicyOptimizer.__init__), inspect.signature(constructor)
+    shared = [base.parameters[name] for name in Shared.__annotations__]
+    signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *shared])
+
+    @functools.wraps(constructor)
+    def checked(*arguments: Any, **keywords: Any) -> None:
+        signature.bind(*arguments, **keywords)
+        constructor(*arguments, **keywords)
+
+    vars(checked)["__signature__"] = signature
+    return cast(Constructor, checked)
 
 
 class PolicyOptimizer(torch.optim.Optimizer):
@@ -183,15 +215,17 @@ class PolicyOptimizer(torch.optim.Optimizer):
                 step = self.update(evaluation, estimate.q, generator)
                 if not self._is_finite():
                     raise ValueError(
-                        f"step {group['steps'] + 1} gives a non-finite policy, so it was not "
-                        "taken. Lower eta, or set damping or max_kl"
+                        f"step {group['steps'] + 1} gives a non-finite policy, or a log pi below "
+                        f"{_LEAST_LOG_PI:g}, so it was not taken. Lower eta, or with NPG set "
+                        "damping or max_kl"
                     )
             except BaseException:
                 self._assign(before)
                 raise
         group["steps"] += 1
         estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
-        return replace(step, estimate=estimate, origin=Origin(evaluation, self.rule()))
+        origin = Origin(evaluation, self.rule(), before, self.eta)
+        return replace(step, estimate=estimate, origin=origin)
 
     def _precision(self) -> dict[str, Any]:
         """The part of `rule` that says how exact the steps are."""
@@ -205,7 +239,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.param_groups[0] = self.defaults | self.param_groups[0]  # an older state has fewer keys
-        if not hasattr(self, "_objective"):
+        if "_objective" not in vars(self):
             self._objective = Objective(self.mdp)
 
     def _checked(self, estimate: Estimate, evaluation: Evaluation) -> Estimate:
@@ -226,4 +260,4 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     def _is_finite(self) -> bool:
         finite = all(p.abs().max() < torch.inf for p in self.param_groups[0]["params"] if p.numel())
-        return finite and torch.equal(self.policy() > -torch.inf, self.objective.mdp.mask)
+        return finite and torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from torch.optim import Optimizer
+
 import torchnpg._checks as check
 
 
@@ -36,7 +38,7 @@ class Anneal:
 
     def __call__(self, optimizer: Any, step: int) -> None:
         if self.eta is not None:
-            if "lr" not in getattr(optimizer, "param_groups", [{}])[0]:
+            if not (isinstance(optimizer, Optimizer) and "lr" in optimizer.param_groups[0]):
                 raise ValueError(
                     f"{type(optimizer).__name__} has no step size for a schedule to set"
                 )

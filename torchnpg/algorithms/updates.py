@@ -64,7 +64,7 @@ def warn_if_inadmissible(eta: float, tau: float, gamma: float) -> None:
             f"eta = {eta:g} is above (1 - gamma)/tau = {(1 - gamma) / tau:g}. The paper's theorems "
             "do not cover it, and the iterates may diverge",
             TheoryWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -11,7 +11,13 @@ from torchnpg.algorithms.schedules import Anneal
 from torchnpg.algorithms.target import Target
 from torchnpg.command.config import DEFAULT_STEPS, DEFAULT_TAU, Config
 from torchnpg.command.instantiate import construct, target_of
-from torchnpg.command.learners import build_agent, build_mdp, build_policy, samples_model
+from torchnpg.command.learners import (
+    build_agent,
+    build_critic,
+    build_mdp,
+    build_policy,
+    samples_model,
+)
 from torchnpg.command.stored import build_reference, start_from
 from torchnpg.mdp.model import MDP
 from torchnpg.tracking.loop import step_count
@@ -49,7 +55,7 @@ def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
     tau = _tau(config, target)
     eta = _eta(config, mdp.gamma, tau)
     given = {"policy": build_policy(config, mdp), "mdp": mdp, "tau": tau, "eta": eta}
-    given |= {"seed": config.seed, "critic": construct(config.critic)}
+    given |= {"seed": config.seed, "critic": build_critic(config, mdp)}
     node = config.algo
     if config.reference:
         given["reference"] = build_reference(config, mdp)

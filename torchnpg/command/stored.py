@@ -21,6 +21,7 @@ from torchnpg.command.learners import (
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
+from torchnpg.tracking.store.better import read_better
 from torchnpg.tracking.store.folder import Folder
 from torchnpg.tracking.trainee import Snapshot
 from torchnpg.values.log_domain import finite
@@ -75,10 +76,15 @@ def stored_config(folder: Folder) -> Config:
     return config
 
 
+def run_of(path: Path) -> Folder:
+    """The folder that `init` names, or the one that holds the file that it names."""
+    return Folder(path.parent if path.is_file() else path)
+
+
 def start_from(policy: nn.Module, path: str) -> None:
-    """Give `policy` the weights of that run. A table takes any run's policy."""
-    folder = Folder(Path(path))
-    snapshot = folder.read_checkpoint().snapshot
+    """Give `policy` the weights of that run, or of its better.pt. A table takes any policy."""
+    folder = run_of(source := Path(path))
+    snapshot = read_better(source) if source.is_file() else folder.read_checkpoint().snapshot
     table = snapshot.log_pi
     if type(policy) is TabularPolicy and table is not None:
         snapshot = Snapshot({"theta": finite(table)})

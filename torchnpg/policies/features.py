@@ -103,7 +103,7 @@ def tiles(mdp: MDP, tilings: int = 4, per_axis: int = 3) -> Tensor:
 def image(mdp: MDP) -> Tensor:
     """[S, 1, rows, cols], with a 1 at the agent's cell: the input of a convolutional network."""
     if mdp.grid is None:
-        raise ValueError("image observations need an MDP on a grid")
+        raise ValueError("image observations need an MDP on a grid: try features=one_hot")
     _require_room(mdp, cells := mdp.grid.rows * mdp.grid.cols)
     pixels = torch.eye(mdp.n_states, cells, dtype=torch.float64, device=mdp.device)
     return pixels.view(-1, 1, mdp.grid.rows, mdp.grid.cols)
@@ -112,7 +112,7 @@ def image(mdp: MDP) -> Tensor:
 def own(mdp: MDP) -> Tensor:
     """[S, A, k]: the features that came with the problem."""
     if mdp.features is None:
-        raise ValueError("this MDP has no features of its own; the built-in linear MDP has")
+        raise ValueError("this MDP has no features of its own; the built-in mdp=linear has")
     return mdp.features
 
 

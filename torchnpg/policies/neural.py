@@ -16,6 +16,7 @@ from torchnpg.policies.observations import arrays
 from torchnpg.policies.softmax import Policy
 
 _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "gelu": nn.GELU, "elu": nn.ELU, "silu": nn.SiLU}
+_MOST_GAIN = 12.0
 
 
 class NeuralPolicy(Policy):
@@ -49,8 +50,13 @@ def mlp_policy(
     depth: int = 2,
     activation: str = "tanh",
     seed: int = 0,
+    gain: float | str = 1.0,
 ) -> NeuralPolicy:
-    """A float64 perceptron with `depth` hidden layers, initialised as torch does, from `seed`."""
+    """A float64 perceptron with `depth` hidden layers, initialised as torch does, from `seed`.
+
+    `gain` multiplies the first layer. With "auto" it grows with the number of states that each
+    input has to tell apart: at torch's scale, neighbouring cells of a grid look all but the same.
+    """
     parts = arrays(observations) if isinstance(observations, Mapping) else [observations]
     tables = [check.as_tensor(part, "observations", mdp.device) for part in parts]
     inputs = torch.cat([torch.atleast_2d(x.reshape(*x.shape[:1], -1)) for x in tables], 1)
@@ -60,4 +66,17 @@ def mlp_policy(
     bend = _ACTIVATIONS[check.one_of(activation, "activation", _ACTIVATIONS)]
     with seeded(seed), torch.device("cpu"):  # whose generator is the seeded one
         layers = [m for shape in shapes for m in (nn.Linear(*shape, dtype=torch.float64), bend())]
+    if gain == "auto":
+        gain = _gain(inputs) if depth else 1.0  # with no hidden layer it would scale the logits
+    gain = check.positive(gain, 'gain, unless it is "auto",')
+    with torch.no_grad():
+        for parameter in layers[0].parameters():
+            parameter.mul_(gain)
     return NeuralPolicy(mdp, nn.Sequential(*layers[:-1]).to(mdp.device), inputs)
+
+
+def _gain(inputs: Tensor) -> float:
+    """S states in k inputs of unit size lie about 2/(S^(1/k) − 1) apart."""
+    side = len(inputs) ** (1 / inputs.shape[1])
+    size = max(inputs.square().mean().sqrt().item(), 1.0)
+    return min(max(2 * (side - 1) / size, 1.0), _MOST_GAIN)

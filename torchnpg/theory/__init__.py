@@ -3,9 +3,10 @@
 Each returns a `Report` with both sides of the claim and a verdict.
 """
 
+from torchnpg.theory.certificate import Certificate, certify, derivation
 from torchnpg.theory.columns import Column
 from torchnpg.theory.counts import Counts, predicted_iterations
-from torchnpg.theory.later import local_rate
+from torchnpg.theory.later import error_budget, local_rate, regret_bound
 from torchnpg.theory.lemmas import (
     lemma_1,
     lemma_2,
@@ -19,7 +20,6 @@ from torchnpg.theory.lemmas import (
     xi_hat_system,
     xi_system,
 )
-from torchnpg.theory.links import Certificate, certify, derivation
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import Comparison, Report, Verdict, check_all, check_later
 from torchnpg.theory.theorems import (
@@ -47,6 +47,7 @@ __all__ = [
     "check_all",
     "check_later",
     "derivation",
+    "error_budget",
     "error_floor",
     "lemma_1",
     "lemma_2",
@@ -60,6 +61,7 @@ __all__ = [
     "monotonicity",
     "predicted_iterations",
     "proposition_1",
+    "regret_bound",
     "sandwich",
     "soft_value_rate",
     "theorem_1",

@@ -40,6 +40,17 @@ class Column(StrEnum):
     COMPATIBLE_ERROR = auto()  # E (A − (1−γ)ψᵀw)² under d_old·π_old
     TRANSFER_ERROR = auto()  # and under d*·π*
 
+    # The step's error budget: Φ′ = contraction − η·gap + η·transfer + curvature + residual.
+    BUDGET_ETA = auto()
+    BUDGET_CONTRACTION = auto()
+    BUDGET_GAP = auto()
+    BUDGET_TRANSFER = auto()
+    BUDGET_TRANSFER_CRITIC = auto()
+    BUDGET_TRANSFER_FIT = auto()
+    BUDGET_CURVATURE = auto()
+    BUDGET_RESIDUAL = auto()
+    BUDGET_SCALE = auto()  # the size of the numbers that cancel in it
+
     # The auxiliary sequence of eq. (42).
     XI_ERROR = auto()  # ‖Q* − τ log ξ‖
     XI_DISTANCE = auto()  # ‖Q − τ log ξ‖

@@ -1,8 +1,11 @@
 """Results that came after the paper. They are kept apart from its own claims."""
 
+import math
+
 import torch
 from torch import Tensor
 
+from torchnpg.algorithms.updates import step_fraction
 from torchnpg.theory import hypotheses as h
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require
@@ -40,6 +43,66 @@ def local_rate(trace: Trace) -> list[Comparison]:
         )
         found.append(_contracts("root of the gap", root, alpha, remainder, steps))
     return found
+
+
+@claim("error budget", later=True)
+def error_budget(trace: Trace) -> list[Comparison]:
+    """For Φ = E_{d*} KL(π* ‖ π), any policy class and any step θ ← θ + η w,
+
+        Φ′ = (1 − ητ/(1−γ))·Φ − η·gap + η·transfer + curvature
+        transfer  = E_{d*,π*} [A_τ/(1−γ) − ψᵀw]
+        curvature = E_{d*,π*} [η·ψᵀw − (log π′ − log π)]
+
+    It says where the gap comes from. It holds for a wrong w too, so it checks the values, and not
+    the direction. docs/approximation.md derives it.
+    """
+    steps, slack = _budgeted(trace)
+    return [compare("residual", trace[Column.BUDGET_RESIDUAL][steps], 0, slack, steps, True)]
+
+
+@claim("regret bound", later=True)
+def regret_bound(trace: Trace) -> list[Comparison]:
+    """The budget summed over the steps, with transfer ≤ √(transfer error)/(1−γ) and Φ ≥ 0:
+
+        min_t gapᵗ ≤ (c⁰Φ⁰ + Σ cᵗ⁺¹ (ηᵗ √(transfer errorᵗ)/(1−γ) + curvatureᵗ)) / Σ cᵗ⁺¹ηᵗ
+
+    where cᵗ is the product of 1 − ητ/(1−γ) over the steps from t on. Without a `fit`, the transfer
+    term itself takes the place of its bound.
+    """
+    steps, slack = _budgeted(trace)
+    first = len(steps) - int((steps.flip(0) + torch.arange(len(steps)) == steps[-1]).sum())
+    steps, slack = steps[first:], slack[first:]  # the last stretch of consecutive ones
+    eta, gamma = trace[Column.BUDGET_ETA][steps], trace.mdp.gamma
+    alphas = [1 - step_fraction(size, trace.tau, gamma) for size in eta.tolist()]
+    require(min(alphas) >= 0, "eta is above (1 - gamma)/tau")
+    require(eta.any(), "no step moved the policy")
+    transfer = trace[Column.BUDGET_TRANSFER][steps]
+    if Column.TRANSFER_ERROR in trace:
+        root = trace[Column.TRANSFER_ERROR][steps].sqrt() / (1 - gamma)
+        transfer = torch.where(root.isnan(), transfer, root)
+    terms = torch.stack([eta * transfer + trace[Column.BUDGET_CURVATURE][steps], eta, slack], 1)
+    rows = [(trace[Column.KL_TO_OPTIMAL][steps[0] - 1].item(), 0.0, slack[0].item())]
+    for alpha, (cost, size, rounding) in zip(alphas, terms.tolist(), strict=True):
+        a, b, c = rows[-1]
+        rows.append((alpha * a + cost, alpha * b + size, alpha * c + rounding))
+    costs, sizes, slack = torch.tensor(rows[1:], dtype=torch.float64).T
+    best, moved = trace[Column.BUDGET_GAP][steps].cummin(0).values, sizes > 0
+    bound, slack = (costs / sizes)[moved], (slack / sizes)[moved]
+    return [compare("least gap so far", best[moved], bound, slack, steps[moved])]
+
+
+def _budgeted(trace: Trace) -> tuple[Tensor, Tensor]:
+    """The steps that have a budget, and what rounding explains of each one's residual.
+
+    The advantage and the gap have the error of the values. d* weights terms V* − V − γP(V* − V).
+    """
+    h.require_step(trace)
+    require(Column.BUDGET_ETA in trace, "the size of the steps is not known")
+    steps = (trace[Column.BUDGET_ETA] < math.inf).nonzero()[:, 0]
+    values = 4 * h.value_error(trace)[steps]
+    values += 2 * h.visitation_error(trace.mdp) * trace[Column.ERROR_V][steps - 1]
+    sums = 4 * h.relative_rounding(trace) * trace[Column.BUDGET_SCALE][steps]
+    return steps, trace[Column.BUDGET_ETA][steps] * values / (1 - trace.mdp.gamma) + sums
 
 
 def _contracts(label: str, x: Tensor, alpha: float, remainder: Tensor, steps: Tensor) -> Comparison:

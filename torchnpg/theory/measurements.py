@@ -30,6 +30,8 @@ class Iterate:
         v, q, visitation: this policy's values, to have them checked in the place of ours.
         q_hat: the estimate of the previous policy's Q from which this one was made, eq. (26).
         fit: ψ(s, a)ᵀw [S, A] for the direction w that led here from the previous policy.
+        size: the multiple of w that was taken, for the error budget; by default the trace's η.
+            Without `fit`, the budget takes log π itself for θ, as in a table.
     """
 
     log_pi: Any
@@ -38,6 +40,7 @@ class Iterate:
     visitation: Any = None
     q_hat: Any = None
     fit: Any = None
+    size: float | None = None
 
 
 @dataclass
@@ -172,6 +175,40 @@ def measure_fit(before: Window, fit: Tensor) -> Columns:
         Column.COMPATIBLE_ERROR: _mean((before.pi * squares).sum(-1), before.d),
         Column.TRANSFER_ERROR: _mean((s.pi_star * squares).sum(-1), s.d_star),
     }
+
+
+def measure_budget(
+    before: Window, now: Window, eta: Tensor, fit: Tensor, q_hat: Tensor | None
+) -> tuple[Columns, Tensor]:
+    """The terms of `later.error_budget` for steps of size `eta` [k], and each state's transfer.
+
+    Φ′ and the gap are measured apart from the other terms, so that the residual is a check.
+    """
+    s, horizon = before.setting, 1 / (1 - before.setting.mdp.gamma)
+
+    def optimal(x: Tensor) -> Tensor:
+        return (s.pi_star * x).sum(-1).mul_(s.d_star)
+
+    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=s.tau), before.pi)
+    by_state = optimal(horizon * advantage - fit)
+    transfer, critic = by_state.sum(-1), torch.zeros_like(eta)
+    if q_hat is not None:
+        critic = horizon * optimal(deviation(before.q - finite(q_hat), before.pi)).sum(-1)
+    curvature = optimal(eta[:, None, None] * fit - (now.log_pi - before.log_pi)).sum(-1)
+    old, new = (optimal(s.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
+    contraction, gap = (1 - eta * s.tau * horizon) * old, _mean(s.v_star - before.v, s.rho)
+    logs = (1 + eta * s.tau * horizon) * (1 + _norm(before.log_pi)) + _norm(now.log_pi)
+    return {
+        Column.BUDGET_ETA: eta,
+        Column.BUDGET_CONTRACTION: contraction,
+        Column.BUDGET_GAP: gap,
+        Column.BUDGET_TRANSFER: transfer,
+        Column.BUDGET_TRANSFER_CRITIC: critic,
+        Column.BUDGET_TRANSFER_FIT: transfer - critic,
+        Column.BUDGET_CURVATURE: curvature,
+        Column.BUDGET_RESIDUAL: new - (contraction + eta * (transfer - gap) + curvature),
+        Column.BUDGET_SCALE: logs + eta * (horizon * _norm(advantage) + _norm(fit)),
+    }, by_state
 
 
 def measure_xi(now: Window, xi: Tensor) -> Columns:

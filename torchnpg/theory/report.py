@@ -148,5 +148,5 @@ def _judge(name: str, comparisons: list[Comparison]) -> Report:
         "the rounding slack exceeds the bound at every step, so this shows little" if empty else ""
     )
     if not note and any(c.rhs[-1] > c.trivial for c in comparisons):
-        note = "its last bound on Q exceeds the whole range of the values, so this shows little"
+        note = "its last bound on Q exceeds the range of the values, so this shows little"
     return Report(name, Verdict.HOLDS, tuple(comparisons), ratio, note)

@@ -32,6 +32,11 @@ class Setting:
         assert self.eta is not None
         return 1 - step_fraction(self.eta, self.tau, self.mdp.gamma)
 
+    @property
+    def step_size(self) -> float | None:
+        """η; for CPI, β times the η of soft policy iteration."""
+        return self.eta or (self.beta and self.beta * (1 - self.mdp.gamma) / self.tau)
+
     def restrict(self, x: Tensor, axis: int) -> Tensor:
         """The reachable states of x. F† leaves the others alone, so no claim is about them."""
         return x if self._reachable is None else x.index_select(axis, self._reachable)

@@ -4,7 +4,7 @@ import math
 from array import array
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torchnpg.theory.columns import Column
 from torchnpg.theory.measurements import Iterate, Window
 from torchnpg.theory.setting import Setting
 from torchnpg.values.evaluation import Evaluation, checked_log_policy, value_rounding
+from torchnpg.values.log_domain import deviation, finite
 from torchnpg.values.objective import Objective
 from torchnpg.values.optimal import Solution, solve
 
@@ -32,6 +33,7 @@ class TraceState(TypedDict):
     last: Tensor
     visitation: Tensor
     xi: Tensor | None
+    transfer: NotRequired[Tensor | None]
 
 
 class Trace:
@@ -95,6 +97,7 @@ class Trace:
         self._previous: Any = None  # and its window
         self._visitation: Any = None  # the newest one
         self._xi: Any = None  # τ log ξ, or τ log ξ̂ once a step has been inexact
+        self._transfer: Tensor | None = None
         for iterate in iterates:
             self.append(iterate)
 
@@ -116,9 +119,16 @@ class Trace:
             )
         return torch.frombuffer(self._columns[name], dtype=torch.float64).clone()
 
+    @property
+    def transfer_by_state(self) -> Tensor | None:
+        """[S]: each state's part of the newest step's transfer term, if that step has a budget."""
+        self._measure()
+        return self._transfer
+
     @torch.no_grad()
     def append(self, iterate: Any) -> None:
-        if len(self) and self.setting.delta == "critic" and getattr(iterate, "q_hat", None) is None:
+        iterate = iterate if isinstance(iterate, Iterate) else Iterate(iterate)
+        if len(self) and self.setting.delta == "critic" and iterate.q_hat is None:
             raise ValueError(
                 "with delta='critic', append Iterate(log_pi, q_hat=the step's estimate)"
             )
@@ -127,25 +137,26 @@ class Trace:
         if self._length == 1 or len(self._pending) >= self._capacity:
             self._measure()
 
-    def _completed(self, given: Any) -> tuple[Iterate, float]:
+    def _completed(self, iterate: Iterate) -> tuple[Iterate, float]:
         """The iterate with every table filled in, and the rounding error of its values."""
-        iterate = given if isinstance(given, Iterate) else Iterate(given)
         mdp, source = self.mdp, iterate.log_pi
         if self.eps is None:
             narrow = str(getattr(source, "dtype", "")).endswith("float32")
             self.eps = torch.finfo(torch.float32).eps if narrow else check.EPS
-        source = getattr(source, "shaped", source)
+        source = source.shaped if isinstance(source, Evaluation) else source
         if not (isinstance(source, Evaluation) and source.mdp is mdp and source.tau == self.tau):
-            log_pi = checked_log_policy(mdp, getattr(source, "log_pi", source)).detach()
-            source = Evaluation(mdp, log_pi, self.tau)
+            log_pi = source.log_pi if isinstance(source, Evaluation | Solution) else source
+            source = Evaluation(mdp, checked_log_policy(mdp, log_pi).detach(), self.tau)
         if not torch.equal(source.log_pi > -math.inf, mdp.mask):
             raise ValueError(
                 f"iterate {len(self)} gives an allowed action probability 0, so it is no softmax "
                 "policy. Keep the update in the log domain"
             )
-        tables = {"log_pi": source.log_pi.detach()}
+        tables: dict[str, Any] = {"log_pi": source.log_pi.detach(), "size": self.setting.step_size}
+        if iterate.size is not None:
+            tables["size"] = check.nonnegative(iterate.size, "size")
         for key in ("v", "q", "visitation", "q_hat", "fit"):
-            if (table := getattr(iterate, key)) is not None:
+            if (table := vars(iterate)[key]) is not None:
                 table = check.as_tensor(table, key, mdp.device).detach()
                 like = mdp.rho if key in ("v", "visitation") else mdp.r
                 check.require_shape(
@@ -208,6 +219,7 @@ class Trace:
             columns |= measurements.measure_fit(
                 before, measurements.stack(iterates, "fit", setting)
             )
+        columns |= self._measure_budget(before, now, iterates, q_hat)
         if self.eta is not None:
             found, error = measurements.measure_against_closed_form(before, now, q_hat)
             columns |= found
@@ -225,6 +237,26 @@ class Trace:
             columns |= measurements.measure_xi(now, torch.cat(xi))
         return columns
 
+    def _measure_budget(
+        self, before: Window, now: Window, iterates: list[Iterate], q_hat: Tensor | None
+    ) -> measurements.Columns:
+        """NaN at a step whose size is not known."""
+        self._transfer = None
+        if all(iterate.size is None for iterate in iterates):
+            return {}
+        eta = now.v.new_tensor([math.nan if x.size is None else x.size for x in iterates])
+        fit = deviation(now.log_pi - before.log_pi, before.pi)
+        fit /= eta.masked_fill(eta == 0, math.inf)[:, None, None]
+        if given := [i for i, iterate in enumerate(iterates) if iterate.fit is not None]:
+            fit[given] = finite(
+                measurements.stack([iterates[i] for i in given], "fit", self.setting)
+            )
+        columns, by_state = measurements.measure_budget(before, now, eta, fit, q_hat)
+        if iterates[-1].size is not None:
+            zeros = torch.zeros_like(self.mdp.rho)
+            self._transfer = zeros.masked_scatter_(self.mdp.reachable, by_state[-1])
+        return {name: x.masked_fill(eta.isnan(), math.nan) for name, x in columns.items()}
+
     @property
     def follows_xi(self) -> bool:
         return self.tau > 0 and self.eta is not None and self.setting.alpha >= 0
@@ -237,13 +269,14 @@ class Trace:
             last=self._last,
             visitation=self._visitation,
             xi=self._xi,
+            transfer=self._transfer,
         )
 
     def restore(self, state: TraceState) -> None:
         self._columns = {name: array("d", x.tolist()) for name, x in state["columns"].items()}
         self._length = len(self._columns[Column.VALUE])
         self.first, self._last, self._xi = state["first"], state["last"], state["xi"]
-        self._visitation = state["visitation"]
+        self._visitation, self._transfer = state["visitation"], state.get("transfer")
         evaluation = Evaluation(self.mdp, self._last, self.tau)
         last, _ = self._completed(Iterate(evaluation, visitation=self._visitation))
         self._previous = Window.of([last], self.setting)

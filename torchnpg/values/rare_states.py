@@ -43,11 +43,13 @@ def log_visitation(evaluation: Evaluation) -> Tensor:
     source, target = (index.astype(np.int32) for index in np.divmod(keys, n + 1))
     shape = (n + 1, n + 1)
     unit = -dijkstra(scipy.sparse.csr_array((-log_flow, (source, target)), shape), indices=n)
-    scaled = np.exp(log_flow + unit[source] - unit[target])  # at most 1
+    # Exactly, each entry is at most 1 and each solution at least 1. But a collapsed policy has logs
+    # such as −1e20, whose rounding alone would overflow an entry or make it 0.
+    scaled = np.exp(np.minimum(log_flow + (unit[source] - unit[target]), 0))
     system = scipy.sparse.eye_array(n + 1) - scipy.sparse.csc_array(
         (scaled, (target, source)), shape
     )
     # Without pivoting, elimination on this M-matrix is accurate entry by entry.
     factors = splu(system.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
-    log_d[rare] = (unit + np.log(factors.solve(np.eye(1, n + 1, n)[0])))[:n]
+    log_d[rare] = (unit + np.log(factors.solve(np.eye(1, n + 1, n)[0]).clip(min=1)))[:n]
     return torch.from_numpy(log_d).to(mdp.device)

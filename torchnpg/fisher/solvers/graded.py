@@ -21,6 +21,7 @@ from torchnpg.values.log_domain import probabilities
 _SPANNED = 1e-11  # what is left of a unit row below this is rounding, and counts as 0
 _INDEPENDENT = 1e-6  # a direction made from less of its row than this is known too roughly
 _THRESHOLD = math.log(100)  # a pivot may be this much lighter than the heaviest
+_APART = 1000.0  # in log weight
 _MOST_ENTRIES, _MOST_FEATURES = 2**26, 2048
 
 
@@ -32,10 +33,19 @@ def applies(F: Operator) -> bool:
 
 
 def fit(F: Operator, target: Tensor) -> CGResult:
-    rows, log_weights, b = _action_differences(F, target)
+    return weighted_fit(*_action_differences(F, target))
+
+
+def weighted_fit(rows: Tensor, log_weights: Tensor, b: Tensor) -> CGResult:
+    """The w of least norm that minimises Σ weight·(row·w − b)², for rows [n, P]."""
+    lengths = rows.norm(dim=1)
+    if not (kept := lengths > 0).all():
+        rows, log_weights, b, lengths = rows[kept], log_weights[kept], b[kept], lengths[kept]
+    rows, log_weights, b = rows / lengths[:, None], log_weights + 2 * lengths.log(), b / lengths
     if len(rows) == 0 or not log_weights.isfinite().all():
         status = "unverified" if len(rows) else "converged"
-        return CGResult(rows.new_zeros(F.shape[0]), status, 0, float(len(rows) > 0), "graded")
+        return CGResult(rows.new_zeros(rows.shape[1]), status, 0, float(len(rows) > 0), "graded")
+    log_weights = _narrowed(log_weights)
     if (span := _span(rows)) is not None:
         rows = rows @ span.T
     basis, log_pivots, independence = _basis(rows, log_weights)
@@ -46,7 +56,7 @@ def fit(F: Operator, target: Tensor) -> CGResult:
     weighted = (
         probabilities((log_weights[:, None] - log_pivots).clamp_(max=200)).mul_(coordinates).T
     )
-    factors = torch.linalg.lu_factor(weighted @ coordinates)
+    *factors, _ = torch.linalg.lu_factor_ex(weighted @ coordinates)  # if singular, x shows it
     x = rows.new_zeros(len(basis))
     for _ in range(3):  # with refinements, the last of which measures the error
         change = torch.linalg.lu_solve(*factors, (weighted @ (b - coordinates @ x))[:, None])[:, 0]
@@ -58,17 +68,23 @@ def fit(F: Operator, target: Tensor) -> CGResult:
 
 
 def _action_differences(F: Operator, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows at unit length, with their log weights and targets rescaled to match."""
+    """The rows φ_a − φ_b, with their log weights and their targets."""
     pairs, features = F.pairs, F.logits.features
     assert features is not None
     s, a, b = (pairs.support[:, :, None] & pairs.support[:, None]).triu(1).nonzero().T
     log_d = pairs.exact_log_weights() if pairs.exact_log_weights else pairs.weights.log()
-    rows = features[s, a].sub_(features[s, b])
-    lengths = rows.norm(dim=1)
-    log_weights = log_d[s] + pairs.log_pi[s, a] + pairs.log_pi[s, b] + 2 * lengths.log()
-    parts = rows.div_(lengths[:, None]), log_weights, (target[s, a] - target[s, b]) / lengths
-    kept = lengths > 0
-    return parts if kept.all() else (parts[0][kept], parts[1][kept], parts[2][kept])
+    log_weights = log_d[s] + pairs.log_pi[s, a] + pairs.log_pi[s, b]
+    return features[s, a].sub_(features[s, b]), log_weights, target[s, a] - target[s, b]
+
+
+def _narrowed(log_weights: Tensor) -> Tensor:
+    """The same order, with no gap wider than `_APART`. A row that is so much lighter counts for
+    nothing beside the heavier ones either way, and logs such as −1e20 have no digits to add to."""
+    if log_weights.min() > -_APART * len(log_weights):
+        return log_weights
+    ordered, order = log_weights.sort(descending=True, stable=True)
+    gaps = ordered.diff(prepend=ordered[:1]).clamp_(min=-_APART)
+    return torch.empty_like(ordered).scatter_(0, order, gaps.cumsum(0))
 
 
 def _span(rows: Tensor) -> Tensor | None:

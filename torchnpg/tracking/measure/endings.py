@@ -7,6 +7,7 @@ import numpy as np
 
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import Trace
+from torchnpg.tracking.measure import budget
 from torchnpg.tracking.trainee import Series, Summary
 from torchnpg.values.evaluation import Evaluation
 
@@ -14,18 +15,26 @@ _CONVERGED = 1e-8  # on ‖V* − V‖, unless rounding is larger
 _NEARLY = 1e-6  # of the first gap in V(ρ)
 _WINDOW = 10  # the last steps, over which progress is judged
 _RATE_WITHIN = 0.05
+_UNSCALED = ("cg", "pinv")  # the solvers that take F as it is
+_BETTER_CRITIC = "try other features or critic.weights"
 
 
-def remedy_for_falls(is_npg: bool) -> str:
-    if is_npg:
-        return "The steps are too long for this policy: set max_kl=0.02, or lower eta"
-    return "The steps are too long for this policy: lower eta"
+def remedy_for_falls(traits: set[str]) -> str:
+    remedy = "set max_kl=0.02, or lower eta" if "fisher" in traits else "lower eta"
+    if "linear_critic" in traits:
+        return f"The critic may mislead the steps: {_BETTER_CRITIC}. Or {remedy}"
+    return f"The steps are too long for this policy: {remedy}"
+
+
+def ending(kind: str, what: str = "", advice: str = "") -> Summary:
+    """Its "text" is all of it, and its "next" the advice alone."""
+    return {"kind": kind, "text": ". ".join(filter(None, [what, advice])), "next": advice}
 
 
 def explain(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace | None, traits: set[str]
 ) -> Summary:
-    """The summary's "best" and "notes"; with diagnostics "converged", "ending", "local_rate"."""
+    """The summary's "best" and "notes"; with diagnostics also its "ending" and "budget"."""
     taus = metrics.get("step/tau", np.empty(0))
     since = int(np.flatnonzero(taus == now.tau)[0]) if (taus == now.tau).any() else 0
     values = metrics["value"][since:]  # values at another τ are not comparable
@@ -37,79 +46,97 @@ def explain(
     if trace is not None:
         floor = max(_CONVERGED, metrics["error/rounding"][-1])
         found["converged"] = bool(metrics["error/v"][-1] <= floor)
-        kind, text = "converged", ""
+        found["ending"] = ending("converged")
         if not found["converged"]:
-            kind, text = _ending(summary, metrics, now, trace, traits, best)
-        found["ending"] = {"kind": kind, "text": text}
+            found["ending"] = _ending(summary, metrics, now, trace, traits, best)
+        if spent := budget.summarised(metrics, trace, _telling_steps(found, metrics)):
+            found["budget"] = spent
         if rate := _local_rate(metrics):
             found["local_rate"] = rate
     return found
 
 
+def _telling_steps(found: Summary, metrics: Series) -> slice:
+    """The last ones; after a collapse, the one by which half of the loss had come."""
+    gaps = metrics["error/value"]
+    if found["ending"]["kind"] == "collapsed":
+        best = found["best"]["step"]
+        lost = gaps[best:] - gaps[best]
+        worst = best + int(np.argmax(lost >= lost[-1] / 2))
+        return slice(worst, worst + 1)
+    return slice(len(gaps) - min(_WINDOW, len(gaps) // 2), len(gaps))
+
+
 def _ending(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace, traits: set[str], best: int
-) -> tuple[str, str]:
+) -> Summary:
     gaps, worst_error = metrics["error/value"], metrics["error/v"][-1]
     gap, window = gaps[-1], min(_WINDOW, len(gaps) // 2)
     if gap <= max(_NEARLY * gaps[0], _CONVERGED):
         if worst_error < 1e-4 or worst_error < 1e3 * gap:
-            return "nearly there", (
+            return ending(
+                "nearly there",
                 f"nearly there: V*(rho) - V(rho) is {gap:.1e}, from {gaps[0]:.1e} at the start, "
-                f"and no state's value is off by more than {worst_error:.1e}"
+                f"and no state's value is off by more than {worst_error:.1e}",
             )
         state = int(((trace.setting.optimum.v - now.v) * now.mdp.reachable).argmax())
-        return "rare states", (
+        return ending(
+            "rare states",
             "optimal from rho, but wrong in states that the policy rarely visits. The worst is "
             f"state {now.mdp.state_names[state]}, whose value is off by {worst_error:.1e} and "
-            f"whose visitation is {now.visitation[state]:.1e}. To train on every state, start "
-            "uniformly: mdp.rho=uniform"
+            f"whose visitation is {now.visitation[state]:.1e}",
+            "To train on every state, start uniformly: mdp.rho=uniform",
         )
-    if "critic" not in traits and gap > 2 * gaps[best] and summary["first_fall"] is not None:
-        return "collapsed", (
-            f"collapsed: the best step was {best}, within {gaps[best]:.3g} of the optimum, and the "
-            f"last is {gap:.3g} from it. {remedy_for_falls('fisher' in traits)}"
+    if gap > 2 * gaps[best] and summary["first_fall"] is not None:
+        return ending(
+            "collapsed",
+            f"collapsed: the gap was {gaps[best]:.3g} at its best, step {best}, and is {gap:.3g}",
+            remedy_for_falls(traits),
         )
     if "target" in summary and summary["target"]["reached"]:
-        return "target", ""
-    progress = gaps[-1 - window] - gap
-    if "critic" in traits and window > 1 and progress <= 0.5 * gap and gap < 0.5 * gaps[0]:
-        return "critic", (
-            f"at the floor that the critic's error sets (Theorem 2); the best step was {best}. "
-            "Give the critic more samples, or lower eta"
-        )
-    if window > 1 and summary["policy"] != "TabularPolicy":
-        if (
-            abs(progress) <= 1e-3 * min(gap, gaps[0] - gap)
-            and _last(metrics, "approx/effective_delta", 1) > _CONVERGED
-        ):
-            return "stationary", _stationary(metrics, gap, window)
+        return ending("target")
+    progress, is_table = gaps[-1 - window] - gap, summary["policy"] == "TabularPolicy"
+    floor = f"at the floor that the critic's error sets (Theorem 2); the best step was {best}"
+    noisy = "critic" in traits and "linear_critic" not in traits
+    if noisy and window > 1 and progress <= 0.5 * gap and gap < 0.5 * gaps[0]:
+        return ending("critic", floor, "Give the critic more samples, or lower eta")
+    if window > 1 and (not is_table or "linear_critic" in traits):
+        still = abs(progress) <= 1e-3 * min(gap, abs(gaps[0] - gap))
+        if still and _last(metrics, "approx/effective_delta", 1) > _CONVERGED:
+            if is_table:
+                return ending("critic", floor, _BETTER_CRITIC.capitalize())
+            return _stationary(metrics, window, traits)
         if (np.diff(gaps[-1 - window :]) > 0).sum() > window / 3 and summary["first_fall"]:
-            return "unstable", (
-                f"the value rises and falls; the best step was {best}, within {gaps[best]:.3g} of "
-                f"the optimum. {remedy_for_falls('fisher' in traits)}"
+            return ending(
+                "unstable",
+                f"the value {'rises and falls' if gaps[-1 - window :].argmin() else 'is falling'}; "
+                f"the best step was {best}, within {gaps[best]:.3g} of the optimum",
+                remedy_for_falls(traits),
             )
     pace = (
         f" fell from {gaps[-1 - window]:.2e} to {gap:.2e} in the last {window}"
         if progress > 0
         else f" is {gap:.2e}"
     )
-    return "needs more steps", f"needs more steps: V*(rho) - V(rho){pace}. Resume with more steps"
-
-
-def _stationary(metrics: Series, gap: float, window: int) -> str:
-    text = (
-        f"stationary, at the limit of this policy class or a local optimum in it: V(rho) stays "
-        f"{gap:.3g} below the optimum."
+    return ending(
+        "needs more steps", f"needs more steps: V*(rho) - V(rho){pace}", "Resume with more steps"
     )
+
+
+def _stationary(metrics: Series, window: int, traits: set[str]) -> Summary:
+    what = "stationary"
     if not math.isnan(transfer := _last(metrics, "approx/transfer_error", math.nan)):
         own = metrics["approx/compatible_error"][-1]
-        text += (
-            f" The approximation error of the advantage is {own:.2e} "
-            f"where the policy goes, and {transfer:.2e} where the optimal policy goes."
+        what += (
+            f": the approximation error is {own:.1e} where pi goes, {transfer:.1e} where pi* does"
         )
+    if "linear_critic" in traits:
+        return ending("stationary", what, f"More steps will not help; {_BETTER_CRITIC}")
     if metrics.get("step/rejected", np.zeros(1))[-window:].all():
-        return f"{text} The trust region rejects every step: try more damping"
-    return f"{text} More steps will not help; richer features or a wider network may"
+        return ending("stationary", what, "The trust region rejects every step: try more damping")
+    return ending(
+        "stationary", what, "More steps will not help; richer features or a wider network may"
+    )
 
 
 def _notes(summary: Summary) -> list[str]:
@@ -118,7 +145,7 @@ def _notes(summary: Summary) -> list[str]:
         summary.get("derivation", {}).get("closed form"),
         summary.get("claims", {}).get("Lemma 6"),
     )
-    if summary["solver"] in ("cg", "pinv") and any(
+    if summary["solver"] in _UNSCALED and any(
         x and x["verdict"] == Verdict.VIOLATED for x in outcomes
     ):
         notes.append(
@@ -130,7 +157,7 @@ def _notes(summary: Summary) -> list[str]:
             f"{count} undamped directions cannot be vouched for (unverified): F was too "
             "ill-conditioned for float64. Set damping=auto"
             + ", or algo.solver=auto"
-            * (summary["solver"] in ("cg", "pinv"))
+            * (summary["solver"] in _UNSCALED or summary["policy"] == "TabularPolicy")
         )
     if summary["change"]:
         notes.append(f"{summary['change']}, so the bounds that count from the start stop there")

@@ -4,26 +4,29 @@ import math
 import warnings
 from contextlib import nullcontext
 from dataclasses import is_dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceWarning
 from torchnpg._memory import trimmed
-from torchnpg.algorithms.critics import Exact
+from torchnpg.algorithms.critics import Exact, Linear
 from torchnpg.algorithms.npg import NPG
 from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
 from torchnpg.algorithms.target import Target
 from torchnpg.fisher.forms import fisher
+from torchnpg.fisher.jacobians import TableLogits, logits_of
 from torchnpg.policies.observations import arrays
-from torchnpg.theory.links import Certificate, certify
+from torchnpg.theory.certificate import Certificate, certify
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import TraceState
-from torchnpg.tracking.measure import endings, known_model
+from torchnpg.tracking.measure import better, budget, endings, known_model
 from torchnpg.tracking.measure.meter import History, Meter, Outcome, merge
 from torchnpg.tracking.measure.metric import CHEAP_SPECTRUM, Moment
 from torchnpg.tracking.show import plots, policy_plots
@@ -76,12 +79,14 @@ class ExactTrainee(Trainee):
             "damping": group.get("damping"),
             "max_kl": group.get("max_kl"),
             "critic": optimizer.critic != Exact(),
+            "linear_critic": isinstance(optimizer.critic, Linear),
             "target": self.target,
             "reference": optimizer.objective.reference is not None,
         }
         self.traits = {"exact", "model", *(trait for trait, true in traits.items() if true)}
         self.meter = Meter(self.traits, optimizer.evaluate(), optimizer.rule())
         self.tags = self.meter.tags
+        self._theta: Tensor | None = None  # as last measured, for an update of the user's own
 
     @property
     def steps_taken(self) -> int:
@@ -105,6 +110,9 @@ class ExactTrainee(Trainee):
             tables, certificate = self._take_in(index, step, origin, now)
         elif origin and origin.tau != now.tau:
             origin = None
+        if self.diagnostics and index and origin:
+            tables |= self._as_step(step, origin)
+        self._keep_theta()
         if self.target:
             self.gap_to_target = self.target.gap(now.log_pi)
             self.done = self.gap_to_target <= self.target.epsilon
@@ -113,6 +121,29 @@ class ExactTrainee(Trainee):
         moment = Moment(step, now, reference, self.gap_to_target, certificate, samples, due)
         self._measured = True
         return self.meter.add(index, moment, origin, rule, **tables)
+
+    @cached_property
+    def _is_table(self) -> bool:
+        optimizer = self.optimizer
+        return isinstance(logits_of(optimizer.policy, optimizer.objective.mdp.mask), TableLogits)
+
+    def _keep_theta(self) -> None:
+        if self.diagnostics and not self._is_table:
+            self._theta = budget.theta_of(self.optimizer.policy)
+
+    def _as_step(self, step: Step | None, before: Evaluation) -> dict[str, Any]:
+        """The η and the ψᵀw of the budget."""
+        theta, eta, beta = self._theta, None, 1.0
+        if step and step.origin:
+            theta, eta = step.origin.theta, step.origin.eta
+            beta = step.origin.rule.get("beta", beta)
+        eta = budget.nominal_eta(before, eta, beta)
+        if step and step.cg and step.fisher:
+            fit = step.fisher.scores_times(step.cg.direction)
+            return {"size": eta if step.size is None else step.size, "fit": fit}
+        if self._is_table or theta is None:
+            return {"size": eta}
+        return budget.as_step(self.optimizer.policy, before.shaped, theta, eta)
 
     def _at(self, tau: float) -> Evaluation:
         now = self.optimizer.evaluate()
@@ -125,11 +156,13 @@ class ExactTrainee(Trainee):
         if step.estimate and self.optimizer.critic != Exact():
             tables["q_hat"] = self.optimizer.objective.shaped_q(step.estimate.q, now.tau)
             self.totals["samples"] += step.estimate.samples
-        elif self.first_fall is None and before.value - now.value > _FALL * before.v.abs().max():
+        steady = "critic" not in self.traits or "linear_critic" in self.traits  # noise makes V fall
+        fell = before.value - now.value > _FALL * before.v.abs().max()
+        if steady and fell and self.first_fall is None:
             self.first_fall = index
             warnings.warn(
                 f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}. "
-                + endings.remedy_for_falls("fisher" in self.traits),
+                + endings.remedy_for_falls(self.traits),
                 stacklevel=4,
             )
         if step.cg and step.fisher:
@@ -139,7 +172,6 @@ class ExactTrainee(Trainee):
             self.totals["cg_stopped_short"] += not (step.cg.converged or unverified)
             self.totals["rejected_steps"] += step.rejected
             if self.diagnostics:
-                tables["fit"] = step.fisher.scores_times(step.cg.direction)
                 certificate = self._certify(index, step)
         return tables, certificate
 
@@ -160,7 +192,11 @@ class ExactTrainee(Trainee):
                 warnings.warn(
                     f"step {index} fails a check of the derivation. {report}", stacklevel=5
                 )
+        skipped = {name: outcome.get("skipped", 0) for name, outcome in self.links.items()}
         merge(self.links, certificate.reports, f"at step {index}, ")
+        for name, report in certificate.reports.items():
+            if count := skipped.get(name, 0) + (report.verdict is Verdict.NOT_APPLICABLE):
+                self.links[name]["skipped"] = count
         self.totals["checked_steps"] += 1
         return certificate
 
@@ -193,6 +229,7 @@ class ExactTrainee(Trainee):
         self.optimizer.load_state_dict(snapshot.optimizer)
         state: MonitorState | None = snapshot.monitor
         self.meter = Meter(self.traits, self.optimizer.evaluate(), self.optimizer.rule())
+        self._keep_theta()
         if state is None:
             return
         self.totals |= state["totals"]
@@ -222,8 +259,10 @@ class ExactTrainee(Trainee):
         }
 
     def fingerprint(self) -> str:
-        optimizer = self.optimizer
+        optimizer = self.optimizer  # its policy may be any module of the user's
         inputs = [getattr(optimizer.policy, name, None) for name in ("features", "observations")]
+        if isinstance(optimizer.critic, Linear):
+            inputs.append(optimizer.critic.features)
         return known_model.digest(
             optimizer.mdp, *arrays(tuple(inputs)), optimizer.objective.reference
         )
@@ -231,11 +270,11 @@ class ExactTrainee(Trainee):
     def pictures(self) -> dict[str, Figure]:
         if not self.diagnostics:
             return {}
-        found = {
-            "policy": policy_plots.policy(
-                known_model.with_tables(self.optimizer.evaluate(), policy={})
-            )
-        }
+        tables = known_model.with_tables(self.optimizer.evaluate(), policy={})
+        found, trace = {"policy": policy_plots.policy(tables)}, self.meter.trace
+        exact = self.meter.history["rule"].get("delta") == 0  # then there is no transfer to draw
+        if not exact and trace is not None and (transfer := trace.transfer_by_state) is not None:
+            found["budget/transfer_by_state"] = policy_plots.transfer(transfer, tables)
         if sum(p.numel() for p in self.optimizer.param_groups[0]["params"]) <= 10**5:
             F = fisher(self.optimizer.objective.mdp, self.optimizer.policy)
             if F.spectrum_cost <= 25 * CHEAP_SPECTRUM:
@@ -270,4 +309,7 @@ class ExactTrainee(Trainee):
                 summary["largest_closed_form_gap"] = float(gaps.max())
             summary["claims"], summary["later"] = self.meter.verdicts()
             summary["derivation"] = self.links
-        return summary | endings.explain(summary, metrics, now, trace, self.traits)
+        summary |= endings.explain(summary, metrics, now, trace, self.traits)
+        if trace is not None and summary["ending"]["kind"] == "stationary":
+            summary["ending"] = better.looked_into(summary["ending"], optimizer, now, trace, folder)
+        return summary

@@ -6,7 +6,7 @@ Errors and claims about one step go on. Bounds that count from the first step st
 
 import copy
 import math
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
@@ -36,6 +36,7 @@ class Outcome(TypedDict):
     verdict: str
     ratio: float | None
     reason: str
+    skipped: NotRequired[int]  # how often a link could not be checked
 
 
 def merge(outcomes: dict[str, Outcome], reports: dict[str, Report], when: str = "") -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg.theory.certificate import Certificate
 from torchnpg.theory.columns import Column
-from torchnpg.theory.links import Certificate
 from torchnpg.theory.trace import Trace
 
 CHEAP_SPECTRUM = 2e8  # multiplications

@@ -301,6 +301,20 @@ _DECLARED = [
         "changed",
         of_step=lambda m: m.step.origin.rule.get("eta"),
     ),
+    # The error budget
+    *(
+        Metric(f"budget/{term}", formula, "exact", Column(f"budget_{term}"))
+        for term, formula in {
+            "eta": "The η of the budget: the multiple of the direction w that the step took",
+            "contraction": "(1 − ητ/(1−γ))·Φ_old, where Φ is kl/to_optimal",
+            "gap": "V*(ρ) − V_old(ρ)",
+            "transfer": "E (A/(1−γ) − ψᵀw) over d*·π*: the advantage that the step misses",
+            "transfer_critic": "The critic's share of it: E (A − Â)/(1−γ) over d*·π*",
+            "transfer_fit": "The fit's share of it: E (Â/(1−γ) − ψᵀw) over d*·π*",
+            "curvature": "E (η·ψᵀw − (log π − log π_old)) over d*·π*",
+            "residual": "Φ − (contraction − η·gap + η·transfer + curvature), which is rounding",
+        }.items()
+    ),
     # Approximation
     Metric(
         "approx/compatible_error",

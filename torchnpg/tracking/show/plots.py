@@ -75,12 +75,15 @@ def thinned(count: int, most: int = _MOST_POINTS) -> np.ndarray:
 
 
 def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
-    """Errors with their bounds; and the sizes of the steps, with their distance from eq. (16)."""
+    """Errors with their bounds; and the sizes of the steps, with their distance from eq. (16).
+
+    A run that has a transfer term gets its budget too.
+    """
     shown = thinned(len(metrics["step"]))
     steps = metrics["step"][shown]
     if "env_steps" in metrics:
         return _learning_curve(metrics, title)
-    figure, axes = panels(1, 2 if "error/q" in metrics else 1)
+    figure, axes = panels(1, 2 + _has_transfer(metrics) if "error/q" in metrics else 1)
     with_margins(figure, left=0.17 / len(axes), right=0.98, top=0.84, bottom=0.13, wspace=0.22)
     figure.suptitle(title, parse_math=False)
     if "error/q" not in metrics:
@@ -102,18 +105,56 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     draw(axes[1], "kl/to_optimal", "KL(π* ‖ π)")
     draw(axes[1], "kl/step", "KL of the step")
     draw(axes[1], "fisher/closed_form_gap", "gap to eq. (16) in log π")
-    for ax, name, label in zip(axes, ("log_pi", "value"), ("αᵗ", "α²ᵗ"), strict=True):
+    for ax, name, label in zip(axes, ("log_pi", "value"), ("αᵗ", "α²ᵗ"), strict=False):
         if (line := _prediction(metrics, name)) is not None:
             ax.plot(*line, "-.", color="black", linewidth=1, label=f"predicted local rate, {label}")
     titles = "Errors" + ", and their bounds (dashed)" * ("bound/q" in metrics), "Gap and steps"
-    for ax, heading, unit in zip(axes, titles, ("error", "distance"), strict=True):
+    for ax, heading, unit in zip(axes, titles, ("error", "distance"), strict=False):
         ax.set(xlabel="step", ylabel=unit, title=heading)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         if ax.lines:
             ax.set_yscale("log")
             ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-18))
             ax.legend(frameon=False, fontsize="small")
+    if len(axes) > 2:
+        draw_budget(axes[2], metrics)
     return figure
+
+
+def _has_transfer(metrics: Mapping[str, np.ndarray]) -> bool:
+    if "budget/transfer" not in metrics:
+        return False
+    rounding = 1e-6 * np.max(metrics["error/value"]) + 1e3 * np.max(metrics["error/rounding"])
+    return bool((abs(metrics["budget/transfer"]) > rounding).any())
+
+
+def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
+    """The `budget/` tags over the steps, divided by η, so that the four terms add up to the gap."""
+    shown = thinned(len(metrics["step"]))
+    steps, eta = metrics["step"][shown], positive(metrics["budget/eta"][shown])
+    gap, fit, critic, curvature = (
+        metrics[f"budget/{term}"][shown]
+        for term in ("gap", "transfer_fit", "transfer_critic", "curvature")
+    )
+    terms = {
+        "transfer: the fit's": fit,
+        "transfer: the critic's": critic,
+        "curvature/η": curvature / eta,
+        "(contraction − Φ′)/η": gap - fit - critic - curvature / eta,
+    }
+    ax.plot(steps, gap, color="black", linewidth=3.5, alpha=0.35, label="gap, their sum")
+    for colour, (label, values) in zip(COLOURS, terms.items(), strict=False):
+        if np.nan_to_num(values).any():
+            ax.plot(steps, values, color=colour, label=label)
+    # Linear below the least gap and logarithmic above, with a few decades at the most in between.
+    top = max(np.nan_to_num(abs(x)).max() for x in (gap, *terms.values())) or 1.0
+    least = np.nanmin(np.append(positive(gap), top))
+    decades = np.ceil(np.log10(top)) - (low := np.floor(np.log10(max(least, 1e-12 * top))))
+    ax.set_yscale("symlog", linthresh=10**low, linscale=max(1, decades / 6))
+    ax.yaxis.get_major_locator().set_params(numticks=9)
+    ax.set(xlabel="step", ylabel="value", title="The error budget")
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.legend(frameon=True, framealpha=0.8, edgecolor="none", fontsize="small")
 
 
 def _prediction(metrics: Mapping[str, np.ndarray], name: str) -> tuple[Any, Any] | None:

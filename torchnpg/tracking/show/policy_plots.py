@@ -1,4 +1,4 @@
-"""The picture of a policy."""
+"""Pictures over the states: of a policy, and of the transfer term."""
 
 import math
 from typing import Any
@@ -31,6 +31,35 @@ def policy(tables: Snapshot) -> Figure:
         image = _draw_table(ax, log_pi, reachable.nonzero()[:, 0].cpu().numpy(), tables)
     figure.colorbar(image, ax=ax, label="soft value" if tables.grid else "probability")
     return figure
+
+
+def transfer(by_state: Tensor, tables: Snapshot) -> Figure:
+    """Each state's part of the transfer term: on a grid's map, or else the largest as bars."""
+    figure, (ax,) = panels(size=(5.6, 4.6))
+    with_margins(figure, left=0.12 if tables.grid else 0.3, right=0.95, top=0.92, bottom=0.18)
+    draw_transfer(ax, by_state, tables)
+    return figure
+
+
+def draw_transfer(ax: Any, by_state: Tensor, tables: Snapshot) -> None:
+    values = by_state.cpu().numpy()
+    ax.set_title(f"The last step's transfer, {values.sum():.3g}, by state")
+    if not tables.grid:
+        states = np.argsort(-abs(values), kind="stable")[:20][::-1]
+        ax.barh(range(len(states)), values[states])
+        ax.set_yticks(range(len(states)), _labels(tables.state_names, states), parse_math=False)
+        ax.set(xlabel="d*(s) · E over π* of A/(1−γ) − ψᵀw", ylabel="state")
+        return
+    rows, cols, _ = tables.grid
+    if tables.reachable is not None:
+        values = np.where(tables.reachable.cpu().numpy(), values, np.nan)
+    cells = values[: rows * cols].reshape(rows, cols)
+    limit = np.nan_to_num(abs(cells)).max() or 1.0
+    image = ax.imshow(cells, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.set(xlabel="column", ylabel="row", facecolor="lightgrey")
+    ax.locator_params(integer=True)
+    ax.grid(False)
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)
 
 
 def _draw_grid(ax: Any, log_pi: Tensor, v: Tensor, hidden: Tensor, grid: Grid) -> Any:

@@ -1,0 +1,2 @@
+_target_: torchnpg.critics.Linear
+weights: uniform

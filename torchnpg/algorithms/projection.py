@@ -1,0 +1,143 @@
+"""The policy of a class that is nearest to a given one, and a search for better ones from there."""
+
+import copy
+import math
+import time
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torchnpg._checks as check
+from torchnpg._errors import ConvergenceWarning, TheoryWarning
+from torchnpg.algorithms.npg import NPG
+from torchnpg.fisher.forms import log_policy
+from torchnpg.fisher.jacobians import flatten, gradients, unflatten
+from torchnpg.mdp.model import MDP
+from torchnpg.mdp.validation import checked_distribution
+from torchnpg.policies.functional import call_pure, trainable
+from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
+from torchnpg.values.evaluation import Evaluation, checked_log_policy
+from torchnpg.values.log_domain import finite
+from torchnpg.values.objective import Objective
+
+SEARCH_STEPS, SEARCH_SECONDS, SEARCH_KL = 30, 10.0, 0.02
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A fitted copy of the policy.
+
+    Attributes:
+        kl: E KL(target ‖ policy) over the weighted states.
+        status: "converged" where rounding stopped the fit; else "iterations" or "time".
+    """
+
+    policy: nn.Module
+    kl: float
+    status: str
+
+
+@torch.inference_mode(False)
+def project(
+    mdp: MDP,
+    policy: nn.Module,
+    target: Any,
+    *,
+    weights: Any = None,
+    iterations: int = 500,
+    seconds: float | None = None,
+) -> Projection:
+    """Maximise E_{s∼weights, a∼target} log π(a|s) over the class of `policy`, which is left alone.
+
+    It takes L-BFGS steps. For a table or a log-linear policy the problem is convex, and they start
+    from θ = 0, unless θ is nearer. For a network they start from its weights, and end at a local
+    optimum. The nearest policy in KL need not be the best in value.
+
+    Args:
+        target: log-probabilities [S, A], or a policy.
+        weights: [S], summing to 1. By default the target's own visitation.
+        iterations, seconds: the limits. The time is looked at after each iteration.
+    """
+    from scipy.optimize import minimize  # slow to import, and most runs never come here
+
+    limit = math.inf if seconds is None else check.positive(seconds, "seconds")
+    deadline, iterations = time.monotonic() + limit, check.integer(iterations, "iterations")
+    if isinstance(policy, Policy) and policy.mask.shape == mdp.mask.shape:
+        mdp = mdp.restricted(policy.mask)  # a reference may have ruled actions out
+    log_policy(mdp, policy)
+    log_target = checked_log_policy(mdp, target() if isinstance(target, nn.Module) else target)
+    goal = Evaluation(mdp, log_target.detach(), 0.0)
+    if weights is not None:
+        weights = checked_distribution(weights, mdp.n_states, "weights", mdp.device)
+    nu = (goal.visitation if weights is None else weights)[:, None] * goal.pi
+    policy = _copied(policy)
+    parameters = trainable(policy)
+
+    def parts(x: np.ndarray) -> list[Tensor]:
+        return list(unflatten(torch.tensor(x, device=mdp.device), parameters))
+
+    @torch.enable_grad()
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        theta = [part.detach().requires_grad_() for part in parts(x)]
+        log_pi = call_pure(policy, policy, list(zip(parameters, theta, strict=True)))
+        kl = (nu * (finite(goal.log_pi) - log_pi.masked_fill(~mdp.mask, 0))).sum()
+        return kl.item(), flatten(gradients(kl, theta)).cpu().numpy()
+
+    def watch(_: np.ndarray) -> None:
+        if time.monotonic() > deadline:
+            raise StopIteration
+
+    x = flatten([p.detach().double() for p in parameters]).cpu().numpy()
+    if isinstance(policy, TabularPolicy | LogLinearPolicy):
+        x = min(x, np.zeros_like(x), key=lambda start: loss(start)[0])
+    options = {"maxiter": iterations, "maxfun": 25 * iterations, "maxcor": 20, "ftol": 0, "gtol": 0}
+    found = minimize(loss, x, jac=True, method="L-BFGS-B", callback=watch, options=options)
+    with torch.no_grad():
+        for parameter, part in zip(parameters, parts(found.x), strict=True):
+            parameter.copy_(part)
+    status = {1: "iterations", 99: "time"}.get(found.status, "converged")
+    return Projection(policy, max(float(found.fun), 0.0), status)
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where `search` ended, after so many steps from the projection."""
+
+    policy: nn.Module
+    evaluation: Evaluation
+    steps: int
+    out_of_time: bool
+
+
+def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor) -> Search:
+    """Project π* onto the policy's class, and go on by exact NPG in a trust region.
+
+    No iteration or step begins after `SEARCH_SECONDS`, of which the projection has half.
+    """
+    deadline, mdp, steps = time.monotonic() + SEARCH_SECONDS, objective.mdp, 0
+    start = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
+    eta = (1 - mdp.gamma) / (2 * tau) if tau else 1 / (mdp.reward_scale or 1.0)
+    with warnings.catch_warnings():  # only the exact value that it reaches is relied on
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", TheoryWarning)
+        optimizer = NPG(
+            start.policy, mdp, tau, eta, "auto", SEARCH_KL, reference=objective.reference
+        )
+        while steps < SEARCH_STEPS and time.monotonic() < deadline:
+            optimizer.step()
+            steps += 1
+    late = start.status == "time" or steps < SEARCH_STEPS
+    return Search(start.policy, optimizer.evaluate(), steps, late)
+
+
+def _copied(policy: nn.Module) -> nn.Module:
+    """It shares the tables that are no part of its state, such as features."""
+    tables = {id(x): x for x in vars(policy).values() if isinstance(x, Tensor)}
+    try:
+        return copy.deepcopy(policy, tables)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"the policy cannot be copied: {str(error).splitlines()[0]}") from None

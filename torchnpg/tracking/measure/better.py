@@ -1,0 +1,54 @@
+"""Whether a stationary run is at a local optimum: looking for a better policy of its class."""
+
+import shlex
+from pathlib import Path
+
+from torchnpg.algorithms.optimizer import PolicyOptimizer
+from torchnpg.algorithms.projection import SEARCH_KL, SEARCH_SECONDS, search
+from torchnpg.theory.trace import Trace
+from torchnpg.tracking.measure.endings import ending
+from torchnpg.tracking.store.better import BETTER, write_better
+from torchnpg.tracking.store.folder import Folder
+from torchnpg.tracking.trainee import Snapshot, Summary
+from torchnpg.values.evaluation import Evaluation
+
+_WORTH_TELLING = 0.01  # of the gap
+
+
+def looked_into(
+    stationary: Summary, optimizer: PolicyOptimizer, now: Evaluation, trace: Trace, folder: Path
+) -> Summary:
+    """The ending, with what the search found. A better policy is written to the run's folder."""
+    optimum, advice = trace.setting.optimum, stationary["next"]
+    what = stationary["text"].removesuffix(f". {advice}")
+    try:
+        found = search(optimizer.objective, optimizer.policy, now.tau, optimum.log_pi)
+    except ValueError as error:
+        return ending("stationary", f"{what}. No better policy was looked for: {error}", advice)
+    value, best = found.evaluation.value.item(), (now.mdp.rho @ optimum.v).item()
+    effort = f"projecting pi* onto the class and {found.steps} steps from there"
+    effort += f" ({'cut short at' if found.out_of_time else 'within'} {SEARCH_SECONDS:g} s)"
+    tried = {"value": value, "steps": found.steps, "seconds_allowed": SEARCH_SECONDS}
+    record = {"search": tried | {"out_of_time": found.out_of_time}}
+    if value - now.value <= _WORTH_TELLING * (best - now.value):
+        what += f". Nothing better was found by {effort}, which does not prove that there is none"
+        return ending("stationary", what, advice) | record
+    state = Snapshot(found.policy.state_dict(), log_pi=found.evaluation.log_pi)
+    write_better(folder / BETTER, state)
+    what += (
+        f". It is not the limit of the class: {effort} gave V(rho) = {value:.6g}, a gap of "
+        f"{max(best - value, optimum.error_bound):.2g}"
+    )
+    return ending("stationary", what, _how_to_start(folder)) | record | {"better_value": value}
+
+
+def _how_to_start(folder: Path) -> str:
+    if Folder(folder).read_record().source != "command":
+        return (
+            "If the run has a folder, start from that policy with a new optimizer, after\n"
+            f'policy.load_state_dict(torch.load(run.folder / "{BETTER}")["policy"])\n'
+            "Without one, start from npg.project(mdp, policy, npg.solve(mdp, tau).log_pi).policy"
+        )
+    path = folder / BETTER
+    path = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+    return f"Start from that policy:\ntorchnpg init={shlex.quote(str(path))} max_kl={SEARCH_KL}"
