@@ -33,7 +33,18 @@ from .shared import (
 Case = tuple[npg.MDP, Tensor, float, float | None]  # with its features, τ and η
 _CASES = ("suffice", "limit", "local", "collapse")
 _SAFE: dict[str, Any] = {"damping": 1e-9, "max_kl": 0.02}
-_HEADER = ["case", "method", "gap", "ending", "cause", "fit", "critic", "curvature", "better gap"]
+_HEADER = [
+    "case",
+    "method",
+    "gap",
+    "ending",
+    "cause",
+    "fit",
+    "critic",
+    "curvature",
+    "better gap",
+    "unverified",
+]
 _ERRORS = {
     "bound/q": "Theorem 2's bound on Q",
     "bound/bellman": "Bellman-residual bound",
@@ -126,7 +137,7 @@ def _trained(optimizer: npg.NPG, steps: int) -> tuple[npg.Run, bool]:
     """The run, and whether a step that would not be finite cut it short."""
     stopped = False
     with TemporaryDirectory() as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"V\(rho\) fell")  # the table says so
+        warnings.filterwarnings("ignore", r"V\(rho\) fell|this direction")  # the table says so
         with npg.Recorder(optimizer, scratch, pictures=False) as recorder:
             while recorder.step < steps and not stopped:
                 try:
@@ -144,10 +155,15 @@ def _row(run: npg.Run, stopped: bool) -> list[Any]:
     kind, gap = f"stopped at {run.step}" if stopped else ending["kind"], final["error/value"]
     better = ending.get("better_value")
     sizes = [gap, budget["fit"], budget["critic"], budget["curvature"]]
-    gap_text, *terms = (f"{x:.2g}" for x in sizes)
+    gap_text, *terms = map(_number, sizes)
+    doubted = run.summary["unverified_steps"] or None
     solved = kind in ("converged", "nearly there", "rare states")
-    found = None if better is None else f"{gap + final['value'] - better:.2g}"
-    return [gap_text, kind, None if solved else budget["cause"], *terms, found]
+    found = None if better is None else _number(gap + final["value"] - better)
+    return [gap_text, kind, None if solved else budget["cause"], *terms, found, doubted]
+
+
+def _number(x: float) -> str:
+    return f"{x:.3g}" if abs(x) > 1e-9 else "~0"
 
 
 def _floor(config: Config, results: Results, counts: list[int]) -> Figure:

@@ -21,7 +21,7 @@ _PROBLEMS = (
     "bandit chain cliffwalking forest frozenlake frozenlake8x8 garnet gridworld linear "
     "sutton_barto taxi two_state"
 )
-_FEATURES = "null aggregation coordinates image one_hot own radial_basis random tiles"
+_FEATURES = "aggregation coordinates image one_hot own radial_basis random tiles"
 _NAMES_A_KEY = re.compile(r"\b(eta|tau|epsilon|damping|max_kl)\b|\w=\w")
 _MOST_LINES, _MOST_COLUMNS = 17, 100
 
@@ -63,7 +63,8 @@ def drawn(rng: random.Random) -> list[str]:
     if critic == "linear":
         draw("critic.weights", "uniform policy")
     if policy != "tabular" or critic == "linear":  # Taxi has 3,000 one-hot features
-        draw("features", "aggregation radial_basis random" if problem == "taxi" else _FEATURES)
+        few = problem == "taxi"
+        draw("features", "aggregation radial_basis random" if few else _FEATURES, 0.9 + few)
     if algorithm in ("npg", "unregularized"):
         draw("damping", "0 1e-9 1e-3 auto", 0.3)
         draw("max_kl", "0.02 0.5", 0.3)
@@ -90,8 +91,13 @@ def tried(overrides: list[str]) -> tuple[str, str]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             job, outcome = build_job(config), "stopped"
-            options = {"schedule": job.schedule, "epsilon": config.epsilon, "progress": False}
-            result = npg.train(job.optimizer, job.steps, **options)
+            result = npg.train(
+                job.optimizer,
+                job.steps,
+                schedule=job.schedule,
+                epsilon=config.epsilon,
+                progress=False,
+            )
     except (ValueError, npg.ConvergenceError) as error:
         return outcome if _NAMES_A_KEY.search(str(error)) else "FAILED", str(error)
     except Exception as error:

@@ -52,6 +52,9 @@ def test_a_stored_run_opens_and_goes_on(stored, cli):
         np.testing.assert_array_equal(resumed.metrics[tag][:4], series)
     for tag in ("value", "error/q", "bound/q"):
         np.testing.assert_allclose(resumed.metrics[tag], unbroken.metrics[tag], rtol=0, atol=1e-11)
+    np.testing.assert_allclose(
+        resumed.metrics["budget/curvature"][4:], unbroken.metrics["budget/curvature"][4:], 1e-8
+    )
     assert [step for step, _ in logged(stored / "run", "value")] == list(range(7))
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -34,7 +35,7 @@ def test_verify_applies_every_claim(experiment):
         for claim, verdict in zip(table["claim"], table["verdict"], strict=True)
         if verdict == "holds"
     }
-    assert held == set(table["claim"]) and len(held) == 5 + 18 + 1
+    assert held == set(table["claim"]) and len(held) == 5 + 18 + 3
 
 
 def test_verify_fails_on_a_wrong_update(cli):
@@ -104,8 +105,29 @@ def test_solvers(experiment):
 
 
 def test_approximation(experiment):
-    data = experiment("approximation", "experiment.counts=[2,20]", "steps=20", "eta=0.5")
+    data = experiment(
+        "approximation",
+        "experiment.counts=[2,20]",
+        "steps=20",
+        "eta=0.5",
+        "experiment.cases=[suffice]",
+    )
     assert data["features=20"]["error/q"][-1] < 1e-6 < 0.1 < data["features=2"]["error/q"][-1]
+    methods = [series for name, series in data.items() if name.startswith("suffice/")]
+    assert len(methods) == 5 and all(x["error/value"][-1] < 1e-8 for x in methods)
+    assert all(np.abs(x["budget/residual"]).max() < 1e-12 for x in methods)
+
+
+def test_a_sample_of_combinations(cli):
+    cli("experiment=combinations", "experiment.count=8")
+    outcomes = [row["outcome"] for row in rows(Path("run/combinations.csv"))]
+    assert len(outcomes) == 8 and outcomes.count("finished") >= 5
+
+
+@pytest.mark.parametrize("error", [RuntimeError("singular"), ValueError("it went wrong")])
+def test_a_combination_fails_on_a_crash_or_an_unhelpful_message(cli, monkeypatch, error):
+    monkeypatch.setattr("torchnpg.PolicyOptimizer.step", Mock(side_effect=error))
+    assert str(error) in cli("experiment=combinations", "experiment.count=2", code=1).out
 
 
 def test_neural(experiment):

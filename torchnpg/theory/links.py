@@ -21,6 +21,8 @@ from torchnpg.theory.verdicts import skipped, verdict
 from torchnpg.values.log_domain import finite
 
 LINKS = ("gradient", "fisher", "solve", "least norm", "closed form")
+_ON_F = ("cg", "pinv", "dual")  # the solvers that square the condition number of √ν·Ψ
+_VOUCHED = 1e-6  # the relative error up to which such a solver calls its answer converged
 _EXACT = Settings.checked(0.0, None, None)
 
 
@@ -45,7 +47,7 @@ class Links:
             lambda: self.gradient(g),
             lambda: self.fisher(times, vectors),
             lambda: self.solve(w, settings, solved),
-            lambda: self.least_norm(w, settings),
+            lambda: self.least_norm(w, settings, solved),
             lambda: self.closed_form(w, settings, solved),
         )
         reports = Reports()
@@ -110,12 +112,13 @@ class Links:
             return replace(report, reason=note)
         return report
 
-    def least_norm(self, w: Given, settings: Settings) -> Report:
+    def least_norm(self, w: Given, settings: Settings, solved: CGResult | None) -> Report:
         """Whatever the weights are, F's range is the span of the scores."""
         route, size = self.route, w.values.norm().item()
         if settings.damping:
             return skipped("with damping the system has one solution")
         slack, decided = (64 + 4 * route.mdp.n_actions) * w.eps * size, True
+        condition = 1.0  # of the scores, along w
         if self.is_table and route.frequency is None:
             table, allowed = w.values.view(route.pi.shape), route.support
             level = (table * allowed).sum(1, keepdim=True) / allowed.sum(1, keepdim=True).clamp(
@@ -130,8 +133,16 @@ class Links:
             rounding = 64 * w.eps * self._norm * u.norm().item()
             slack += max(rounding, min(rounding * self._spread, check.EPS**0.5 * size))
             slack += self._cancellation(w)
+            condition = self._norm * u.norm().item() / (size or 1.0)
+            if route.frequency is not None:  # a sure action's score is tiny, yet in the span
+                decided = decided and bool(route.pi[route.support].max() < 1 - check.EPS**0.5)
+        squared = solved is not None and solved.solver in _ON_F
+        if squared:
+            slack += size * min(64 * w.eps * (condition * min(self._spread, 1e8)) ** 2, _VOUCHED)
         if not decided and stray.norm() > slack:
             return skipped("the scores are too ill-conditioned to tell their span")
+        if _doubts(solved, settings) and (squared or not self.is_table) and stray.norm() > slack:
+            return skipped("the solve does not vouch for its answer")
         return verdict("its part in F's null space", stray.norm(), slack, size, given=w)
 
     def _cancellation(self, w: Given) -> float:
@@ -209,3 +220,8 @@ class Links:
     @cached_property
     def _norm(self) -> float:
         return self.route.size_of_scores(self.route.support)
+
+
+def _doubts(solved: CGResult | None, settings: Settings) -> bool:
+    """Whether the solver itself said that F is too ill-conditioned for it. The run tells that."""
+    return bool(solved and not solved.converged and not settings.limited)

@@ -101,15 +101,17 @@ def _ending(
     if noisy and window > 1 and progress <= 0.5 * gap and gap < 0.5 * gaps[0]:
         return ending("critic", floor, "Give the critic more samples, or lower eta")
     if window > 1 and (not is_table or "linear_critic" in traits):
-        still = abs(progress) <= 1e-3 * min(gap, abs(gaps[0] - gap))
+        recent = gaps[-1 - window :]
+        still = np.ptp(recent) <= 1e-3 * min(gap, abs(gaps[0] - gap))
         if still and _last(metrics, "approx/effective_delta", 1) > _CONVERGED:
             if is_table:
                 return ending("critic", floor, _BETTER_CRITIC.capitalize())
             return _stationary(metrics, window, traits)
-        if (np.diff(gaps[-1 - window :]) > 0).sum() > window / 3 and summary["first_fall"]:
+        rises = np.diff(recent)
+        if ((rises > 0).sum() > window / 3 or rises.max() > gap / 2) and summary["first_fall"]:
             return ending(
                 "unstable",
-                f"the value {'rises and falls' if gaps[-1 - window :].argmin() else 'is falling'}; "
+                f"the value {'rises and falls' if rises.min() < 0 else 'is falling'}; "
                 f"the best step was {best}, within {gaps[best]:.3g} of the optimum",
                 remedy_for_falls(traits),
             )

@@ -285,7 +285,7 @@ class ExactTrainee(Trainee):
         optimizer, history = self.optimizer, self.meter.history
         now, group = self._at(history["tau"]), optimizer.param_groups[0]
         write_policy(folder / "policy.csv", now)
-        summary = known_model.problem(now.mdp) | {
+        summary: Summary = known_model.problem(now.mdp) | {
             "gamma": now.mdp.gamma,
             "tau": now.tau,
             "eta": optimizer.eta,

@@ -146,12 +146,15 @@ def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
     for colour, (label, values) in zip(COLOURS, terms.items(), strict=False):
         if np.nan_to_num(values).any():
             ax.plot(steps, values, color=colour, label=label)
-    # Linear below the least gap and logarithmic above, with a few decades at the most in between.
-    top = max(np.nan_to_num(abs(x)).max() for x in (gap, *terms.values())) or 1.0
-    least = np.nanmin(np.append(positive(gap), top))
-    decades = np.ceil(np.log10(top)) - (low := np.floor(np.log10(max(least, 1e-12 * top))))
-    ax.set_yscale("symlog", linthresh=10**low, linscale=max(1, decades / 6))
-    ax.yaxis.get_major_locator().set_params(numticks=9)
+    # Linear below the least gap, or below rounding, and logarithmic above.
+    top = max(np.nan_to_num(abs(x)).max() for x in (gap, *terms.values()))
+    least = max(np.nan_to_num(gap[1:]).min(initial=top), np.max(metrics["error/rounding"]), 1e-30)
+    low, high = int(np.floor(np.log10(least))), int(np.log10(max(top, least)) // 1)
+    ax.set_yscale("symlog", linthresh=10.0**low, linscale=max(1, (high - low) / 4))
+    ticks = 10.0 ** np.arange(high, low - 1, -((high - low) // 4 + 1))
+    bottom, ceiling = ax.get_ylim()
+    ax.set_yticks([*-ticks, 0, *ticks])
+    ax.set_ylim((bottom, ceiling) if top > least else (-least, least))
     ax.set(xlabel="step", ylabel="value", title="The error budget")
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.legend(frameon=True, framealpha=0.8, edgecolor="none", fontsize="small")
