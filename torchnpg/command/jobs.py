@@ -18,7 +18,7 @@ from torchnpg.command.build import Job, build_job
 from torchnpg.command.config import ADJUSTABLE, Config, key_of
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.command.request import Request, absolute, plain
-from torchnpg.command.stored import stored_config
+from torchnpg.command.stored import run_of, stored_config
 from torchnpg.tracking.loop import run_loop
 from torchnpg.tracking.recorder import Recorder
 from torchnpg.tracking.store.folder import Folder, Record
@@ -158,7 +158,7 @@ def _resumed(request: Request) -> Request:
 
 def _inheriting(request: Request) -> Request:
     """`init=` keeps the earlier run's problem and policy, except where this job names its own."""
-    folder, node = Folder(Path(str(request.config.init))), copy.deepcopy(request.node)
+    folder, node = run_of(Path(str(request.config.init))), copy.deepcopy(request.node)
     if folder.read_record().source != "command":
         return request
     old, default = asdict(stored_config(folder)), Config()

@@ -1,5 +1,6 @@
 """From a config to its model, its policy and its sampled agent."""
 
+import inspect
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -28,8 +29,8 @@ def build_mdp(config: Config) -> MDP:
     return construct(config.mdp).to(config.device)
 
 
-def build_policy(config: Config, mdp: MDP) -> nn.Module:
-    asked = []
+def offered_features(config: Config, mdp: MDP, asked: list[bool]) -> dict[str, Any]:
+    """What a policy or a critic may ask for. `asked` gets an entry whenever features are made."""
 
     def table(default: Callable[[MDP], Tensor]) -> Tensor:
         asked.append(True)
@@ -47,10 +48,22 @@ def build_policy(config: Config, mdp: MDP) -> nn.Module:
         "observations": partial(table, features.coordinates if mdp.grid else features.one_hot),
         "features": partial(pair_features),
     }
+    return offers
+
+
+def build_critic(config: Config, mdp: MDP) -> Any:
+    return construct(config.critic, offered_features(config, mdp, []))
+
+
+def build_policy(config: Config, mdp: MDP) -> nn.Module:
+    asked = [True] * ("features" in inspect.signature(target_of(config.critic)).parameters)
+    offers = offered_features(config, mdp, asked)
     with seeded(config.seed):
         policy = construct(config.policy, offers)
     if config.features and not asked:
-        raise ValueError("this policy takes no features: add policy=loglinear or policy=mlp")
+        raise ValueError(
+            "this policy takes no features: add policy=loglinear, policy=mlp or critic=linear"
+        )
     return policy.to(mdp.device)
 
 
@@ -102,6 +115,8 @@ def _on_environment(config: Config) -> dict[str, Any]:
     if kind is TabularPolicy:  # the default, which stands for the built-in perceptron
         return own
     if kind is mlp_policy and config.policy["activation"] == "tanh":
+        if config.policy.get("gain", "auto") != "auto":
+            raise ValueError("policy.gain is for a known model's states, so it goes with env=mdp")
         return own | {"hidden": [config.policy["width"]] * config.policy["depth"]}
     if kind is NeuralPolicy:
         observations, actions = spaces_of(config.env["id"], kwargs)

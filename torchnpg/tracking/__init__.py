@@ -7,7 +7,14 @@ kind of learner or a metric, and for writing an experiment's figures and tables.
 from torchnpg.tracking.measure.metric import Metric
 from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.tracking.show.board import Board
-from torchnpg.tracking.show.plots import COLOURS, log_scale, panels, positive, save_figure
+from torchnpg.tracking.show.plots import (
+    COLOURS,
+    draw_budget,
+    log_scale,
+    panels,
+    positive,
+    save_figure,
+)
 from torchnpg.tracking.show.spreadsheets import table, write_csv
 from torchnpg.tracking.trainee import Snapshot, Trainee
 
@@ -18,6 +25,7 @@ __all__ = [
     "Metric",
     "Snapshot",
     "Trainee",
+    "draw_budget",
     "log_scale",
     "panels",
     "positive",

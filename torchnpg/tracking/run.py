@@ -51,6 +51,19 @@ class Run:
             raise ValueError("this run has no known model, so its policy is no table to draw")
         return policy_plots.policy(self._tables or Snapshot({}, log_pi=self.log_pi))
 
+    def plot_budget(self) -> Figure:
+        """The error budget over the steps, and the last step's transfer term state by state."""
+        monitor = self._tables.monitor if self._tables else None
+        by_state = (
+            monitor["trace"].get("transfer") if "budget" in self.summary and monitor else None
+        )
+        if by_state is None or self._tables is None:
+            raise ValueError("only a finished exact run with diagnostics has an error budget")
+        figure, axes = plots.panels(1, 2)
+        plots.draw_budget(axes[0], self.metrics)
+        policy_plots.draw_transfer(axes[1], by_state, self._tables)
+        return figure
+
     def __repr__(self) -> str:
         unfinished = f", at step {self.step:,}" * (self.summary["status"] != "finished")
         return describe(self.summary).replace(
