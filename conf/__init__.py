@@ -1,1 +1,5 @@
-"""The command's YAML, shipped as `torchnpg.conf`."""
+"""The command's YAML, shipped as `torchnpg.conf`. Hydra imports this before it reads any."""
+
+from torchnpg.command.schema import register
+
+register()

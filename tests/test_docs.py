@@ -11,6 +11,7 @@ import yaml
 import torchnpg as npg
 from torchnpg._nested import flatten
 from torchnpg.command import Config
+from torchnpg.command.config import ROLLOUTS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -62,7 +63,7 @@ def test_links_and_named_tests_exist():
 
 
 def test_every_config_key_is_documented():
-    keys = set(flatten(asdict(Config())))
+    keys = {*flatten(asdict(Config())), *ROLLOUTS} - {"_target_"}
     for path in (ROOT / "conf").glob("*/*.yaml"):
         values = yaml.safe_load(path.read_text(encoding="utf-8"))
         keys |= {path.stem, *values.get(path.parent.name, values)} - {"_target_", "defaults"}
@@ -76,6 +77,7 @@ def test_every_public_name_is_documented():
             npg,
             npg.theory,
             npg.critics,
+            npg.lqr,
             npg.features,
             npg.problems,
             npg.tracking,

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "mdp",
     "values",
+    "lqr",
     "policies",
     "fisher",
     "algorithms",
@@ -21,7 +22,7 @@ LAYERS = [
 
 
 def nodes(folder, kind):
-    for path in sorted((ROOT / folder).rglob("*.py")):
+    for path in sorted([*(ROOT / folder).rglob("*.py"), *ROOT.glob(f"{folder}.py")]):
         tree = ast.parse(path.read_text(encoding="utf-8"))
         yield from (node for node in ast.walk(tree) if isinstance(node, kind))
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from torchnpg._lazy import export as _export
 
 if TYPE_CHECKING:
-    from torchnpg import command, theory, tracking
+    from torchnpg import command, lqr, theory, tracking
     from torchnpg._errors import ConvergenceError, ConvergenceWarning, TheoryWarning
     from torchnpg.algorithms import critics
     from torchnpg.algorithms.baselines import (
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from torchnpg.mdp.model import MDP, Grid
     from torchnpg.mdp.policy_file import read_policy
     from torchnpg.policies import features
+    from torchnpg.policies.families import Family
     from torchnpg.policies.neural import NeuralPolicy, mlp_policy
     from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
     from torchnpg.sampling.agent import SampledNPG
@@ -69,6 +70,7 @@ __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
     "Evaluation",
+    "Family",
     "Fisher",
     "Grid",
     "LogLinearPolicy",
@@ -105,6 +107,7 @@ __all__ = [
     "load_mdp",
     "load_policy",
     "load_run",
+    "lqr",
     "mlp_policy",
     "module_fisher",
     "natural_gradient",
@@ -145,12 +148,14 @@ _export(
         "fisher.forms": "fisher module_fisher",
         "fisher.natural": "natural_gradient policy_gradient",
         "fisher.solvers.cg": "CGResult conjugate_gradient",
+        "lqr": "lqr",
         "mdp.gym": "from_gymnasium",
         "mdp.layouts": "from_mdptoolbox from_quantecon",
         "mdp.load": "load_mdp",
         "mdp.model": "Grid MDP",
         "mdp.policy_file": "read_policy",
         "mdp.problems": "problems",
+        "policies.families": "Family",
         "policies.features": "features",
         "policies.neural": "NeuralPolicy mlp_policy",
         "policies.softmax": "LogLinearPolicy Policy TabularPolicy",

@@ -83,3 +83,11 @@ def _machine_memory() -> int:
     with contextlib.suppress(ValueError, OSError):  # a container may be given less
         memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return memory
+
+
+def device(name: torch.device | str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:200]
+        raise ValueError(f"device {str(name)!r} is not available: {reason}") from None

@@ -1,16 +1,8 @@
 # @package _global_
-env:
-  _target_: torchnpg.SampledNPG
-  n_envs: 16
-  batch_size: 1024
-  cg_iterations: 10
-  gae_lambda: 0.95
-  weighting: undiscounted
-  normalize: null
-  critic_lr: 1.0e-3
-  critic_updates: 40
-  critic_batch: 256
-  max_episode_steps: null
+defaults:
+  - /rollouts_schema@env
+  - _self_
+
 damping: 0.01
 max_kl: 0.01
 eta: 0.1

@@ -25,6 +25,9 @@ def without_times(folder):
         "env=acrobot env.max_episode_steps=20",
         "env=lunarlander",
         "env=gymnasium env.id=Blackjack-v1",
+        "env=pendulum",
+        "env=mujoco env.id=Hopper-v5",
+        "env=lqr",
         "env=mdp mdp=frozenlake",
         "env=mdp mdp=taxi policy=mlp policy.width=4 env.max_episode_steps=20",
         "env=mdp mdp=linear policy=loglinear reference=uniform",
@@ -43,7 +46,9 @@ def test_every_environment_trains_and_resumes(cli, env):
         assert run.step == 3 and "may differ" in out
     assert (run.metrics["kl/step"][1:] <= run.config["max_kl"]).all()
     assert [tag for tag in run.metrics if f"`{tag}`" not in DOCUMENTED] == []
-    assert ({"error/value", "kl/to_optimal", "audit/cosine"} <= set(run.metrics)) == ("mdp" in env)
+    assert ({"error/value", "kl/to_optimal", "audit/cosine"} <= set(run.metrics)) == (
+        "mdp" in env or "lqr" in env
+    )
 
 
 def test_a_loaded_policy_plays_from_raw_observations(cli):
@@ -79,7 +84,6 @@ class Spoiled(gymnasium.Wrapper):
 
 
 def test_errors_name_the_cause_and_keep_the_checkpoint(cli, monkeypatch):
-    assert "continuous" in cli("env=gymnasium", "env.id=Pendulum-v1", to="a", code=1).err.lower()
     spec = gymnasium.envs.registration.EnvSpec(
         "Spoiled-v0", lambda: Spoiled(gymnasium.make("CartPole-v1"))
     )

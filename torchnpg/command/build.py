@@ -16,10 +16,12 @@ from torchnpg.command.learners import (
     build_critic,
     build_mdp,
     build_policy,
-    samples_model,
 )
+from torchnpg.command.misplaced import samples_model
 from torchnpg.command.stored import build_reference, start_from
 from torchnpg.mdp.model import MDP
+from torchnpg.sampling.agent import SampledNPG
+from torchnpg.sampling.settings import AUTOMATIC
 from torchnpg.tracking.loop import step_count
 
 
@@ -75,9 +77,14 @@ def _sampled(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
         raise ValueError("training from rollouts is by NPG, so leave algo out")
     if config.critic["_target_"] != "torchnpg.critics.Exact":
         raise ValueError("training from rollouts learns its own critic, so leave critic out")
-    config = replace(config, tau=_tau(config, None))
+    if config.tau is not None or "tau" in config.algo:
+        config = replace(config, tau=_tau(config, None))
     mdp = (mdp or build_mdp(config)) if samples_model(config) else None
     agent = build_agent(config, mdp, build_reference(config, mdp))
+    if isinstance(agent, SampledNPG):  # the record says what each null came to
+        found = {key: getattr(agent.options, key) for key in AUTOMATIC}
+        config = replace(config, tau=found["tau"], damping=found["damping"])
+        config.env = {key: found.get(key) if x is None else x for key, x in config.env.items()}
     budget = config.env_steps if config.steps is None else None
     return config, agent, step_count(agent, config.steps, budget)
 

@@ -1,7 +1,6 @@
 """The command's entry point. It imports torch only once the config is known to be good."""
 
 import os
-import re
 import shlex
 import shutil
 import sys
@@ -11,19 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from hydra.utils import get_original_cwd
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchnpg._errors import ConvergenceError, Stopped
 from torchnpg.command.arguments import for_hydra
-from torchnpg.command.config import Config
 from torchnpg.command.request import Request, absolute, plain
+from torchnpg.command.schema import register
 
 _EXPECTED = (
     ValueError,
@@ -34,7 +32,7 @@ _EXPECTED = (
     OmegaConfBaseException,
 )
 _HINTS = {
-    "Key 'gamma'": "The discount is mdp.gamma, and needs an mdp=... to belong to.",
+    "Key 'gamma'": "The discount is mdp.gamma, or with an env=... env.gamma.",
     "Key 'path'": "A path needs mdp=file or features=file.",
     "override 'env.": "A key under env needs an env=... that has it.",
 }
@@ -49,10 +47,7 @@ def main() -> None:
         return
     wants_traceback = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on to us
-    ConfigStore.instance().store(name="schema", node=Config)
-    OmegaConf.register_new_resolver("torchnpg.slug", _slug, replace=True)
-    OmegaConf.register_new_resolver("torchnpg.if_new", _if_new, replace=True)
-    OmegaConf.register_new_resolver("torchnpg.hydra_folder", _hydra_folder, replace=True)
+    register()
     sys.argv[1:] = for_hydra(sys.argv[1:])
     try:
         hydra.main("pkg://torchnpg.conf", "config", version_base="1.3")(_job)()
@@ -77,9 +72,8 @@ def _job(node: DictConfig) -> None:
     in_sweep = runtime.mode == RunMode.MULTIRUN
     choices = {key: x for key, x in runtime.runtime.choices.items() if not key.startswith("hydra/")}
     folder = Path(runtime.runtime.output_dir)
-    request = Request(
-        plain(node), folder, list(runtime.overrides.task), choices, _threads(runtime), node
-    )
+    overrides = list(runtime.overrides.task)
+    request = Request(plain(node), folder, overrides, choices, _threads(runtime), node)
     if not (in_sweep or request.config.resume):  # a sweep's job fails later, where it is recorded
         request.config.check()
     if (home := get_original_cwd()) not in sys.path:  # for a _target_ in the user's own file
@@ -88,6 +82,10 @@ def _job(node: DictConfig) -> None:
     from torchnpg.command import jobs, sweeps
 
     if request.config.report:
+        if ignored := sorted(
+            x for x in request.overridden - {"report"} if not x.startswith("log.")
+        ):
+            print(f"warning: a report ignores {', '.join(ignored)}", file=sys.stderr)
         print(sweeps.report(absolute(request.config.report)))
         return
     with warnings.catch_warnings():
@@ -139,20 +137,3 @@ def _message(error: BaseException) -> str:
         text = f"{text.splitlines()[0]} {_message(error.__cause__)}"
         text += "".join(f". {hint}" for key, hint in _HINTS.items() if key in text)
     return text or type(error).__name__
-
-
-def _slug(text: str) -> str:
-    text = re.sub(r"[^\w=,.+-]+", "_", str(text).replace("'", ""))
-    return f"_{text.encode()[:100].decode(errors='ignore')}" if text else ""
-
-
-def _if_new(new: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
-    """Resuming and reporting make no folder of their own."""
-    return otherwise if _root_.get("resume") or _root_.get("report") else new
-
-
-def _hydra_folder(*, _root_: DictConfig) -> str | None:
-    """Hydra's own copy of the config is not written over that of an earlier run."""
-    output = OmegaConf.select(_root_, "hydra.runtime.output_dir")
-    taken = output and Path(output, "run.json").exists()
-    return None if taken else _if_new(".hydra", None, _root_=_root_)

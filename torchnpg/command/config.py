@@ -1,9 +1,10 @@
 """The config schema, and the checks that need no torch. docs/config.md explains every key."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torchnpg._scalars as check
+from torchnpg.sampling.settings import Settings, checked_keys
 
 DEFAULT_TAU = 0.01
 DEFAULT_STEPS = 100
@@ -20,6 +21,18 @@ ADJUSTABLE = (
     "mdp.path",
     "features.path",
 )
+# The keys under `env` that every option has. The other settings are shared with exact runs.
+_SHARED = ("tau", "seed", "damping", "max_kl", "eta", "solver")
+ROLLOUTS: dict[str, Any] = {
+    "_target_": "torchnpg.SampledNPG",
+    **{
+        own.name: list(own.default) if isinstance(own.default, tuple) else own.default
+        for own in fields(Settings)
+        if own.name not in _SHARED
+    },
+    "critic": None,
+    "wrappers": [],
+}
 
 
 @dataclass
@@ -29,6 +42,8 @@ class Log:
     spectrum_every: int = 10
     progress: bool = True
     episodes: int = 20
+    evaluate_every: int | None = None
+    info: Any = field(default_factory=list)  # keys, or one key
 
 
 @dataclass
@@ -53,7 +68,7 @@ class Config:
     tau: float | None = None
     epsilon: float | None = None
     eta: float | None = None
-    damping: Any = 0.0  # a number, or "auto"
+    damping: Any = 0.0  # a number, "auto", or with `env` None
     max_kl: float | None = None
     reference: str | None = None
     anneal: Annealing = field(default_factory=Annealing)
@@ -106,11 +121,14 @@ class Config:
             "anneal.steps": (self.anneal.steps, 1),
             "log.spectrum_every": (self.log.spectrum_every, 1),
             "log.episodes": (self.log.episodes, 0),
+            "log.evaluate_every": (self.log.evaluate_every, 1),
         }
         for name, (count, least) in counts.items():
             if count is not None:
                 check.integer(count, name, least)
-        check.damping(self.damping)
+        checked_keys(self.log.info)
+        if self.damping is not None or not self.env:
+            check.damping(self.damping)
         for node in (self.mdp, self.env):
             own = isinstance(node, dict) and str(node.get("_target_")).startswith("torchnpg.")
             if own and node.get("gamma") is not None:

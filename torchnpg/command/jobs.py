@@ -17,13 +17,12 @@ from torchnpg._nested import flatten
 from torchnpg.command.build import Job, build_job
 from torchnpg.command.config import ADJUSTABLE, Config, key_of
 from torchnpg.command.instantiate import construct, target_of
-from torchnpg.command.request import Request, absolute, plain
+from torchnpg.command.misplaced import HONOURED, settled
+from torchnpg.command.request import DEFAULT_CHOICES, Request, absolute, plain
 from torchnpg.command.stored import run_of, stored_config
 from torchnpg.tracking.loop import run_loop
 from torchnpg.tracking.recorder import Recorder
 from torchnpg.tracking.store.folder import Folder, Record
-
-_DEFAULT_CHOICES = {"mdp": "gridworld", "policy": "tabular"}
 
 
 def run(request: Request) -> tuple[Path, bool]:
@@ -39,6 +38,10 @@ def run(request: Request) -> tuple[Path, bool]:
 
 
 def _train(request: Request) -> bool:
+    if not request.resumed:
+        request = replace(
+            request, config=settled(request.config, request.given, request.overridden)
+        )
     folder, config = Folder(request.folder), request.config
     with ExitStack() as stack:
         with folder.locked():
@@ -57,6 +60,8 @@ def _train(request: Request) -> bool:
             episodes=config.log.episodes,
             checkpoint_every=config.checkpoint_every,
             epsilon=config.epsilon,
+            evaluate_every=config.log.evaluate_every,
+            info=config.log.info,
         )
         record = Record(asdict(job.config), request.overrides)
         recorder.describe_as(record, _labels(record, request), ADJUSTABLE)
@@ -132,7 +137,10 @@ def _completed(request: Request) -> Request:
             {x.replace("'", "") for x in own if key_of(x) not in ADJUSTABLE}
             for own in (record.overrides, request.overrides)
         )
-        if old == new and record.source == "command" and "solver" not in record.config["algo"]:
+        ignored_then = record.config.get("env") and request.overridden & HONOURED.keys()
+        if (old, record.source) == (new, "command") and (
+            "solver" not in record.config["algo"] or (ignored_then and record.format_version < 3)
+        ):
             adjustments = [x for x in request.overrides if key_of(x) in ADJUSTABLE]
             return _resumed(replace(request, overrides=adjustments))
     return _inheriting(request) if request.config.init else request
@@ -165,7 +173,9 @@ def _inheriting(request: Request) -> Request:
 
     def is_own(key: str) -> bool:
         if key in request.choices:
-            return key in request.overridden or request.choices[key] != _DEFAULT_CHOICES.get(key)
+            return key in request.overridden or request.choices[key] != DEFAULT_CHOICES.get(key)
+        if key in DEFAULT_CHOICES:  # of a composed config, whose choices are not known
+            return key in request.overridden
         return key in request.overridden or node.get(key) != getattr(default, key)
 
     groups = ["mdp", "env", *["policy", "features"] * (not is_own("policy"))]

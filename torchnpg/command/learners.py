@@ -12,15 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torchnpg._checks as check
 import torchnpg.policies.features as features
 from torchnpg._random import seeded
-from torchnpg.command.config import DEFAULT_TAU, Config
+from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.neural import NeuralPolicy, mlp_policy
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.sampling.environments.sources import to_gymnasium
+from torchnpg.sampling.environments.actions import Actions
+from torchnpg.sampling.environments.sources import spaces_of, to_gymnasium
 
 
 def build_mdp(config: Config) -> MDP:
@@ -67,26 +69,51 @@ def build_policy(config: Config, mdp: MDP) -> nn.Module:
     return policy.to(mdp.device)
 
 
-def samples_model(config: Config) -> bool:
-    """Whether the rollouts are of `mdp`, and not of an environment with an id."""
-    return "id" not in config.env
-
-
 def build_agent(config: Config, mdp: MDP | None, reference: Any = None) -> SampledNPG:
     """`mdp` is the model to sample, if the config names no environment."""
-    node = {key: value for key, value in config.env.items() if key not in ("id", "kwargs")}
-    offers = {"tau": DEFAULT_TAU if config.tau is None else config.tau, "reference": reference}
-    offers |= {key: getattr(config, key) for key in ("eta", "max_kl", "damping", "seed")}
-    offers["solver"] = config.algo.get("solver", "auto")
     if isinstance(config.damping, str):
         raise ValueError("training from rollouts needs a number for damping, such as 0.01")
-    for key in ("samples", "cg_tol", "cg_iterations"):
-        if config.algo.get(key) is not None:
-            warnings.warn(
-                f"algo.{key} is ignored: a sampled run's keys are under env", stacklevel=1
-            )
-    own = _on_model(config, mdp) if mdp else _on_environment(config)
-    return construct(node, offers | own)
+    offers = {key: getattr(config, key) for key in ("tau", "eta", "max_kl", "damping", "seed")}
+    offers |= {"solver": config.algo.get("solver", "auto"), "reference": reference}
+    offers["wrappers"] = [_with_objects(own) for own in _listed(config.env.get("wrappers"))]
+    offers |= _on_model(config, mdp) if mdp else _on_environment(config, offers["wrappers"])
+    if config.env.get("critic"):
+        offers["critic"] = _network(config, config.env["critic"], offers)
+    node = {
+        key: value
+        for key, value in config.env.items()
+        if key not in ("id", "kwargs", "problem", "wrappers", "critic")
+        and not (key in offers and value == ROLLOUTS.get(key, ...))
+    }
+    for key in sorted(node.keys() & offers.keys() & ROLLOUTS.keys()):
+        warnings.warn(f"env.{key} takes the place of what policy says", stacklevel=1)
+    agent = construct(node, offers)
+    if isinstance(agent, SampledNPG):
+        agent.policy.to(check.device(config.device))
+    return agent
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value] * bool(value)
+
+
+def _with_objects(wrapper: Any) -> Any:
+    """An argument of a wrapper may be a `_target_` too."""
+    if not isinstance(wrapper, dict):
+        return wrapper
+    return {
+        key: construct(x) if isinstance(x, dict) and "_target_" in x else x
+        for key, x in wrapper.items()
+    }
+
+
+def _network(config: Config, node: Any, given: dict[str, Any]) -> nn.Module:
+    """The user's, which may ask for the spaces of the environment in `given`."""
+    observations, actions = spaces_of(given["env"], given.get("env_kwargs", {}), given["wrappers"])
+    offers = {"observation_space": observations, "action_space": actions, "seed": config.seed}
+    with seeded(config.seed):
+        net = construct(node, offers | {"n_actions": Actions(actions).outputs})
+    return net.to(check.device(config.device))
 
 
 def _on_model(config: Config, mdp: MDP) -> dict[str, Any]:
@@ -107,11 +134,12 @@ def _on_model(config: Config, mdp: MDP) -> dict[str, Any]:
     raise ValueError("env=mdp takes policy=tabular, loglinear, mlp, or module on one array")
 
 
-def _on_environment(config: Config) -> dict[str, Any]:
+def _on_environment(config: Config, wrappers: list[Any]) -> dict[str, Any]:
     if config.features:
         raise ValueError("features are of a known model's states, so they go with env=mdp alone")
-    kind, kwargs = target_of(config.policy), config.env.get("kwargs") or {}
-    own = {"env": config.env["id"], "env_kwargs": kwargs, "net": None}
+    kind, node = target_of(config.policy), config.env
+    env = construct(node["problem"]) if "problem" in node else node["id"]
+    own = {"env": env, "env_kwargs": node.get("kwargs") or {}, "net": None, "wrappers": wrappers}
     if kind is TabularPolicy:  # the default, which stands for the built-in perceptron
         return own
     if kind is mlp_policy and config.policy["activation"] == "tanh":
@@ -119,10 +147,7 @@ def _on_environment(config: Config) -> dict[str, Any]:
             raise ValueError("policy.gain is for a known model's states, so it goes with env=mdp")
         return own | {"hidden": [config.policy["width"]] * config.policy["depth"]}
     if kind is NeuralPolicy:
-        observations, actions = spaces_of(config.env["id"], kwargs)
-        offers = {"n_actions": actions, "observation_space": observations, "seed": config.seed}
-        with seeded(config.seed):
-            net = construct(config.policy["net"], offers).to(config.device)
+        net = _network(config, config.policy["net"], own)
         return own | {"net": net, "output": config.policy.get("output", "logits")}
     raise ValueError(
         "an environment takes the default policy, policy=mlp with tanh, or policy=module"

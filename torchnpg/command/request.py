@@ -1,14 +1,19 @@
 """What one job was asked to do, as plain values."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 
 from torchnpg._nested import flatten
 from torchnpg.command.config import Config, key_of
+
+DEFAULT_CHOICES = {"mdp": "gridworld", "policy": "tabular", "algo": "npg", "critic": "exact"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,28 @@ class Request:
     def overridden(self) -> set[str]:
         return set(map(key_of, self.overrides))
 
+    @property
+    def given(self) -> set[str]:
+        """The keys that were overridden, or that a config file of the user's has changed."""
+        return self.overridden | set(changes(self.config))
+
+
+def changes(config: Config) -> dict[str, Any]:
+    """What differs from the default config. A group with another `_target_` is one entry."""
+    own, default = asdict(config), asdict(Config())
+    for group, option in DEFAULT_CHOICES.items():
+        text = files("torchnpg.conf").joinpath(group, f"{option}.yaml").read_text("utf-8")
+        default[group] = yaml.safe_load(text)
+    default["algo"] |= {key: own[key] for key in ("damping", "max_kl")}  # as it interpolates them
+    found = {}
+    for key, node in own.items():
+        if isinstance(node, dict) and node.get("_target_") != (default[key] or {}).get("_target_"):
+            found[key] = node.get("_target_")
+        else:
+            then, now = (flatten({key: x}) for x in (default[key], node))
+            found |= {name: x for name, x in now.items() if x != then.get(name)}
+    return found
+
 
 def plain(node: DictConfig) -> Config:
     values: Any = OmegaConf.to_container(node, resolve=True)
@@ -55,4 +82,5 @@ def plain(node: DictConfig) -> Config:
 
 
 def absolute(path: str) -> Path:
-    return Path(get_original_cwd(), Path(path).expanduser())
+    home = get_original_cwd() if HydraConfig.initialized() else Path.cwd()
+    return Path(home, Path(path).expanduser())

@@ -1,49 +1,76 @@
 """Policies from the folders of earlier runs."""
 
+import json
 import math
 import os
+import re
 import warnings
 from contextlib import closing
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchnpg.command.config import Config
+from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.learners import (
     build_agent,
     build_mdp,
     build_policy,
     importing_from_here,
-    samples_model,
 )
+from torchnpg.command.misplaced import samples_model
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
+from torchnpg.sampling.actor import Actor
+from torchnpg.sampling.environments.spaces import rebuilt
+from torchnpg.sampling.environments.wrappers import of_observations
+from torchnpg.sampling.parts import MaskTable
+from torchnpg.sampling.settings import Settings
+from torchnpg.tracking.measure.sampled_trainee import best_of
 from torchnpg.tracking.store.better import read_better
-from torchnpg.tracking.store.folder import Folder
+from torchnpg.tracking.store.folder import Folder, Record
 from torchnpg.tracking.trainee import Snapshot
 from torchnpg.values.log_domain import finite
 
 
-def load_policy(folder: str | os.PathLike[str]) -> nn.Module:
-    """The trained module of a command's run, as of its last checkpoint.
+def load_policy(
+    folder: str | os.PathLike[str], best: bool = False, *, net: nn.Module | None = None
+) -> nn.Module:
+    """The trained module of a run, as of its last checkpoint.
 
-    For an exact run, `policy()` is log π [S, A]. For a run from rollouts, `policy(observations)`
-    gives the logits of a batch of raw observations.
+    For an exact run of the command, `policy()` is log π [S, A]. For a run from rollouts,
+    `policy.act(observation)` is an action, and `policy(observations)` gives the logits or the
+    distribution of a batch of raw observations.
 
     It calls the `_target_`s in the folder's config, so load only folders that you trust.
+
+    Args:
+        best: take the policy whose evaluation was best, of a run with `evaluate_every`.
+        net: for a script's run from rollouts with a network of its own, one like it to load into.
     """
     files = Folder(Path(folder).expanduser())
-    config, snapshot = stored_config(files), files.read_checkpoint().snapshot
+    record, checkpoint = files.read_record(), files.read_checkpoint()
+    snapshot = checkpoint.snapshot
+    if best and not best_of(snapshot):
+        raise ValueError(
+            f"{files.path} has no best policy: that is kept by a run from rollouts with "
+            "log.evaluate_every, once it has evaluated"
+        )
     with importing_from_here(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the run itself has given them
+        if record.source != "command" and "action space" in checkpoint.identity:
+            return _as_trained(_actor_of(record, checkpoint.identity, net), snapshot, best, files)
+        config = stored_config(files)
+        if net is not None:
+            raise ValueError(f"{files.path} says how to build its network, so leave net out")
         if config.env:
-            with closing(
-                build_agent(config, build_mdp(config) if samples_model(config) else None)
-            ) as agent:
-                return _loaded(agent.policy, snapshot, files)
+            config.env["n_envs"] = 1
+            mdp = build_mdp(config) if samples_model(config) else None
+            with closing(build_agent(config, mdp)) as agent:
+                return _as_trained(agent.policy, snapshot, best, files)
         policy = _loaded(build_policy(config, build_mdp(config)), snapshot, files)
     assert snapshot.log_pi is not None
     if isinstance(policy, Policy) and config.reference:  # which may have ruled actions out
@@ -60,6 +87,35 @@ def load_policy(folder: str | os.PathLike[str]) -> nn.Module:
     return policy
 
 
+def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -> Actor:
+    """That of a script's run, from the spaces and the settings that it stored."""
+    options = {own.name: record.config.get(own.name) for own in fields(Settings)}
+    options = {key: value for key, value in options.items() if value is not None}
+    if built_in := re.fullmatch(r"(?:perceptron|convolutional)(\[.*\])", record.config["net"]):
+        options["hidden"] = json.loads(built_in[1])
+    elif net is None:
+        raise ValueError(
+            f"this run trained a {record.config['net']}, so pass one like it: net=... Its weights "
+            "are then replaced"
+        )
+    return Actor(
+        net, *(rebuilt(identity[f"{x} space"]) for x in ("observation", "action")), **options
+    )
+
+
+def _as_trained(actor: Actor, snapshot: Snapshot, best: bool, folder: Folder) -> nn.Module:
+    """With the weights, the masks and the wrappers' moments of training."""
+    state, kept = snapshot.optimizer, best_of(snapshot) if best else None
+    actor.as_released(state.get("released", True))
+    _loaded(actor, Snapshot(kept["policy"]) if kept else snapshot, folder)
+    actor.outside_masks = state.get("masks", actor.outside_masks)
+    if snapshot.log_pi is not None and getattr(actor.layout.space, "n", 0) == len(snapshot.log_pi):
+        actor.allowed = MaskTable((snapshot.log_pi > -math.inf).numpy())
+    actor.statistics = (kept or state["environments"] or {}).get("statistics") or {}
+    actor.needs_statistics = of_observations(actor.statistics)
+    return actor
+
+
 def stored_config(folder: Folder) -> Config:
     record = folder.read_record()
     if record.source != "command":
@@ -73,6 +129,11 @@ def stored_config(folder: Folder) -> Config:
         raise ValueError(
             f"{folder.path} holds an experiment, which has no policy to load or resume"
         )
+    # The keys that came after it was stored. Neither changes a run that has its weights.
+    if config.env and config.env.get("_target_") == ROLLOUTS["_target_"]:
+        config.env = ROLLOUTS | config.env
+    if (config.policy or {}).get("_target_") == "torchnpg.mlp_policy":
+        config.policy.setdefault("gain", "auto")
     return config
 
 

@@ -57,7 +57,7 @@ def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) ->
         env = make_environment(env, kwargs)
     elif kwargs:
         raise ValueError(f"{sorted(kwargs)} can be given with an id, not with an environment")
-    layers = _layers(env)
+    layers = layers_of(env)
     tables = [env if _is_table(env) else _own(layer, "P") for layer in layers]
     depth = next((i for i, table in enumerate(tables) if _is_table(table)), None)
     if depth is None:
@@ -119,15 +119,14 @@ def make_environment(env_id: str, kwargs: Mapping[str, Any]) -> Any:
                     warnings.warn(f"this Gymnasium has no {asked}; using {env_id}", stacklevel=3)
         return gymnasium.make(env_id, **kwargs)
     except (gymnasium.error.DependencyNotInstalled, ImportError) as error:
-        advice = (
-            'Install the extra: pip install ".[box2d]"' if "box2d" in str(error).lower() else error
-        )
+        extra = next((name for name in ("box2d", "mujoco") if name in str(error).lower()), None)
+        advice = f'Install the extra: pip install ".[{extra}]"' if extra else error
         raise ValueError(f"{env_id} needs a package that is not installed. {advice}") from None
     except (gymnasium.error.Error, TypeError, KeyError) as error:
         raise ValueError(f"Gymnasium cannot make {env_id} with {kwargs}: {error!r}") from None
 
 
-def _layers(env: Any) -> list[Any]:
+def layers_of(env: Any) -> list[Any]:
     """The wrappers from the outside in, then the environment."""
     layers = [env]
     while getattr(layers[-1], "unwrapped", layers[-1]) is not layers[-1]:

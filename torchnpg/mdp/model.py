@@ -67,7 +67,7 @@ class MDP:
         device: torch.device | str | None = None,
     ) -> None:
         self.gamma = check.discount(gamma)
-        self.device = _usable(device or (P.device if isinstance(P, Tensor) else "cpu"))
+        self.device = check.device(device or (P.device if isinstance(P, Tensor) else "cpu"))
         if not validation.is_sparse(P):
             P = check.as_tensor(P, "P", self.device)
         self.n_states, self.n_actions = shape = validation.dimensions(P)
@@ -153,7 +153,7 @@ class MDP:
         return MDP(**arguments, device=self.device)
 
     def to(self, device: torch.device | str) -> "MDP":
-        if _usable(device) == self.device:
+        if check.device(device) == self.device:
             return self
         return MDP(**self._arguments(), device=device)
 
@@ -226,11 +226,3 @@ class MDP:
         result = torch.where(self.mask[:, :, None], result, 0.0).contiguous()
         check.require_finite(result, "features")
         return result
-
-
-def _usable(device: torch.device | str) -> torch.device:
-    try:
-        return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0][:200]
-        raise ValueError(f"device {str(device)!r} is not available: {reason}") from None

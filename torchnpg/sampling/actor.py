@@ -19,7 +19,7 @@ from torchnpg.sampling.built_in import Convolutional, perceptron
 from torchnpg.sampling.environments.actions import Actions
 from torchnpg.sampling.environments.boundary import MASK, Boundary, read_mask, require_choice
 from torchnpg.sampling.environments.codes import Layout
-from torchnpg.sampling.environments.wrappers import method_of
+from torchnpg.sampling.environments.wrappers import Normalisers, Statistics, method_of
 from torchnpg.sampling.inputs import Features, Fed, candidates, device_of, first_accepted
 from torchnpg.sampling.settings import INPUTS, Settings
 
@@ -43,6 +43,8 @@ class Actor(nn.Module):
         dtype: what training computes in.
         allowed: further masks, from codes and the environment's masks, as a reference sets them.
         outside_masks: where training's masks came from, if not from the observation.
+        statistics: those of the normalising wrappers in which it was trained.
+        needs_statistics: whether to warn, as a loaded policy does, until `prepare` is called.
     """
 
     def __init__(
@@ -62,6 +64,8 @@ class Actor(nn.Module):
         )
         self.allowed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
         self.outside_masks: list[str] = []
+        self.statistics: Statistics = {}
+        self.needs_statistics = False
         self._rng = np.random.default_rng()
         convolves = self.settings.convolutions and Convolutional.suits(self.layout)
         self.net = self._built_in(convolves) if net is None else net
@@ -140,6 +144,12 @@ class Actor(nn.Module):
                 "its action may be illegal here. Pass mask=, info= or env=",
                 stacklevel=3,
             )
+        if self.needs_statistics:
+            warnings.warn(
+                "this policy was trained in a wrapper that normalises observations. Wrap your "
+                "environment likewise, and call policy.prepare(env) to give it training's moments",
+                stacklevel=3,
+            )
         codes = np.empty((1, self.layout.stored), self.layout.dtype)
         self.layout.write(observation, codes[0])
         self.layout.require_valid(codes)
@@ -147,6 +157,12 @@ class Actor(nn.Module):
         policy = self.policy(codes, self.allowed(codes, allowed) if self.allowed else allowed)
         drawn = policy.draw(None if greedy else rng or self._rng)
         return self.actions.one(self.actions.for_env(drawn)[0])
+
+    def prepare(self, env: Any) -> Any:
+        """Freeze training's moments in the normalising wrappers of `env`, and return it."""
+        Normalisers([env]).impose(self.statistics, frozen=True)
+        self.needs_statistics = False
+        return env
 
     def policy(
         self, codes: np.ndarray, mask: np.ndarray, dtype: torch.dtype | None = None

@@ -15,7 +15,7 @@ from torchnpg.policies.families import Samplable
 from torchnpg.policies.functional import trainable
 from torchnpg.sampling.actor import HIDDEN, Actor
 from torchnpg.sampling.built_in import Convolutional
-from torchnpg.sampling.environments.boundary import SEED_BITS
+from torchnpg.sampling.environments.boundary import MASK, SEED_BITS
 from torchnpg.sampling.environments.sources import Source
 from torchnpg.sampling.learned_critic import LearnedCritic
 from torchnpg.sampling.reference import Reference
@@ -36,11 +36,7 @@ class Parts:
     ) -> None:
         self.source, model, count = source, source.mdp or source.lqr, source.training.count
         actions, own = source.training.boundary.actions, net is None
-        unused = [
-            key for key in ("rescale", "log_std") if getattr(asked, key) != getattr(Settings, key)
-        ]
-        if unused and not actions.is_continuous:
-            warnings.warn(f"{unused[0]} is ignored: it is for Box actions", stacklevel=3)
+        _warn_of_unused(asked, source, net, critic)
         self.gamma = model.gamma if model else 0.99 if asked.gamma is None else asked.gamma
         if own and source.lqr and asked.hidden is None:
             net = nn.utils.skip_init(
@@ -90,6 +86,8 @@ class Parts:
             self.actor.allowed = MaskTable(self._allowed_in_model())
         elif self.reference and self._table is None:
             self.actor.allowed = self.reference.allowed
+        if source.observations is not None and not self._allowed_in_model().all():
+            self.actor.outside_masks = [f'info["{MASK}"]']
         self._released = False
 
     @property
@@ -195,6 +193,22 @@ class Parts:
         assert self.source.mdp is not None
         reference = self.log_reference
         return (self.source.mdp.mask if reference is None else reference > -math.inf).cpu().numpy()
+
+
+def _warn_of_unused(asked: Settings, source: Source, net: Any, critic: Any) -> None:
+    boundary, is_built_in = source.training.boundary, net is None or critic is None
+    is_box = boundary.actions.is_continuous
+    uses = {
+        "rescale": (is_box, "Box actions"),
+        "log_std": (is_box, "Box actions"),
+        "hidden": (net is None or asked.hidden == HIDDEN, "the built-in network"),
+        "critic_hidden": (critic is None, "the built-in critic"),
+        "convolutions": (is_built_in and boundary.layout.images, "built-in networks on images"),
+        "inputs": (net is not None or critic is not None, "a network of your own"),
+    }
+    for key, (applies, what) in uses.items():
+        if not applies and getattr(asked, key) != getattr(Settings, key):
+            warnings.warn(f"{key} is ignored: it is for {what}", stacklevel=4)
 
 
 class MaskTable:

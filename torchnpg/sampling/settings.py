@@ -3,7 +3,7 @@
 This file needs no torch, so that the command's schema can be made from it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
@@ -108,7 +108,7 @@ class Settings:
 
 def checked_keys(keys: Any) -> tuple[str, ...]:
     """Of an environment's `info`."""
-    found = (keys,) if isinstance(keys, str) else tuple(keys)
+    found = (keys,) if isinstance(keys, str) or not isinstance(keys, Iterable) else tuple(keys)
     if not all(isinstance(key, str) and key.isprintable() and key for key in found):
         raise ValueError(f"info is a list of keys of the environment's info, got {keys!r}")
     return found

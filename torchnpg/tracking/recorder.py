@@ -3,6 +3,7 @@
 import math
 import os
 import time
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import is_dataclass
@@ -74,9 +75,13 @@ class Recorder:
         self._every = check.integer(checkpoint_every, "checkpoint_every")
         if writer is not None and not hasattr(writer, "add_scalar"):
             raise ValueError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
-        if (evaluate_every is not None or info) and not isinstance(optimizer, SampledNPG):
-            raise ValueError(
-                "evaluate_every and info are for a SampledNPG, which has an environment"
+        of_rollouts = {"episodes": episodes != 20, "evaluate_every": evaluate_every, "info": info}
+        if not isinstance(optimizer, SampledNPG):
+            for name in (name for name, given in of_rollouts.items() if given):
+                _ignored(name, "it is for a run from rollouts, such as env=mdp or a SampledNPG")
+        if spectrum_every != 10 and not (isinstance(optimizer, PolicyOptimizer) and diagnostics):
+            _ignored(
+                "spectrum_every", "it is for exact runs with diagnostics. See log.evaluate_every"
             )
         if isinstance(optimizer, PolicyOptimizer):
             optimizer = ExactTrainee(optimizer, diagnostics, spectrum_every, epsilon)
@@ -269,6 +274,10 @@ class Recorder:
             self._board.figure("convergence", path.read_bytes(), self.step)
         self._board.text("summary", describe(summary), self.step)
         self._files.write_summary(summary)
+
+
+def _ignored(name: str, reason: str) -> None:
+    warnings.warn(f"log.{name} is ignored: {reason}", stacklevel=3)
 
 
 def _scalar(tag: Any, value: Any) -> float:

@@ -45,7 +45,8 @@ class Actions:
         else:
             raise ValueError(
                 f"actions in a {type(space).__name__} space are not supported: {space}. Wrap the "
-                "environment so that they are Discrete, MultiDiscrete, MultiBinary or a Box of floats"
+                "environment so that they are Discrete, MultiDiscrete, MultiBinary or a Box of "
+                "floats"
             )
         self.parts = math.prod(space.shape)
         self.is_single = isinstance(space, spaces.Discrete)

@@ -32,7 +32,7 @@ class Copy:
         self.normalisers = wrappers.Normalisers([env])
         self.seed = self.episode = self.time = 0
         self.actions: list[Any] | None = []
-        self.statistics: wrappers.Statistics = []  # as they were before the episode
+        self.statistics: wrappers.Statistics = {}  # as they were before the episode
 
     def begin(self, boundary: Boundary, bits: int) -> tuple[Any, Any]:
         self.actions, self.time, self.statistics = [], 0, self.normalisers.read()

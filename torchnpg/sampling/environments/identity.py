@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchnpg.mdp.gym import _layers as layers
+from torchnpg.mdp.gym import layers_of
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 _NOT_THE_TASK = ("self", "env", "render_mode")
@@ -45,7 +45,7 @@ def attributes(env: Any) -> dict[str, str]:
     """The data that each layer holds."""
     return {
         f"{type(layer).__name__}.{key}": repr(found)
-        for layer in layers(env)
+        for layer in layers_of(env)
         for key, value in vars(layer).items()
         if not key.startswith(("_ezpickle", "_np_random")) and (found := plain(value)) is not ...
     }
@@ -67,7 +67,7 @@ def arguments(env: Any) -> dict[str, Any]:
         for key, x in ((env.unwrapped.spec and env.unwrapped.spec.kwargs) or {}).items()
         if key not in _NOT_THE_TASK
     }
-    for layer in layers(env):
+    for layer in layers_of(env):
         held = vars(layer)
         for kind in type(layer).__mro__[:-1]:
             with suppress(ValueError, TypeError):
@@ -76,7 +76,7 @@ def arguments(env: Any) -> dict[str, Any]:
                         found[f"{type(layer).__name__}.{key}"] = held[key]
     checkers = ("PassiveEnvChecker", "OrderEnforcing")
     found["layers"] = " around ".join(
-        n for x in layers(env) if (n := type(x).__name__) not in checkers
+        n for x in layers_of(env) if (n := type(x).__name__) not in checkers
     )
     return {key: own for key, value in found.items() if (own := plain(value)) is not ...}
 
@@ -99,11 +99,11 @@ def held_by(function: Any) -> list[Any]:
 
 def shared_function(copy: Any, original: Any) -> str:
     """An attribute of the copy that is a function which still reaches into the original."""
-    theirs = {id(layer) for layer in layers(original)}
-    for layer in layers(original):
+    theirs = {id(layer) for layer in layers_of(original)}
+    for layer in layers_of(original):
         mutable = (dict, list, set, np.ndarray)
         theirs |= {id(value) for value in vars(layer).values() if isinstance(value, mutable)}
-    for layer in layers(copy):
+    for layer in layers_of(copy):
         for key, value in vars(layer).items():
             if any(id(held) in theirs for held in held_by(value)) or _keeps_state(value):
                 return f"{type(layer).__name__}.{key}"
@@ -129,7 +129,7 @@ def generators(env: Any) -> list[Any]:
             elif depth and key not in ("env", "spec") and not isinstance(value, type | ModuleType):
                 yield from within(value, depth - 1)
 
-    return [found for layer in layers(env) for found in within(layer, 2)]
+    return [found for layer in layers_of(env) for found in within(layer, 2)]
 
 
 def state_of(generator: Any) -> str:

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torchnpg.lqr import Problem
-from torchnpg.mdp.gym import _layers as layers
-from torchnpg.mdp.gym import make_environment
+from torchnpg.mdp.gym import layers_of, make_environment
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling.environments import identity, wrappers
 from torchnpg.sampling.environments.actions import Actions
@@ -88,6 +87,7 @@ def open_source(
 
     if kwargs and not isinstance(env, str):
         raise ValueError("env_kwargs can be given with an id, not with an environment")
+    wrap = wrappers.as_functions(wrap or [])  # first, since importing one may register the id
     make: Callable[[], Any] | None = None
     if isinstance(env, str):
         make = maker(env, kwargs or {}, settings.max_episode_steps)
@@ -105,7 +105,7 @@ def open_source(
     if is_known:
         return (_lqr if isinstance(first, Problem) else _model)(first, settings)
     # What the function held before it was called is not ours to close.
-    existed = make is None or any(x is y for x in identity.held_by(make) for y in layers(first))
+    existed = make is None or any(x is y for x in identity.held_by(make) for y in layers_of(first))
     with ExitStack() as opened:
         if not existed:
             opened.callback(first.close)
@@ -126,6 +126,15 @@ def maker(env_id: str, kwargs: Mapping[str, Any], limit: int | None) -> Callable
         return env
 
     return make
+
+
+def spaces_of(env: Any, kwargs: Mapping[str, Any], wrap: Any) -> tuple[Any, Any]:
+    """Of observations and of actions, for making a network before the agent."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the agent will give them
+        source = open_source(env, Settings(n_envs=1), kwargs, wrap)
+    with closing(source):
+        return source.observation_space, source.training.boundary.actions.space
 
 
 def boundary_of(observation_space: Any, action_space: Any, settings: Settings) -> Boundary:
@@ -202,13 +211,10 @@ def _singles(
     existed: bool,
     by_id: bool,
     settings: Settings,
-    wrap: Any,
+    functions: list[Callable[[Any], Any]],
     opened: ExitStack,
 ) -> Source:
-    functions, limit = (
-        wrappers.as_functions(wrap or []),
-        None if by_id else settings.max_episode_steps,
-    )
+    limit = None if by_id else settings.max_episode_steps
     if make is None:
         make = _copier(first)
     elif existed and settings.n_envs == 1:
@@ -243,14 +249,14 @@ def _singles(
     training = Copies(copies, boundary_of(shown.observation_space, shown.action_space, settings))
     source = Source(_name(first), shown.observation_space, training, borrowed=make is None)
     source.made_with = identity.arguments(shown)
-    if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers(shown)):
+    if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers_of(shown)):
         with closing(another()) as other:
             varying = [k for k, x in identity.attributes(other).items() if before.get(k) != x]
         source.seeded = not varying
         if varying:
             warnings.warn(
-                f"each copy of {source.name} is made with another {varying[0]}, so they are not one "
-                "environment, and a resumed run meets new ones. Fix it in the arguments",
+                f"each copy of {source.name} is made with another {varying[0]}, so they are not "
+                "one environment, and a resumed run meets new ones. Fix it in the arguments",
                 stacklevel=4,
             )
 

@@ -2,7 +2,7 @@
 
 import copy
 import pkgutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchnpg.mdp.gym import _layers as layers
+from torchnpg.mdp.gym import layers_of
 
-Statistics = list[list[torch.Tensor]]  # the mean, variance and count of each normaliser
+Statistics = dict[str, list[torch.Tensor]]  # the mean, variance and count of each normaliser
 _MOMENTS = ("obs_rms", "return_rms")  # as Gymnasium's normalising wrappers name theirs
 
 
@@ -45,13 +45,13 @@ def _wrapped(wrapper: Callable[..., Any], options: dict[str, Any], env: Any) -> 
 
 def method_of(env: Any, name: str) -> Callable[[], Any] | None:
     """The outermost method of that name, under any wrappers."""
-    return next((own for x in layers(env) if callable(own := getattr(x, name, None))), None)
+    return next((own for x in layers_of(env) if callable(own := getattr(x, name, None))), None)
 
 
 def time_limits(env: Any) -> list[Any]:
     from gymnasium.wrappers import TimeLimit
 
-    return [layer for layer in layers(env) if isinstance(layer, TimeLimit)]
+    return [layer for layer in layers_of(env) if isinstance(layer, TimeLimit)]
 
 
 def time_limit(env: Any) -> int | None:
@@ -78,17 +78,22 @@ class Normalisers:
         own = [_holders(env) for env in copies]
         groups = [list(group) for group in zip(*own, strict=False)]
         groups += [[holder] for holder in _holders(vector)] if vector is not None else []
-        self._slots: list[tuple[Callable[[], Any], Callable[[Any], None]]] = [
-            (partial(_get, group), partial(_put, group)) for group in groups
+        slots: list[tuple[str, Callable[[], Any], Callable[[Any], None]]] = [
+            (group[0][1], partial(_get, group), partial(_put, group)) for group in groups
         ]
         for name in _MOMENTS if vector is not None else ():
             if workers_have(vector, name):
                 inner = vector.unwrapped
-                self._slots.append((partial(inner.get_attr, name), partial(inner.set_attr, name)))
+                slots.append((name, partial(inner.get_attr, name), partial(inner.set_attr, name)))
+        names = [name for name, *_ in slots]
+        self._slots = {
+            f"{name} {names[:i].count(name)}": (get, put)
+            for i, (name, get, put) in enumerate(slots)
+        }
 
     def read(self) -> Statistics:
-        found = []
-        for get, _ in self._slots:
+        found = {}
+        for key, (get, _) in self._slots.items():
             mean, variance, count = map(
                 np.array, zip(*((x.mean, x.var, x.count) for x in get()), strict=True)
             )
@@ -96,15 +101,18 @@ class Normalisers:
             spread = np.average(variance + (mean - centre) ** 2, 0, count)
             pooled = (mean[0], variance[0]) if len(count) == 1 else (centre, spread)
             pooled = [np.asarray(x, mean.dtype) for x in pooled] + [count.mean()]
-            found.append([torch.tensor(x) for x in pooled])
+            found[key] = [torch.tensor(x) for x in pooled]
         return found
 
     def impose(self, statistics: Statistics, frozen: bool = False) -> None:
-        if len(statistics) != len(self._slots):
+        """A policy that only plays can do without those that normalise rewards."""
+        apart = statistics.keys() ^ self._slots.keys()
+        if of_observations(apart) if frozen else apart:
             raise ValueError(
                 "the environment has other normalising wrappers than it was trained in"
             )
-        for (get, put), values in zip(self._slots, statistics, strict=True):
+        for key in statistics.keys() & self._slots.keys():
+            (get, put), values = self._slots[key], statistics[key]
             moments = [_Frozen() if frozen else copy.copy(own) for own in get()]
             for own in moments:
                 own.mean, own.var, own.count = (x.numpy().copy()[()] for x in values)
@@ -112,13 +120,18 @@ class Normalisers:
 
     @contextmanager
     def frozen(self, statistics: Statistics) -> Iterator[None]:
-        before = [list(get()) for get, _ in self._slots]
+        before = [list(get()) for get, _ in self._slots.values()]
         self.impose(statistics, frozen=True)
         try:
             yield
         finally:
-            for (_, put), moments in zip(self._slots, before, strict=True):
+            for (_, put), moments in zip(self._slots.values(), before, strict=True):
                 put(moments)
+
+
+def of_observations(keys: Iterable[str]) -> bool:
+    """Whether any of these keys of `Statistics` is that of a normaliser of observations."""
+    return any(key.startswith(_MOMENTS[0]) for key in keys)
 
 
 class _Frozen:
@@ -132,7 +145,7 @@ class _Frozen:
 
 def _holders(env: Any) -> list[tuple[Any, str]]:
     return [
-        (x, name) for x in layers(env) for name in _MOMENTS if hasattr(vars(x).get(name), "var")
+        (x, name) for x in layers_of(env) for name in _MOMENTS if hasattr(vars(x).get(name), "var")
     ]
 
 

@@ -39,8 +39,12 @@ class Board:
         self._writer, self._described = None, set[str]()
         # TensorBoard's Python loader skips a run's first START, which may be in no file yet.
         start = [Event(step=first_step, session_log=SessionLog(status=SessionLog.START))] * 2
-        self._add([Event(file_version="brain.Event:2"), *start])
-        self._writer = writer
+        # A START would purge what others have written here too, such as the user's own writer.
+        is_shared = {*folder.glob("*tfevents*")} - {*folder.glob(EVENTS)}
+        self._add([Event(file_version="brain.Event:2"), *([] if is_shared else start)])
+        place = getattr(writer, "log_dir", None)
+        is_here = isinstance(place, str | Path) and Path(place).resolve() == folder.resolve()
+        self._writer = None if is_here else writer  # or each point would be shown twice
 
     def scalars(self, rows: Iterable[Mapping[str, float]]) -> None:
         """As float32, the only kind that TensorBoard's default loader shows. It can draw NaN as 0,
@@ -99,7 +103,7 @@ class Board:
         if self._writer is not None:
             for event in events:
                 _forward(event, self._writer)
-            self._writer.flush()
+            getattr(self._writer, "flush", lambda: None)()
 
 
 def _shown(row: Mapping[str, float]) -> Iterator[tuple[str, float, str]]:

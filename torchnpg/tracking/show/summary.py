@@ -62,7 +62,15 @@ def _rollouts(s: Summary) -> Lines:
         yield "rollouts", f"{s['env']}: {s['env_steps']:,} transitions in {s['steps']:,} steps"
         for name, played in s["evaluation"].items():
             spread = f"{played['return']:.5g} +- {played['std']:.3g}"
-            yield name, f"return {spread} over {played['episodes']} episodes on fresh seeds"
+            short = played.get("cut", 0) + played.get("truncated", 0)
+            limited = f"; a limit cut {short} short" * bool(short)
+            yield (
+                name,
+                f"return {spread} over {played['episodes']} episodes on fresh seeds{limited}",
+            )
+        if best := s.get("best"):
+            found = f"return {best['return']:.5g} at step {best['step']:,}"
+            yield "best", f"{found}; load_policy(folder, best=True) gives it"
 
 
 def _results(s: Summary) -> Lines:

@@ -1,0 +1,45 @@
+"""Running a config that Hydra's `compose` has made."""
+
+import copy
+import os
+import tempfile
+from contextlib import ExitStack
+from dataclasses import replace
+
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from torchnpg.command import jobs, sweeps
+from torchnpg.command.learners import importing_from_here
+from torchnpg.command.request import Request, absolute, changes, plain
+from torchnpg.tracking.run import Run, load_run
+
+
+def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run | None:
+    """Do what the command does with this config. An experiment or a report returns None.
+
+    Args:
+        folder: where the run is stored. With None nothing is left on disk.
+    """
+    if not isinstance(config, DictConfig):
+        raise ValueError(f"config must be what hydra.compose returns, got {type(config).__name__}")
+    overrides, node = OmegaConf.select(config, "hydra.overrides.task"), copy.deepcopy(config)
+    with open_dict(node):
+        node.pop("hydra", None)
+    values = plain(node)
+    if values.report:
+        print(sweeps.report(absolute(values.report)))
+        return None
+    if values.experiment and folder is None:
+        raise ValueError("an experiment needs a folder for its figures and tables")
+    if overrides is None:
+        own = {} if values.experiment else changes(values)  # which sets defaults of its own
+        overrides = [f"{key}={value}" for key, value in own.items()]
+    with ExitStack() as stack:
+        stack.enter_context(importing_from_here())
+        place = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder
+        path, passed = jobs.run(Request(values, absolute(str(place)), [*overrides], {}, None, node))
+        if not passed:
+            raise ValueError("a check of this experiment failed; see its table")
+        if values.experiment:
+            return None
+        return load_run(path) if folder or values.resume else replace(load_run(path), folder=None)

@@ -1,0 +1,35 @@
+"""What Hydra must know before it can compose the packaged configs."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from torchnpg.command.config import ROLLOUTS, Config
+
+
+def register() -> None:
+    ConfigStore.instance().store(name="schema", node=Config)
+    ConfigStore.instance().store(name="rollouts_schema", node=ROLLOUTS, package="env")
+    OmegaConf.register_new_resolver("torchnpg.slug", _slug, replace=True)
+    OmegaConf.register_new_resolver("torchnpg.if_new", _if_new, replace=True)
+    OmegaConf.register_new_resolver("torchnpg.hydra_folder", _hydra_folder, replace=True)
+
+
+def _slug(text: str) -> str:
+    text = re.sub(r"[^\w=,.+-]+", "_", str(text).replace("'", ""))
+    return f"_{text.encode()[:100].decode(errors='ignore')}" if text else ""
+
+
+def _if_new(new: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
+    """Resuming and reporting make no folder of their own."""
+    return otherwise if _root_.get("resume") or _root_.get("report") else new
+
+
+def _hydra_folder(*, _root_: DictConfig) -> str | None:
+    """Hydra's own copy of the config is not written over that of an earlier run."""
+    output = OmegaConf.select(_root_, "hydra.runtime.output_dir")
+    taken = output and Path(output, "run.json").exists()
+    return None if taken else _if_new(".hydra", None, _root_=_root_)
