@@ -12,36 +12,13 @@ from gymnasium import spaces
 from gymnasium.vector import SyncVectorEnv
 from oracles import distance, random_mdp, values
 from torch import nn
+from toys import built, everything, same, small
 
 import torchnpg as npg
 from torchnpg.sampling.actor import Actor
-from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.environments.sources import to_gymnasium
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-SMALL = {"n_envs": 4, "batch_size": 64, "hidden": [8], "critic_hidden": [8], "critic_updates": 3}
-
-
-def small(env, net=None, **options):
-    return SampledNPG(net, env, **SMALL | options)
-
-
-def built(make):
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return make()
-
-
-def everything(agent):
-    return copy.deepcopy({"policy": agent.policy.state_dict(), "agent": agent.state_dict()})
-
-
-def same(a, b):
-    if isinstance(a, dict):
-        return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
-    if isinstance(a, list):
-        return len(a) == len(b) and all(map(same, a, b))
-    return torch.equal(a, b) if isinstance(a, torch.Tensor) else a == b
 
 
 def restore(agent, state):

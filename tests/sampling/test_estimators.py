@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import torch
 from oracles import distance, random_mdp, random_policy, values
+from toys import small, trained
 
 import torchnpg as npg
 from torchnpg.policies.families import Categorical
+from torchnpg.sampling import audit as auditing
 from torchnpg.sampling import estimators
 from torchnpg.sampling.audit import SHORTCUTS, audit
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
@@ -138,3 +140,37 @@ def test_bad_audits():
     ]:
         with pytest.raises(ValueError, match=message):
             audit(mdp, random_policy(mdp), 0.1, **options)
+
+
+def test_discounted_weights_tend_to_the_visitation_when_episodes_outlast_a_batch(monkeypatch):
+    mdp, totals = npg.problems.gridworld(gamma=0.99), []
+    real = estimators.fisher_of
+
+    def noting(network, policy, sample, form):
+        F = real(network, policy, sample, form)
+        totals.append(F.pairs.weights @ network.observations)  # which are one-hot
+        return F
+
+    monkeypatch.setattr(estimators, "fisher_of", noting)
+    options = {"weighting": "discounted", "eta": 1e-12, "audit": False, "cg_iterations": 1}
+    agent = trained(small(mdp, n_envs=64, batch_size=4096, critic_updates=1, **options), 88)
+    found, exact = sum(totals[11:]), npg.evaluate(mdp, agent.log_pi(), 0.01).visitation
+    assert (found / found.sum() - exact).abs().sum() / 2 < 0.03
+
+
+def test_the_audits_last_row_is_the_agents_step(monkeypatch):
+    """Given the audit's batch and critic, an agent with the same policy takes that direction."""
+    mdp, seen = leaky(0), {}
+    real = auditing._Trial.direction
+
+    def noting(trial, on):
+        seen.update(trial=trial, direction=real(trial, on))
+        return seen["direction"]
+
+    monkeypatch.setattr(auditing._Trial, "direction", noting)
+    audit(mdp, npg.TabularPolicy(mdp), 0.5, [300], 1)
+    table = torch.nn.Embedding.from_pretrained(torch.zeros_like(mdp.r), freeze=False)
+    agent = npg.SampledNPG(table, mdp, 0.5, inputs="indices")
+    monkeypatch.setattr("torchnpg.sampling.agent.collect", lambda *_: seen["trial"].batch)
+    agent.parts.critic = seen["trial"]._critic
+    assert distance(agent.step().cg.direction, seen["direction"]) < 1e-5 * seen["direction"].norm()
