@@ -1,6 +1,5 @@
 """Runs from rollouts under `train`: periodic evaluation, users' networks, and resuming."""
 
-
 import gymnasium
 import numpy as np
 import pytest

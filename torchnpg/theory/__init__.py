@@ -3,6 +3,7 @@
 Each returns a `Report` with both sides of the claim and a verdict.
 """
 
+from torchnpg.theory.batch.check import BatchReports, check_batch
 from torchnpg.theory.certificate import Certificate, certify, derivation
 from torchnpg.theory.columns import Column
 from torchnpg.theory.counts import Counts, predicted_iterations
@@ -35,6 +36,7 @@ from torchnpg.theory.theorems import (
 from torchnpg.theory.trace import Trace
 
 __all__ = [
+    "BatchReports",
     "Certificate",
     "Column",
     "Comparison",
@@ -45,6 +47,7 @@ __all__ = [
     "Verdict",
     "certify",
     "check_all",
+    "check_batch",
     "check_later",
     "derivation",
     "error_budget",

@@ -87,6 +87,14 @@ class Reports(dict[str, Report]):
     def __repr__(self) -> str:
         return "\n".join(map(str, self.values()))
 
+    def assert_holds(self) -> None:
+        """Raise an AssertionError if any is violated, or if none could be checked."""
+        __tracebackhide__ = True  # pytest then shows the caller's line
+        if violated := [name for name, x in self.items() if x.verdict is Verdict.VIOLATED]:
+            raise AssertionError(f"violated: {', '.join(violated)}\n{self!r}")
+        if not any(report.holds for report in self.values()):
+            raise AssertionError(f"nothing was checked\n{self!r}")
+
 
 class _Unmet(Exception):
     pass

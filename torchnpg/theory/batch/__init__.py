@@ -1,0 +1,1 @@
+"""Checking a natural gradient on a batch of observations, with no model."""
