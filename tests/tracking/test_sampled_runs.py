@@ -23,10 +23,10 @@ def train(agent, steps, folder=None, **options):
 
 def test_the_best_policy_survives_resume_and_changes_nothing(tmp_path):
     options = {"evaluate_every": 2, "episodes": 3}
-    plain = train(small("CartPole-v1", max_kl=0.5), 8)
-    whole = train(small("CartPole-v1", max_kl=0.5), 8, **options)
-    train(small("CartPole-v1", max_kl=0.5), 5, tmp_path, **options)
-    run = train(agent := small("CartPole-v1", max_kl=0.5), 8, tmp_path, **options)
+    plain = train(small("CartPole-v1", max_kl=2.0), 8)
+    whole = train(small("CartPole-v1", max_kl=2.0), 8, **options)
+    train(small("CartPole-v1", max_kl=2.0), 5, tmp_path, **options)
+    run = train(agent := small("CartPole-v1", max_kl=2.0), 8, tmp_path, **options)
     assert same(dict(plain.policy_state), dict(run.policy_state))
     returns = run.metrics["evaluation/return"]
     np.testing.assert_array_equal(returns, whole.metrics["evaluation/return"])
@@ -46,7 +46,7 @@ def test_without_evaluations_there_is_no_best(tmp_path):
 def test_info_reaches_tensorboard(tmp_path):
     with pytest.warns(UserWarning, match="no number under 'absent'"):
         train(small(toy(info=lambda self: {"t": self.t})), 2, tmp_path, info=["t", "absent"])
-    assert logged(tmp_path, "info/t") == [(1, 2.5), (2, 2.5)]
+    assert [(i, x.simple_value) for i, x in logged(tmp_path, "info/t")] == [(1, 2.5), (2, 2.5)]
 
 
 def test_the_users_critic_is_trained_in_place():
@@ -130,7 +130,7 @@ def test_another_exact_network_is_refused(tmp_path):
     mdp = npg.problems.two_state()
 
     def optimizer(activation):
-        return npg.NPG(npg.NeuralPolicy(mdp, perceptron(activation), torch.eye(4)[:2]), mdp, 0.1)
+        return npg.NPG(npg.NeuralPolicy(mdp, perceptron(activation), torch.eye(4)[:2]), mdp, 0.1, 0.1)
 
     npg.train(optimizer(nn.Tanh), 2, tmp_path, pictures=False)
     other = optimizer(nn.ReLU)
@@ -161,7 +161,7 @@ def test_a_users_writer_keeps_its_events_and_needs_only_add_scalar(tmp_path):
         train(small(Toy), 1, tmp_path, writer=writer)
     with SummaryWriter(tmp_path) as writer:
         train(small(Toy), 2, tmp_path, writer=writer)
-    assert logged(tmp_path, "mine/x") == [(5, 7.0)]
+    assert [(i, x.simple_value) for i, x in logged(tmp_path, "mine/x")] == [(5, 7.0)]
     assert [step for step, _ in logged(tmp_path, "env_steps")] == [1, 2]
 
     class Bare(list):

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg.algorithms.trust_region import Move, TrustRegion
 from torchnpg.policies.functional import trainable
-from torchnpg.sampling import estimators
+from torchnpg.sampling import certificate, estimators
 from torchnpg.sampling.cautions import cautions
 from torchnpg.sampling.environments.sources import open_source
 from torchnpg.sampling.environments.stream import Stream
@@ -57,6 +57,7 @@ class SampledNPG:
         mdp, lqr: the known model with this agent's discount, or None.
         resumes_exactly: whether a run that is restored by `load_state_dict` is promised to equal
             the unbroken one, bit for bit.
+        certify: set it, and each step has a `certificate`. The update is the same.
         notes: what it has warned of, by kind.
     """
 
@@ -91,7 +92,7 @@ class SampledNPG:
         self.tau, self.gamma, self.batch_size = parts.tau, parts.gamma, parts.batch_size
         self.audit, self.info, self.resumes_exactly = audit, checked_keys(info), source.seeded
         self.steps = self.env_steps = 0
-        self.notes: dict[str, str] = {}
+        self.certify, self.notes = False, dict[str, str]()
         self._stream = Stream(source.training, parts.horizon if asked.stagger else None)
         self._pool, self._kwargs, self._closed = Pool(), dict(env_kwargs or {}), False
 
@@ -109,33 +110,26 @@ class SampledNPG:
             rewards = estimators.soft_rewards(batch, self.tau, reference)
             v, v_next = parts.critic.along(batch, codes, parts.seen(batch.following))
             gae = estimators.advantages(batch, rewards, v, v_next, self.gamma, options.gae_lambda)
-            distinct, rows = estimators.distinct(batch, parts.states_repeat)
+            first, rows = estimators.distinct(batch, parts.states_repeat)
             sample = replace(Sample.of(batch, gae, rows, options), mass=self._mass(batch))
 
-            states, mask = (
-                codes[distinct],
-                parts.allowed(batch.codes[distinct], batch.mask[distinct]),
-            )
+            states, mask = codes[first], parts.allowed(batch.codes[first], batch.mask[first])
             network = actor.linearized(states, parts.solving_dtype)
             policy = actor.checked(network.graph[1].detach(), mask)
-            F, cg = estimators.natural_gradient(network, policy, sample, options, rng)
-            check.require_finite(cg.direction, "the natural gradient")
-            cosine = parts.cosine(cg.direction, self.tau) if self.audit else None
+            solved = estimators.natural_gradient(network, policy, sample, options, rng)
+            check.require_finite(w := solved.cg.direction, "the natural gradient")
+            found: dict[str, Any] = {"cosine": parts.cosine(w, self.tau) if self.audit else None}
+            if self.certify:
+                found["certificate"] = certificate.of(parts, batch, gae, sample, solved, self.steps)
 
             surrogate = Surrogate(actor, states, mask, policy, sample, self.tau / (1 - self.gamma))
-            move = self._search(surrogate, cg.direction, F.curvature(cg.direction))
+            move = self._search(surrogate, w, solved.F.curvature(w))
 
-            explained = parts.critic.fit(codes, v, v + gae, rng)
-            figures = self._figures(batch, reference, move)
+            found["explained_variance"] = parts.critic.fit(codes, v, v + gae, rng)
+            found |= self._figures(batch, reference, move)
             self.steps, self.env_steps = self.steps + 1, self.env_steps + len(batch.actions)
-        return SampledStep(
-            self.env_steps,
-            cg=cg,
-            cosine=cosine,
-            explained_variance=explained,
-            seconds=time.perf_counter() - started,
-            **figures,
-        )
+        seconds = time.perf_counter() - started
+        return SampledStep(self.env_steps, cg=solved.cg, seconds=seconds, **found)
 
     def _collect(self, rng: np.random.Generator) -> Batch:
         backend, parts = self.source.training, self.parts

@@ -226,9 +226,8 @@ class _Trial:
         dtype = torch.float32 if "float32" in on else torch.float64
         network = NetworkLogits(rows, states, theta=[p.detach().to(dtype) for p in trainable(rows)])
         if on >= {"undiscounted states", "sampled F", "sampled gradient"}:
-            return estimators.natural_gradient(network, policy, sample, settings, self.rng)[
-                1
-            ].direction
+            found = estimators.natural_gradient(network, policy, sample, settings, self.rng)
+            return found.cg.direction
 
         # Episodes stop at a terminal state, which has a share of d_ρ but no score.
         sample = replace(sample, mass=(1 - gamma) * (gamma**batch.time).sum() / batch.grid.shape[1])

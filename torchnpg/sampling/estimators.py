@@ -7,6 +7,7 @@ With weights w_t, and advantages Â_t of the soft reward r − τ log(π/π_ref)
 estimate eqs. (14) and (90). They tend to them if w_t ∝ γᵗ and the critic is right.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -118,21 +119,30 @@ def fisher_of(network: NetworkLogits, policy: Samplable, sample: Sample, form: s
     return in_form(Pairs(policy, weights, weights > 0), network, form)
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """F̂, ĝ on demand, and (F̂ + damping·I)⁻¹ĝ. `drawn` lists F̂'s transitions, if not all."""
+
+    F: Fisher
+    gradient: Callable[[], Tensor]
+    cg: CGResult
+    drawn: np.ndarray | None = None
+
+
 def natural_gradient(
     network: NetworkLogits,
     policy: Samplable,
     sample: Sample,
     settings: Settings,
     rng: np.random.Generator,
-) -> tuple[Fisher, CGResult]:
-    """F̂, and (F̂ + damping·I)⁻¹ĝ. With a `fisher_share` below 1, F̂ is of so many of the
-    transitions, and ĝ is still of all."""
+) -> Estimate:
+    """With a `fisher_share` below 1, F̂ is of so many of the transitions, and ĝ is still of all."""
     form = "matrix_free" if settings.solver in ("auto", "cg") else "auto"
     options: dict[str, Any] = {"damping": settings.damping, "solver": settings.solver}
     options["max_iterations"] = settings.cg_iterations
     F, target = fisher_of(network, policy, sample, form), sample.target(policy)
     if settings.fisher_share == 1:
-        return F, F.fit(target, **options)
+        return Estimate(F, lambda: F.gradient(target), F.fit(target, **options))
     # Systematic sampling by weight: each transition is drawn in proportion to it, on average.
     count = max(1, round(settings.fisher_share * len(sample.rows)))
     order = rng.permutation(len(sample.rows))
@@ -146,7 +156,8 @@ def natural_gradient(
         replace(sample, rows=places, weights=np.full(count, 1 / count)),
         form,
     )
-    return part, part.solve(F.gradient(target), **options)
+    g = F.gradient(target)
+    return Estimate(part, lambda: g, part.solve(g, **options), drawn)
 
 
 def distinct(batch: Batch, repeats: bool) -> tuple[Any, np.ndarray]:

@@ -105,10 +105,13 @@ class Parts:
         self._released = value
 
     @property
+    def cuts_short(self) -> bool:
+        return bool(self.settings.cg_iterations) and self.settings.solver in ("auto", "cg")
+
+    @property
     def solving_dtype(self) -> torch.dtype:
         """A solve that runs to its tolerance, or that factorizes, needs float64."""
-        cut_short = self.settings.cg_iterations and self.settings.solver in ("auto", "cg")
-        return self.actor.dtype if cut_short else torch.float64
+        return self.actor.dtype if self.cuts_short else torch.float64
 
     def seen(self, codes: np.ndarray) -> np.ndarray:
         """The policy's codes from the stream's, which in a known MDP are states."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchnpg.fisher.solvers.cg import CGResult
+from torchnpg.theory.certificate import Certificate
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,6 +24,7 @@ class SampledStep:
         scale, clipped: for Box actions, the geometric mean of σ in the policy's units, and the
             share of the drawn entries that lay outside the bounds.
         info: the batch's mean of each key of `info` that was asked for and seen.
+        certificate: the check of F̂, ĝ and the solve, if the agent's `certify` was set.
     """
 
     env_steps: int
@@ -41,6 +43,7 @@ class SampledStep:
     scale: float | None = None
     clipped: float | None = None
     info: dict[str, float] = field(default_factory=dict)
+    certificate: Certificate | None = None
 
     def __repr__(self) -> str:
         parts = [f"env_steps={self.env_steps}", f"episodes={len(self.returns)}"]

@@ -145,7 +145,7 @@ def test_seeds_fit_31_bits():
     [
         (
             {"step": lambda self, a: (self.look(), 0.0, False, {})},
-            "terminated, truncated.*4 values",
+            "terminated, truncated.*older Gym",
         ),
         ({"reset": lambda self: self.look()}, "take a seed in reset"),
         ({"pay": lambda self, a: [1, 2]}, "reward must be one number"),

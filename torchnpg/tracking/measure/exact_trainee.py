@@ -27,7 +27,7 @@ from torchnpg.theory.certificate import Certificate, certify
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.measure import better, budget, endings, known_model
-from torchnpg.tracking.measure.meter import History, Meter, Outcome, merge
+from torchnpg.tracking.measure.meter import History, Meter, Outcome, take_in
 from torchnpg.tracking.measure.metric import CHEAP_SPECTRUM, Moment
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
@@ -186,17 +186,7 @@ class ExactTrainee(Trainee):
         thorough = bool(step.system.settings.damping) or (periodic and work <= _CHEAP_CHECK)
         with nullcontext() if work <= _CHEAP_CHECK else trimmed():
             certificate = certify(step, index, thorough or index == 1)
-        for name, report in certificate.reports.items():
-            known = name in self.links and self.links[name]["verdict"] == Verdict.VIOLATED
-            if report.verdict is Verdict.VIOLATED and not known:
-                warnings.warn(
-                    f"step {index} fails a check of the derivation. {report}", stacklevel=5
-                )
-        skipped = {name: outcome.get("skipped", 0) for name, outcome in self.links.items()}
-        merge(self.links, certificate.reports, f"at step {index}, ")
-        for name, report in certificate.reports.items():
-            if count := skipped.get(name, 0) + (report.verdict is Verdict.NOT_APPLICABLE):
-                self.links[name]["skipped"] = count
+        take_in(self.links, certificate, index)
         self.totals["checked_steps"] += 1
         return certificate
 

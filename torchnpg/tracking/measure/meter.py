@@ -9,6 +9,8 @@ import math
 from typing import Any, NotRequired, TypedDict
 
 from torchnpg.theory.measurements import Iterate
+from torchnpg.theory.certificate import Certificate
+import warnings
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
 from torchnpg.theory.trace import Trace, TraceState
 from torchnpg.tracking.measure.metric import Metric, Moment
@@ -50,6 +52,19 @@ def merge(outcomes: dict[str, Outcome], reports: dict[str, Report], when: str = 
         elif report.holds and old["verdict"] == Verdict.HOLDS:
             old["ratio"] = max(old["ratio"] or 0.0, report.ratio or 0.0)
             old["reason"] = report.reason and old["reason"]
+
+
+def take_in(links: dict[str, Outcome], certificate: Certificate, index: int) -> None:
+    """`merge` for a step's links. It warns of each one's first violation, and counts its gaps."""
+    for name, report in certificate.reports.items():
+        known = name in links and links[name]["verdict"] == Verdict.VIOLATED
+        if report.verdict is Verdict.VIOLATED and not known:
+            warnings.warn(f"step {index} fails a check of the derivation. {report}", stacklevel=6)
+    skipped = {name: outcome.get("skipped", 0) for name, outcome in links.items()}
+    merge(links, certificate.reports, f"at step {index}, ")
+    for name, report in certificate.reports.items():
+        if count := skipped.get(name, 0) + (report.verdict is Verdict.NOT_APPLICABLE):
+            links[name]["skipped"] = count
 
 
 class History(TypedDict):

@@ -19,7 +19,7 @@ from torchnpg.sampling.settings import checked_keys
 from torchnpg.sampling.step import SampledStep
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.measure import known_model
-from torchnpg.tracking.measure.meter import History, Meter
+from torchnpg.tracking.measure.meter import History, Meter, Outcome, take_in
 from torchnpg.tracking.measure.metric import Moment
 from torchnpg.tracking.show import policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
@@ -29,6 +29,7 @@ from torchnpg.values.objective import Objective
 
 # With more pairs than this the exact direction can take seconds, so it is found at intervals.
 _CHEAP_AUDIT, _AUDIT_INTERVAL = 1000, 25
+_CHECK_INTERVAL = 20  # steps from one certificate to the next
 _LQR_TAGS = ("value", "error/value", "kl/to_optimal", "audit/cosine")
 _NO_PROMISE = (
     "this environment's state cannot be saved. A resumed run has the same policy, critic and logs, "
@@ -52,6 +53,8 @@ class MonitorState(TypedDict):
     history: History
     trace: TraceState | None
     best: NotRequired[Best | None]
+    links: NotRequired[dict[str, Outcome]]
+    checked_steps: NotRequired[int]
 
 
 def best_of(snapshot: Snapshot) -> Best | None:
@@ -94,22 +97,24 @@ class SampledTrainee(Trainee):
         self.tags = self.meter.tags + _LQR_TAGS * self.is_lqr
         self.rejected_steps, self._measured, self._extras = 0, False, dict[int, Row]()
         self.best: Best | None = None
+        self.links, self.checked_steps = dict[str, Outcome](), 0
 
     @property
     def steps_taken(self) -> int:
         return self.agent.steps
 
     def step(self) -> SampledStep:
-        mdp, audit = self.agent.mdp, self.agent.audit
-        cheap = mdp is None or mdp.mask.numel() <= _CHEAP_AUDIT
-        due = cheap or (self.agent.steps + 1) % _AUDIT_INTERVAL == 0
-        self.agent.audit = audit and self.diagnostics and due
+        agent, index = self.agent, self.agent.steps + 1
+        audit, certify = agent.audit, agent.certify
+        cheap = agent.mdp is None or agent.mdp.mask.numel() <= _CHEAP_AUDIT
+        agent.audit = audit and self.diagnostics and (cheap or index % _AUDIT_INTERVAL == 0)
+        agent.certify |= self.diagnostics and (index == 1 or index % _CHECK_INTERVAL == 0)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # logged instead
-                return self.agent.step()
+                return agent.step()
         finally:
-            self.agent.audit = audit
+            agent.audit, agent.certify = audit, certify
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -122,7 +127,10 @@ class SampledTrainee(Trainee):
             raise ValueError(f"record takes what agent.step() returned, not {step!r}")
         self.rejected_steps += bool(step and step.rejected)
         self._measured, reference = True, self.objective and self.objective.reference
-        moment = Moment(step, self._evaluate(), reference, samples=self.agent.batch_size)
+        if certificate := step.certificate if step else None:
+            take_in(self.links, certificate, index)
+            self.checked_steps += 1
+        moment = Moment(step, self._evaluate(), reference, None, certificate, self.agent.batch_size)
         self._watch()
         own = self._in_lqr(step) if self.is_lqr else {}
         own |= {f"info/{key}": value for key, value in (step.info if step else {}).items()}
@@ -168,7 +176,7 @@ class SampledTrainee(Trainee):
         if self._measured:
             history, trace = self.meter.state()
             state["monitor"] = MonitorState(
-                rejected_steps=self.rejected_steps, history=history, trace=trace, best=self.best
+                rejected_steps=self.rejected_steps, history=history, trace=trace, best=self.best, links=self.links, checked_steps=self.checked_steps
             )
         now = self._evaluate()
         return known_model.with_tables(now, **state) if now else Snapshot(**state)
@@ -180,6 +188,7 @@ class SampledTrainee(Trainee):
         if state is not None:
             self.rejected_steps, self._measured = state["rejected_steps"], True
             self.best = state.get("best")
+            self.links, self.checked_steps = state.get("links", {}), state.get("checked_steps", 0)
             self._watch()
             self.meter.restore(
                 self._evaluate(state["history"]["tau"]), state["history"], state["trace"]
@@ -237,6 +246,8 @@ class SampledTrainee(Trainee):
             linear = "the gain is unstable, so its exact value is -inf and is not logged"
             other = "exact values are logged only for the built-in linear policy, with no reference"
             summary["notes"].append(linear if self.is_lqr else other)
+        if self.links:
+            summary |= {"derivation": self.links, "checked_steps": self.checked_steps}
         if self.best:
             summary["best"] = {"step": self.best["step"], "return": self.best["value"]}
         for name in ("greedy", "stochastic") if self.episodes else ():

@@ -243,12 +243,16 @@ _DECLARED = [
         "the denominator stops at the least size that is known to eight digits.",
         "fisher diagnostics",
         of_step=lambda m: m.certificate and m.certificate.residual,
+        of_rollouts=lambda m: m.certificate and m.certificate.residual,
+        needs_rollouts="diagnostics",
     ),
     Metric(
         "gradient/autograd_gap",
         "‖eq. (90) − ∇V by autograd‖, over the same denominator as fisher/residual",
         "fisher diagnostics",
         of_step=lambda m: m.certificate and m.certificate.gradient_gap,
+        of_rollouts=lambda m: m.certificate and m.certificate.gradient_gap,
+        needs_rollouts="diagnostics",
     ),
     Metric(
         "fisher/rank",
