@@ -58,7 +58,9 @@ class Net(nn.Module):
             return distributions.Normal(mean, log_std.exp())
         if self.kind == "bernoulli":
             return distributions.Bernoulli(logits=z)
-        return distributions.Categorical(logits=z.unflatten(1, (2, -1)) if self.kind == "parts" else z)
+        return distributions.Categorical(
+            logits=z.unflatten(1, (2, -1)) if self.kind == "parts" else z
+        )
 
 
 class Client:
@@ -99,7 +101,9 @@ class SingleFile(Client):
 
     def parts(self, kl=mean_kl, objective=None):
         policy, theta = self.net(self.observations), list(self.net.parameters())
-        slope = partial(torch.autograd.grad, inputs=theta, retain_graph=True, materialize_grads=True)
+        slope = partial(
+            torch.autograd.grad, inputs=theta, retain_graph=True, materialize_grads=True
+        )
         first = flat(slope(kl(policy), create_graph=True))
         g = flat(slope((objective or self.objective)(policy)))
         return lambda v: flat(slope(first @ v)) + self.damping * v, g

@@ -10,7 +10,6 @@ import numpy as np
 
 Call = Callable[[], Any]
 HEADER = ["work", "peer", "ours (s)", "theirs (s)", "ratio", "target", "verdict"]
-_SECONDS = 6.0  # a peer is not repeated once it has taken this long in all
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,8 @@ class Contest:
         peers: each does the set-up that is not timed, and returns the call to time.
         calls: timed together, for work of a few milliseconds.
         seconds: for long work, which runs once: how to read its own timing from its answer.
+        patience: a peer is not repeated once it has taken so many seconds in all.
+        note: what else the two answers tell.
     """
 
     name: str
@@ -30,6 +31,8 @@ class Contest:
     agree: Callable[[Any, Any], bool]
     calls: int = 1
     seconds: Callable[[Any], float] | None = None
+    patience: float = 6.0
+    note: Callable[[Any, Any], str] | None = None
 
     def rows(self, repeats: int) -> Iterator[list[Any]]:
         for name, prepare in self.peers.items():
@@ -45,11 +48,12 @@ class Contest:
         if not self.agree(*answers):
             return [], "ANSWERS DIFFER"
         we, they = map(self.seconds, answers) if self.seconds else self._medians(theirs, repeats)
-        return [we, they, we / they], "met" if we / they <= self.target else "missed"
+        note = f"; {self.note(*answers)}" if self.note else ""
+        return [we, they, we / they], ("met" if we / they <= self.target else "missed") + note
 
     def _medians(self, theirs: Call, repeats: int) -> list[float]:
         times: list[list[float]] = [[], []]
-        while len(times[0]) < repeats and sum(times[1]) < _SECONDS:
+        while len(times[0]) < repeats and sum(times[1]) < self.patience:
             for own, call in zip(
                 times, (self.ours, theirs), strict=True
             ):  # in turns, against drift

@@ -12,10 +12,10 @@ from scipy.special import logsumexp
 
 import torchnpg as npg
 from torchnpg.command import Config
-from torchnpg.tracking import COLOURS, panels, table
+from torchnpg.tracking import COLOURS, panels, table, write_csv
 
 from ..shared import Results, uses
-from . import approximate, peers
+from . import approximate, everyday, peers
 from .contest import HEADER, Contest, close
 
 _TOL, _GAMMA, _TAU = 1e-6, 0.99, 0.01
@@ -27,12 +27,13 @@ def run(
     folder: Path,
     repeats: int,
     only: str | None,
-    shrink: int,
+    shrink: float,
     baseline: str | None = None,
 ) -> bool:
-    """`only` picks one group; `shrink` divides the sizes, for a quick look. `baseline` is a folder
-    that holds an earlier release, as `pip install --no-deps --target` leaves it."""
-    groups: dict[str, Callable[[int, int], Iterator[Contest]]] = {
+    """`only` picks one group; `shrink` divides the sizes, for a quick look, and below 1 raises
+    those of the `everyday` groups. `baseline` is a folder that holds an earlier release, as
+    `pip install --no-deps --target` leaves it."""
+    groups: dict[str, Callable[[Any, int], Iterator[Contest]]] = {
         "garnet": _garnet,
         "grid": _grid,
         "dense": _dense,
@@ -42,6 +43,11 @@ def run(
         "saturated": approximate.saturated,
         "dual": approximate.dual,
         "adam": approximate.adam,
+        "table": everyday.table,
+        "command": everyday.command,
+        "actions": everyday.actions,
+        "tokens": everyday.tokens,
+        "frames": everyday.frames,
         "release": partial(approximate.release, baseline),
     }
     chosen = [make for name, make in groups.items() if (only or "") in name]
@@ -52,10 +58,12 @@ def run(
     results = Results(folder, "benchmark")
     rows: list[list[Any]] = []
     for make in chosen:
-        for contest in make(max(shrink, 1), config.seed):
+        grows = getattr(make, "__module__", "") == everyday.__name__ and shrink > 0
+        for contest in make(shrink if grows else max(int(shrink), 1), config.seed):
             rows += contest.rows(max(repeats, 1))
+            write_csv(folder / "benchmark.csv", HEADER, rows)
     print(
-        table(HEADER, rows), f"float64, {torch.get_num_threads()} threads, warm, medians", sep="\n"
+        table(HEADER, rows), f"{torch.get_num_threads()} threads, warm, medians", sep="\n"
     )
 
     timed = [row for row in rows if row[4] is not None]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+_MUJOCO = {"n_steps": 1024, "batch_size": 128, "cg_max_steps": 25, "n_critic_updates": 20}
 ZOO: dict[str, dict[str, Any]] = {
     "CartPole-v1": {
         "n_steps": 512,
@@ -21,8 +22,17 @@ ZOO: dict[str, dict[str, Any]] = {
         "gae_lambda": 0.98,
         "n_critic_updates": 15,
     },
+    "Pendulum-v1": {
+        "n_steps": 1024,
+        "gamma": 0.9,
+        "n_critic_updates": 15,
+        "use_sde": True,
+        "sde_sample_freq": 4,
+    },
+    "Hopper-v5": _MUJOCO,
+    "HalfCheetah-v5": _MUJOCO | {"target_kl": 0.04},
 }
-_NORMALIZED = ("Acrobot-v1",)
+_NORMALIZED = ("Acrobot-v1", "Hopper-v5", "HalfCheetah-v5")
 _COPIES = 2
 _EPISODES = 20
 _EVALUATION_SEEDS = 1_000_000  # added to the seed, so that they are not training's

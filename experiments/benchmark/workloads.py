@@ -87,6 +87,39 @@ def natural_gradient(width: str) -> Figures:
     return {"step": float(np.median(times)), "value": result.direction.norm().item()}
 
 
+def wide(states: int, actions: int, width: int, seed: int = 0) -> tuple[npg.MDP, npg.NeuralPolicy]:
+    mdp = npg.problems.garnet(states, actions, 3, 0.9, seed)
+    return mdp, npg.mlp_policy(mdp, npg.features.random(mdp, 16, seed), width, seed=seed)
+
+
+class _LastToken(torch.nn.Module):
+    def __init__(self, model: torch.nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, tokens: torch.Tensor) -> torch.Tensor:
+        return self.model(tokens, logits_to_keep=1).logits[:, -1]
+
+
+def gpt2(tokens: str, solver: str, form: str) -> Figures:
+    """The next token of 32 prompts of 8, by 2 layers of width 64 with random weights."""
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    torch.manual_seed(0)
+    sizes = {"n_positions": 8, "n_embd": 64, "n_layer": 2, "n_head": 2}
+    config = GPT2Config(vocab_size=int(tokens), bos_token_id=0, eos_token_id=0, **sizes)
+    net, prompts = _LastToken(GPT2LMHeadModel(config)), torch.randint(int(tokens), (32, 8))
+    log_pi = net.eval()(prompts).log_softmax(1)
+    gain = log_pi.gather(1, log_pi.exp().multinomial(1))[:, 0] @ torch.randn(32) / 32
+    g = torch.cat([part.flatten() for part in torch.autograd.grad(gain, list(net.parameters()))])
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        result = npg.module_fisher(net, prompts, form=form, solver=solver).solve(g, damping=0.01)
+        times.append(time.perf_counter() - start)
+    return {"step": min(times), "value": result.direction.norm().item()}
+
+
 def _one_step(optimizer: npg.NPG) -> Figures:
     start = time.perf_counter()
     step = optimizer.step()

@@ -26,7 +26,10 @@ def shuffled(weights):
 FAULTS = {
     "F": ("fisher", after(MatrixFreeFisher, "times_scores", lambda x: 1.01 * x)),
     "weights of F": ("fisher", after(Sample, "totals", shuffled)),
-    "weights": ("fisher", after(estimators, "state_weights", lambda w: w * np.linspace(0, 2, len(w)))),
+    "weights": (
+        "fisher",
+        after(estimators, "state_weights", lambda w: w * np.linspace(0, 2, len(w))),
+    ),
     "gradient": ("gradient", after(Sample, "target", lambda y: 0.99 * y)),
     "solve": ("solve", after(Fisher, "fit", lambda x: replace(x, direction=1.05 * x.direction))),
 }
@@ -60,7 +63,9 @@ AGENTS = {
     "box, a share": lambda: small("Pendulum-v1", fisher_share=0.3),
     "masked parts": lambda: small(MASKED, cg_iterations=None),
     "bits": lambda: small(toy(action_space=spaces.MultiBinary(3)), solver="dual"),
-    "float32": lambda: small("CartPole-v1", torch.nn.utils.skip_init(torch.nn.Linear, 4, 2).apply(zeroed)),
+    "float32": lambda: small(
+        "CartPole-v1", torch.nn.utils.skip_init(torch.nn.Linear, 4, 2).apply(zeroed)
+    ),
     "model": lambda: small(npg.problems.gridworld(), damping=0.0, cg_iterations=4),
 }
 

@@ -130,7 +130,9 @@ def test_another_exact_network_is_refused(tmp_path):
     mdp = npg.problems.two_state()
 
     def optimizer(activation):
-        return npg.NPG(npg.NeuralPolicy(mdp, perceptron(activation), torch.eye(4)[:2]), mdp, 0.1, 0.1)
+        return npg.NPG(
+            npg.NeuralPolicy(mdp, perceptron(activation), torch.eye(4)[:2]), mdp, 0.1, 0.1
+        )
 
     npg.train(optimizer(nn.Tanh), 2, tmp_path, pictures=False)
     other = optimizer(nn.ReLU)

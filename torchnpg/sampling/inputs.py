@@ -139,7 +139,8 @@ def _looks_up(net: nn.Module, layout: Layout) -> bool:
 
     try:
         with torch.enable_grad(), torch.random.fork_rng(devices=[]):
-            slopes = torch.autograd.grad(call_pure(net, output).sum(), leaves, allow_unused=True)
+            total = call_pure(net, output).sum() + torch.zeros((), requires_grad=True)  # if frozen
+            slopes = torch.autograd.grad(total, leaves, allow_unused=True)
     except Exception:  # it does not take them at all
         return False
     return any(slope is None for slope in slopes)

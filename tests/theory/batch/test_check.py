@@ -34,7 +34,9 @@ def test_what_is_not_given_is_not_applicable():
     assert set(verdicts(links)) == {"not applicable"}
     with pytest.raises(AssertionError, match="nothing was checked"):
         links.assert_holds()
-    links = check_batch(client.net, client.observations, F.numpy(), g, torch.linalg.pinv(F, 1e-12) @ g)
+    links = check_batch(
+        client.net, client.observations, F.numpy(), g, torch.linalg.pinv(F, 1e-12) @ g
+    )
     assert verdicts(links) == ["not applicable", "holds", "holds", "holds"]
     assert len(str(links).splitlines()) <= 8 and "actions=" in links["gradient"].reason
     with pytest.raises(AssertionError, match=r"violated: fisher\n"):
@@ -45,7 +47,11 @@ def test_what_is_not_given_is_not_applicable():
 def test_the_costs_of_damping_and_truncation_are_the_dense_ones(kind):
     client, F, g = small(kind)
     A = F + 0.05 * torch.eye(len(g))
-    w, exact, natural = plain_cg(A.mv, g, 3), torch.linalg.solve(A, g), torch.linalg.pinv(F, 1e-12) @ g
+    w, exact, natural = (
+        plain_cg(A.mv, g, 3),
+        torch.linalg.solve(A, g),
+        torch.linalg.pinv(F, 1e-12) @ g,
+    )
     for given in (F, A):
         links = check_batch(**client.arguments(given, g, w) | {"damping": 0.05})
         assert verdicts(links)[:3] == ["holds"] * 3 and "cut short" in links["solve"].reason

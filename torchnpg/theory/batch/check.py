@@ -102,7 +102,9 @@ def check_batch(
         links = BatchLinks(route, damping)
         found = {
             "gradient": read.problem("gradient", g) or links.gradient(g),  # type: ignore[arg-type]
-            "fisher": skipped("no fisher was given") if fisher is None else read.fisher(links, fisher),
+            "fisher": skipped("no fisher was given")
+            if fisher is None
+            else read.fisher(links, fisher),
         }
         rhs = g if route.gains is None else Given(route.gradient)
         if problem := read.problem("direction", w):

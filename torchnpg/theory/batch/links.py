@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnpg._random import probe
 from torchnpg.theory.batch import slips
-from torchnpg.theory.batch.krylov import Spectrum, cg_iterates
+from torchnpg.theory.batch.krylov import NULL, Spectrum, cg_iterates
 from torchnpg.theory.batch.route import BatchRoute
 from torchnpg.theory.given import Given
 from torchnpg.theory.report import Report, Verdict, compare
@@ -62,7 +62,8 @@ class BatchLinks:
         given = [times(v) for v in vectors]
         found = replace(given[0], values=torch.stack([product.values for product in given]))
         right = torch.stack([self.route.times(v) for v in vectors])
-        added = min(0.0, self.damping, key=lambda x: (found.values - right - x * vectors).norm())
+        dampings = 0.0, self.damping, torch.tensor(self.damping).float().item()
+        added = min(dampings, key=lambda x: (found.values - right - x * vectors).norm())
 
         def products(route: BatchRoute) -> Tensor:
             own = right if route is self.route else torch.stack([route.times(v) for v in vectors])
@@ -138,7 +139,7 @@ class BatchLinks:
         parts, values = (x[~spectrum.null] for x in (spectrum.parts, spectrum.values))
         if len(values):
             spread = values[-1] * (parts.square() / values).sum() / parts.square().sum()
-            slack += 16 * w.eps * spread.item() * parts.norm().item()
+            slack += max(16 * w.eps, 100 * NULL) * spread.item() * parts.norm().item()
         start = _START * (len(x) ** 0.5 + 5)
         sides = compare("its part in F's null space", most, 0, slack + start, 0)
         if least > slack + start:

@@ -61,7 +61,8 @@ def in_fisher(route: BatchRoute, times: Product, v: Tensor, damping: float) -> s
 
 @dataclass(frozen=True)
 class Guess:
-    """A slip, and the relative distance of the direction from what it would have given."""
+    """A slip, and the relative distance of the direction from what it would have given.
+    Unless it `is_sure`, rounding may still be the better explanation."""
 
     distance: float
     words: str
@@ -82,7 +83,8 @@ def in_direction(route: BatchRoute, g: Tensor, w: Tensor, damping: float) -> Gue
     for name, times, added, vector in _systems(route, g, w, damping):
         factor, distance = _against(times, added, g, vector, only_unit=True)
         if distance <= min(_NEAR, own / 2 + 1e-3):
-            guesses.append(Guess(distance, name + ", and the sign is wrong" * (factor < 0)))
+            words = name + ", and the sign is wrong" * (factor < 0)
+            guesses.append(Guess(distance, words, distance <= own / 10 + 1e-3))
     if guesses:
         return min(guesses, key=lambda guess: guess.distance)
     if parallel:
@@ -109,9 +111,8 @@ def _systems(
             yield f"it is solved with the damping {added:.3g}: pass damping=", route.times, added, w
     for name, times in list(_fishers(route))[1:]:
         yield name, times, damping, w
-    if orders := list(_orders(route)):
-        best = max(orders, key=lambda order: (w @ g[order]).abs().item())
-        yield _ORDER, route.times, damping, _placed(w, best)
+    for order in _orders(route):
+        yield _ORDER, route.times, damping, _placed(w, order)
 
 
 def _against(

@@ -24,7 +24,6 @@ from torchnpg.fisher.forms import fisher
 from torchnpg.fisher.jacobians import TableLogits, logits_of
 from torchnpg.policies.observations import arrays
 from torchnpg.theory.certificate import Certificate, certify
-from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.measure import better, budget, endings, known_model
 from torchnpg.tracking.measure.meter import History, Meter, Outcome, take_in

@@ -6,11 +6,11 @@ Errors and claims about one step go on. Bounds that count from the first step st
 
 import copy
 import math
+import warnings
 from typing import Any, NotRequired, TypedDict
 
-from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.certificate import Certificate
-import warnings
+from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
 from torchnpg.theory.trace import Trace, TraceState
 from torchnpg.tracking.measure.metric import Metric, Moment

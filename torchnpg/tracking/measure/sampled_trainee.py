@@ -176,7 +176,12 @@ class SampledTrainee(Trainee):
         if self._measured:
             history, trace = self.meter.state()
             state["monitor"] = MonitorState(
-                rejected_steps=self.rejected_steps, history=history, trace=trace, best=self.best, links=self.links, checked_steps=self.checked_steps
+                rejected_steps=self.rejected_steps,
+                history=history,
+                trace=trace,
+                best=self.best,
+                links=self.links,
+                checked_steps=self.checked_steps,
             )
         now = self._evaluate()
         return known_model.with_tables(now, **state) if now else Snapshot(**state)
