@@ -1,7 +1,9 @@
 """Random numbers that leave the global generators alone."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -26,5 +28,10 @@ def seeded(seed: int) -> Iterator[None]:
 
 def probe(shape: Sequence[int], device: torch.device, seed: int = 0) -> Tensor:
     """Fixed float64 numbers of mean 0 and variance 1, to test a linear map on."""
-    draws = np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, tuple(shape))
-    return torch.from_numpy(draws).to(device)
+    draw = _kept if math.prod(shape) <= 4096 else _kept.__wrapped__
+    return torch.from_numpy(draw(tuple(shape), seed).copy()).to(device)
+
+
+@lru_cache(16)
+def _kept(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, shape)

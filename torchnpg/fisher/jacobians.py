@@ -4,13 +4,15 @@ That output is a table z [N, D]: the logits of a softmax, or another family's pa
 ψ = J(s)ᵀc, where J(s) [D, P] is the Jacobian of that state's row and c comes from the family: for a
 softmax, e_a − π(·|s). So each class here offers J(s)ᵀc for given vectors c.
 
-`Logits` uses plain autograd on the module's own forward pass. Each of the others is a fast path. A
-module's type only suggests one: it is used if it agrees with that autograd on a random probe.
+`Logits` uses plain autograd on the module's own forward pass. Each of the others is a fast path. It
+is used for a table or a log-linear policy that runs our code alone, and otherwise only if it agrees
+with that autograd on a random probe.
 """
 
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -25,7 +27,7 @@ from torchnpg.policies.functional import call_pure, trainable
 from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.observations import Observations, rows
-from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
+from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy, is_stock
 from torchnpg.values.log_domain import finite, log_softmax
 
 # Relative. Two routes to one derivative differ by rounding alone.
@@ -63,7 +65,8 @@ class Logits:
     def graph(self) -> tuple[list[Tensor], Tensor]:
         """θ as leaves, and the logits as a function of them."""
         leaves = [p.detach().requires_grad_() for p in self.theta]
-        with sdpa_kernel(SDPBackend.MATH):  # the other kernels can be differentiated only once
+        # The other kernels of attention can be differentiated only once.
+        with sdpa_kernel(SDPBackend.MATH) if not is_stock(self.module) else nullcontext():
             return leaves, self._traced(leaves)
 
     def _traced(self, leaves: list[Tensor]) -> Tensor:
@@ -208,7 +211,7 @@ def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
         fast = TableLogits(policy, whole.theta)
     elif isinstance(policy, LogLinearPolicy) and shapes == [policy.features.shape[2:]]:
         fast = LinearLogits(policy, whole.theta)
-    if fast is None or not _same_policy(fast, whole, mask):
+    if fast is None or not (is_stock(policy) or _same_policy(fast, whole, mask)):
         return whole
     fast.describes = whole
     return fast
@@ -251,5 +254,5 @@ def flatten(parts: Sequence[Tensor]) -> Tensor:
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    parts = vector.split([p.numel() for p in like])
+    parts = vector.split([p.numel() for p in like]) if len(like) > 1 else [vector]
     return [part.view(p.shape) for part, p in zip(parts, like, strict=True)]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchnpg._random import probe
 from torchnpg.fisher.jacobians import Logits, agree, flatten, unflatten
 from torchnpg.fisher.perceptron import Perceptron
+from torchnpg.policies.softmax import is_stock
 
 
 class OnceDifferentiable(ValueError):
@@ -52,20 +53,25 @@ class Autograd:
     @torch.inference_mode(False)
     @torch.enable_grad()
     def _transpose(self) -> tuple[Tensor, dict[int, Tensor]]:
-        """Jᵀu as a function of u. A backward pass that leaves the graph, as one in NumPy does,
-        would lose terms in silence, so uᵀ(J v) is compared with (Jᵀu)ᵀv on a probe."""
+        """Jᵀu as a function of u."""
         u = (probe(self.output.shape, self.output.device) * self.output.isfinite()).requires_grad_()
-        v = probe((self.logits.size,), u.device, seed=1).to(self.logits.dtype)
         try:
             parts = torch.autograd.grad(
                 self.output, self.theta, u, create_graph=True, allow_unused=True
             )
             pulled = {i: part.to_dense() for i, part in enumerate(parts) if part is not None}
-            moved, along = self._through(u, pulled, v), unflatten(v, self.theta)
-            back = torch.stack([(part * along[i]).sum() for i, part in pulled.items()]).sum()
-            if not agree((u * moved).sum(), back, moved.norm()):
-                raise RuntimeError("a backward pass in it is not itself differentiable")
+            if not is_stock(self.logits.module):
+                self._require_transposes(u, pulled)
         except RuntimeError as error:
             message = f"the matrix-free form needs a twice differentiable policy: {error}"
             raise OnceDifferentiable(message) from error
         return u, pulled
+
+    def _require_transposes(self, u: Tensor, pulled: dict[int, Tensor]) -> None:
+        """A backward pass that leaves the graph, as one in NumPy does, would lose terms in silence.
+        So uᵀ(J v) is compared with (Jᵀu)ᵀv on a probe."""
+        v = probe((self.logits.size,), u.device, seed=1).to(self.logits.dtype)
+        moved, along = self._through(u, pulled, v), unflatten(v, self.theta)
+        back = torch.stack([(part * along[i]).sum() for i, part in pulled.items()]).sum()
+        if not agree((u * moved).sum(), back, moved.norm()):
+            raise RuntimeError("a backward pass in it is not itself differentiable")

@@ -10,6 +10,7 @@ exponentiated. So a row survives even where ν is far below the smallest float.
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -80,16 +81,19 @@ class BlockFisher(Fisher):
 
 def log_scores(log_pi: Tensor) -> tuple[Tensor, Tensor]:
     """ψ_b = e_b − π of eq. (91), as its signs [b, i] and the logs of its sizes [n, b, i]."""
-    A = log_pi.shape[1]
-    likeliest = log_pi.argmax(1, keepdim=True)
+    likeliest, (diagonal, signs) = log_pi.argmax(1, keepdim=True), _pattern(log_pi.shape[1], log_pi.device)
     others = log_pi.scatter(1, likeliest, -math.inf)
     top = finite(others.amax(1, keepdim=True))
-    rest = top + probabilities(others - top).sum(1, keepdim=True).log()  # keeps 1 − π as π → 1
-    log_size = log_pi[:, None, :].repeat(1, A, 1)
-    log_size.diagonal(dim1=1, dim2=2).copy_(
-        (-probabilities(others)).log1p().scatter(1, likeliest, rest)
-    )
-    return 2 * torch.eye(A, dtype=log_pi.dtype, device=log_pi.device) - 1, log_size
+    rest = probabilities(others - top).sum(1, keepdim=True).log_().add_(top)  # 1 − π as π → 1
+    own = probabilities(others).neg_().log1p_().scatter_(1, likeliest, rest)
+    return signs, torch.where(diagonal, own[:, None], log_pi[:, None])
+
+
+@lru_cache(4)
+@torch.inference_mode(False)
+def _pattern(actions: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    diagonal = torch.eye(actions, dtype=torch.bool, device=device)
+    return diagonal, 2 * diagonal.double() - 1
 
 
 def _unscaled(blocks: Blocks) -> Tensor:

@@ -28,7 +28,8 @@ class Policy(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define logits()")
 
     def forward(self) -> Tensor:
-        logits = call_pure(self, self.logits)
+        is_pure = is_stock(self) and self.theta.dtype == torch.float64
+        logits = self.logits() if is_pure else call_pure(self, self.logits)
         check.require_shape(logits, tuple(self.mask.shape), "the logits", "[S, A]")
         return log_softmax(torch.where(self.mask, logits, -math.inf))
 
@@ -60,3 +61,24 @@ class LogLinearPolicy(Policy):
 
     def logits(self) -> Tensor:
         return self.features @ self.theta
+
+
+_CALLED = ("forward", "logits", "__call__", "_call_impl", "_compiled_call_impl")
+_STOCK = {
+    kind: [getattr(kind, name) for name in _CALLED] for kind in (TabularPolicy, LogLinearPolicy)
+}
+_HOOKS = [f"_{way}_{when}hooks" for way in ("forward", "backward") for when in ("", "pre_")]
+
+
+def is_stock(policy: nn.Module) -> bool:
+    """Whether calling it runs this file's code and no other: it is of no subclass, none of its
+    methods is replaced, and neither it nor all modules have a hook."""
+    kind, own, everywhere = type(policy), vars(policy), vars(nn.modules.module)
+    return (
+        kind in _STOCK
+        and _STOCK[kind] == [getattr(kind, name) for name in _CALLED]
+        and own.keys().isdisjoint(_CALLED)
+        and not any(own[name] or everywhere[f"_global{name}"] for name in _HOOKS)
+        and list(policy._parameters) == ["theta"]
+        and not policy._modules
+    )

@@ -15,9 +15,10 @@ from torchnpg._random import probe
 from torchnpg.fisher.jacobians import Logits, flatten, gradients, unflatten
 from torchnpg.fisher.linearization import Autograd
 from torchnpg.mdp.model import MDP
+from torchnpg.policies.softmax import is_stock
 from torchnpg.theory.hypotheses import visitation_error
 from torchnpg.values.evaluation import Evaluation, value_rounding
-from torchnpg.values.log_domain import deviation, finite
+from torchnpg.values.log_domain import deviation, finite, probabilities
 
 
 class AutogradRoute:
@@ -40,11 +41,14 @@ class AutogradRoute:
         self.mdp, self.tau, self.policy, self.frequency = mdp, tau, policy, frequency
         self._products = Autograd(policy)
         leaves, log_pi = policy.graph
-        at, bonus = Evaluation(mdp, log_pi, tau), torch.zeros_like(mdp.rho, requires_grad=True)
-        v = at.discounted_sum(at.soft_reward() + bonus)
-        *parts, mass = gradients(mdp.rho @ v, [*leaves, bonus])
+        at, pi = Evaluation(mdp, log_pi.detach(), tau), probabilities(log_pi)
+        v, bonus = at.v, torch.zeros_like(mdp.rho, requires_grad=True)
+        # V is the backup's fixed point, so a change of the backup moves it by (I − γP_π)⁻¹ that.
+        soft = mdp.r + mdp.gamma * mdp.transitions.expect(v) - tau * finite(log_pi)
+        moved = at.discounted_sum((pi * soft).sum(1) + bonus)
+        *parts, mass = gradients(mdp.rho @ moved, [*leaves, bonus])
         self.gradient, self.d = flatten(parts), (1 - mdp.gamma) * mass * mdp.reachable
-        self.log_pi, self.pi, self.v = log_pi.detach(), at.pi.detach(), v.detach()
+        self.log_pi, self.pi, self.v = at.log_pi, at.pi, v
         self.q = mdp.masked_r + mdp.gamma * mdp.transitions.expect(self.v)
         self.support = mdp.mask & mdp.reachable[:, None] if frequency is None else frequency > 0
         self.nu = self.d[:, None] * self.pi if frequency is None else frequency
@@ -79,7 +83,8 @@ class AutogradRoute:
     @cached_property
     def _kl_slope(self) -> dict[int, Tensor]:
         leaves, log_pi = self.policy.graph
-        self._products.require_twice_differentiable()
+        if not is_stock(self.policy.module):
+            self._products.require_twice_differentiable()
         kl = (self.nu * (finite(self.log_pi) - log_pi.masked_fill(~self.mdp.mask, 0))).sum()
         slope = torch.autograd.grad(kl, leaves, create_graph=True, allow_unused=True)
         return {i: own.to_dense() for i, own in enumerate(slope) if own is not None}
@@ -102,12 +107,17 @@ class AutogradRoute:
 
     def target_rounding(self, eps: float = EPS) -> float:
         """A bound on the error of each entry of `target`, for code of this machine epsilon."""
-        size = finite(self.q).abs().max().item() / (1 - self.mdp.gamma)
-        own = (16 + 2 * self.mdp.n_actions) * eps * (size + self.target.abs().max().item())
-        return own + 4 * value_rounding(self.mdp, self.tau, self.v) / (1 - self.mdp.gamma)
+        of_q, of_target, rounding = self._sizes
+        own = (16 + 2 * self.mdp.n_actions) * eps * (of_q / (1 - self.mdp.gamma) + of_target)
+        return own + 4 * rounding / (1 - self.mdp.gamma)
+
+    @cached_property
+    def _sizes(self) -> tuple[float, float, float]:
+        of_q, of_target = (x.abs().max().item() for x in (finite(self.q), self.target))
+        return of_q, of_target, value_rounding(self.mdp, self.tau, self.v)
 
     def gradient_rounding(self, eps: float = EPS) -> float:
-        weights = visitation_error(self.mdp) * self.target.abs().max().item()
+        weights = visitation_error(self.mdp) * self._sizes[1]
         return self.score_size * (self.target_rounding(eps) + weights)
 
     def product_rounding(self, vector: Tensor, eps: float = EPS) -> float:

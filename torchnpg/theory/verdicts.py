@@ -1,14 +1,17 @@
 """From an error, and what rounding can explain of it, to the report on one link."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg.theory.given import Given
-from torchnpg.theory.report import Report, Verdict, compare
+from torchnpg.theory.report import Comparison, Report, Verdict
 
+_FIRST = torch.zeros(1, dtype=torch.long)
 _FLOAT32_EXCUSES = 1e-3  # the largest relative error that holds by float32's slack alone
 
 
@@ -22,7 +25,7 @@ def verdict(
     allowed: float = 0.0,
 ) -> Report:
     """`slack` is for rounding, at the precision of `given`. `allowed` is a solver's tolerance."""
-    size, advice = float(size), ""
+    size, advice, error = float(size), "", error.detach()
     strict = max(slack * check.EPS / given.eps, _FLOAT32_EXCUSES * size) if given else slack
     if given and strict < float(error) - allowed <= slack:
         if given.narrow:
@@ -30,8 +33,9 @@ def verdict(
             doubt += " rounding could explain that. Check it in float64, with net.double()"
             return skipped(": ".join(filter(None, [doubt, slip()])))
         slack, advice = strict, "if it was computed in float32, pass it in float32"
-    sides = compare(label, error.detach(), 0, slack + allowed, 0)
-    if (ratio := sides.ratios.item()) <= 1:
+    used, limit = float(error), slack + allowed
+    sides = Comparison(label, _FIRST, *torch.tensor([[used], [0.0], [limit]], dtype=torch.float64))
+    if (ratio := used / limit if 0 < limit < math.inf and used >= 0 else sides.ratios.item()) <= 1:
         note = "it is 0 up to rounding, so only an error of another shape would show"
         return Report("", Verdict.HOLDS, (sides,), ratio, note * (size < min(slack, strict)))
     share = f", {float(error) / size:.3g} times its size" if size > slack else ""

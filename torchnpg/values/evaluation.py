@@ -125,8 +125,8 @@ def _solver(transitions: Transitions, pi: Tensor, gamma: float) -> Any:
     if transitions.n_states > _DIRECT:
         return lambda b, transpose: _Solve.apply(pi, b, transitions, gamma, transpose)
     chain = transitions.dense_chain(pi)
-    identity = torch.eye(len(chain), dtype=chain.dtype, device=chain.device)
-    factors = torch.linalg.lu_factor(identity - gamma * chain)
+    system = torch.eye(len(chain), dtype=chain.dtype, device=chain.device).sub(chain, alpha=gamma)
+    *factors, _ = torch.linalg.lu_factor_ex(system)  # it is diagonally dominant
 
     def solve(b: Tensor, transpose: bool) -> Tensor:
         x = torch.linalg.lu_solve(*factors, b[:, None], adjoint=transpose)[:, 0]

@@ -7,11 +7,13 @@ from torch import Tensor
 
 # exp is ten times slower where it underflows, and so are products with subnormal numbers.
 _FLOOR = -600.0
+_FEW = 1024
 
 
 def probabilities(log_p: Tensor) -> Tensor:
     """exp(log_p), with anything below e⁻⁶⁰⁰ flushed to 0."""
-    return torch.threshold(log_p.clamp(min=_FLOOR - 1).exp(), math.exp(_FLOOR), 0.0)
+    within = log_p if log_p.numel() <= _FEW else log_p.clamp(min=_FLOOR - 1)
+    return torch.threshold(within.exp(), math.exp(_FLOOR), 0.0)
 
 
 def finite(x: Tensor) -> Tensor:
@@ -32,6 +34,9 @@ def deviation(x: Tensor, p: Tensor) -> Tensor:
 
 
 def log_softmax(logits: Tensor) -> Tensor:
+    """torch's own is one call, but slow for each short row and wherever exp underflows."""
+    if logits.numel() <= _FEW:
+        return logits.log_softmax(-1)
     shifted = centred(logits)
     return shifted - shifted.clamp(min=_FLOOR).exp().sum(-1, keepdim=True).log()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from torchnpg.fisher.operator import Pairs
 from torchnpg.fisher.solvers.cg import CGResult, Settings, least_squares, relative_size, status_of
 from torchnpg.values.log_domain import probabilities
+
+_FEW = 4096  # entries, up to which the cost of a call outweighs that of its arithmetic
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,13 @@ def _fit_run(
     else:
         matrix, b = run.matrix, run.right_side(target)
     # The state is the last axis from here on, so that every operation is vectorized over it.
-    rows, b = matrix.permute(1, 2, 0).contiguous(), b.T.contiguous()
+    is_small = matrix.is_cpu and matrix.numel() <= _FEW
+
+    def turned(x: Tensor) -> Any:
+        axes = *range(1, x.ndim), 0
+        return x.numpy().transpose(axes).copy() if is_small else x.permute(axes).contiguous()
+
+    rows, b = turned(matrix), turned(b)
 
     def times(w: Tensor) -> Tensor:
         return (rows * w).sum(1)
@@ -64,7 +73,7 @@ def _fit_run(
     def transposed(u: Tensor) -> Tensor:
         return (rows * u[:, None]).sum(0)
 
-    norm = (rows * rows).sum((0, 1)).sqrt()
+    norm = (rows * rows).sum((0, 1)) ** 0.5
     w, converged, iterations = least_squares(times, transposed, b, norm, settings)
     left = b - times(w)
     if factored:
@@ -72,5 +81,6 @@ def _fit_run(
     else:
         residual = relative_size(left, b)
         if not settings.exact:  # a solve that was cut short may be worse without the scaling
-            residual = max(residual, relative_size(left * run.scale.T, b * run.scale.T))
-    return w.T, converged, iterations, residual
+            scale = turned(run.scale)
+            residual = max(residual, relative_size(left * scale, b * scale))
+    return torch.as_tensor(w.T), converged, iterations, residual

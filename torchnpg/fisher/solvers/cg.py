@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ Product = Callable[[Tensor], Tensor]
 
 MAX_ITERATIONS = 1000
 _FLOOR = 4 * check.EPS
+_TINY = torch.finfo(torch.float64).tiny
 _BASIS_ENTRIES = 2**24  # 128 MB
 
 
@@ -142,65 +144,79 @@ def conjugate_gradient(
     return CGResult(x * scale, status, iterations, residual)
 
 
+@np.errstate(all="ignore")
 def least_squares(
-    B: Product, Bt: Product, b: Tensor, norm: Any, settings: Settings, start: Tensor | None = None
-) -> tuple[Tensor, bool, int]:
+    B: Product, Bt: Product, b: Any, norm: Any, settings: Settings, start: Tensor | None = None
+) -> tuple[Any, bool, int]:
     """The w of least norm that minimises ‖B w − b‖² + damping·‖w‖², by CGLS.
 
     With b [m] it solves one system, and with b [m, n] a batch of n. `norm` is ‖B‖ in the Frobenius
     norm, and `start` must lie in the range of Bᵀ. Returns w, whether every system converged, and
-    the number of iterations.
+    the number of iterations. A batch may be in NumPy, whose calls cost a third of torch's.
     """
-    damping = settings.damping
-    scale = b.abs().amax(0).clamp_(min=torch.finfo(b.dtype).tiny)
+    xp: Any = torch if isinstance(b, Tensor) else np
+    damping, scale = settings.damping, _largest(b)
     if start is not None:  # b may have underflowed to 0 beside it
         scale = torch.maximum(scale, start.abs().amax(0))
     r = b / scale
     s = Bt(r)
-    p, x, size = s, torch.zeros_like(s), _square(s)
+    p, x, size = s, xp.zeros_like(s), _square(s)
     goal, b_square = settings.tol**2 * size, _square(r)
     if start is not None:
         x = start / scale
         r = r - B(x)
         p = s = Bt(r) - damping * x
         size = _square(s)
-    basis = _Basis(s, settings.max_iterations if s.ndim == 1 else 0)
+    basis = _Basis(s, settings.max_iterations) if s.ndim == 1 else None
     noise = (_FLOOR * norm) ** 2
-    active, whole = torch.ones_like(size, dtype=torch.bool), s
+    active, whole, misfit = xp.ones_like(size, dtype=xp.bool), s, b_square
     for iteration in range(settings.max_iterations + 1):
-        misfit = _square(r)
-        active &= size > torch.maximum(goal, noise * misfit)  # Bᵀr is more than its own rounding
+        misfit = _square(r) if iteration or start is not None else misfit
+        active &= size > xp.maximum(goal, noise * misfit)  # Bᵀr is more than its own rounding
         if not damping:
             active &= misfit > _FLOOR**2 * b_square + noise * _square(x)  # and so is r
-        if not active.any() or iteration == settings.max_iterations:
+        if (is_done := not active.any()) or iteration == settings.max_iterations:
             break
-        if basis.count and size < check.EPS * _square(whole):
-            # The basis spans F's range, and rounding has left some of the residual inside it.
-            basis.count, s, p, size = 0, whole, whole, _square(whole)
-        basis.add(s, size.sqrt())
+        if basis:
+            if basis.count and size < check.EPS * _square(whole):
+                # The basis spans F's range, and rounding has left some of the residual inside it.
+                basis.count, s, p, size = 0, whole, whole, _square(whole)
+            basis.add(s, size.sqrt())
         moved = B(p)
         curvature = _square(moved) + damping * _square(p) if damping else _square(moved)
-        step = torch.where(active, size / curvature, 0.0)
-        x, r = torch.addcmul(x, step, p), torch.addcmul(r, step, moved, value=-1)
-        whole = Bt(r).sub_(x, alpha=damping) if damping else Bt(r)
-        s = basis.orthogonalize(whole)
+        step = xp.where(active, size / curvature, 0.0)
+        x, r = _plus(x, step, p), _plus(r, -step, moved)
+        whole = _plus(Bt(r), -damping, x) if damping else Bt(r)
+        s = basis.orthogonalize(whole) if basis else whole
         size, before = _square(s), size
-        p = torch.addcmul(s, torch.where(active, size / before, 0.0), p)
-    return x * scale, not active.any() and math.isfinite(size.sum()), iteration
+        p = _plus(s, xp.where(active, size / before, 0.0), p)
+    return x * scale, is_done and math.isfinite(size.sum()), iteration
 
 
 def status_of(converged: bool) -> str:
     return "converged" if converged else "iteration limit"
 
 
-def relative_size(residual: Tensor, right_side: Tensor) -> float:
+@np.errstate(all="ignore")
+def relative_size(residual: Any, right_side: Any) -> float:
     """‖residual‖ / ‖right_side‖, in the worst column if they are batches; 0 where both are 0."""
-    scale = right_side.abs().amax(0).clamp_(min=torch.finfo(residual.dtype).tiny)
-    return math.sqrt((_square(residual / scale) / _square(right_side / scale).clamp_(min=1)).max())
+    scale = _largest(right_side)
+    return math.sqrt((_square(residual / scale) / _square(right_side / scale).clip(min=1)).max())
 
 
-def _square(x: Tensor) -> Tensor:
+def _largest(x: Any) -> Any:
+    return (x.abs().amax(0) if isinstance(x, Tensor) else abs(x).max(0)).clip(min=_TINY)
+
+
+def _square(x: Any) -> Any:
     return x.dot(x) if x.ndim == 1 else (x * x).sum(0)
+
+
+def _plus(x: Any, factor: Any, y: Any) -> Any:
+    """x + factor·y, in one pass over a tensor."""
+    if not isinstance(x, Tensor):
+        return x + factor * y
+    return x.addcmul(factor, y) if isinstance(factor, Tensor) else x.add(y, alpha=factor)
 
 
 class _Basis:
