@@ -62,9 +62,7 @@ def run(
         for contest in make(shrink if grows else max(int(shrink), 1), config.seed):
             rows += contest.rows(max(repeats, 1))
             write_csv(folder / "benchmark.csv", HEADER, rows)
-    print(
-        table(HEADER, rows), f"{torch.get_num_threads()} threads, warm, medians", sep="\n"
-    )
+    print(table(HEADER, rows), f"{torch.get_num_threads()} threads, warm, medians", sep="\n")
 
     timed = [row for row in rows if row[4] is not None]
     for work, peer, ours, theirs, ratio, *_ in timed:

@@ -259,5 +259,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
             parameter.copy_(value)
 
     def _is_finite(self) -> bool:
-        finite = all(p.abs().max().item() < torch.inf for p in self.param_groups[0]["params"] if p.numel())
+        finite = all(
+            p.abs().max().item() < torch.inf for p in self.param_groups[0]["params"] if p.numel()
+        )
         return finite and torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)

@@ -1,10 +1,13 @@
 """The command's entry point. It imports torch only once the config is known to be good."""
 
+import gc
 import os
 import shlex
 import shutil
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -79,7 +82,8 @@ def _job(node: DictConfig) -> None:
     if (home := get_original_cwd()) not in sys.path:  # for a _target_ in the user's own file
         sys.path.append(home)
 
-    from torchnpg.command import jobs, sweeps
+    with _loading():
+        from torchnpg.command import jobs, sweeps
 
     if request.config.report:
         if ignored := sorted(
@@ -102,6 +106,21 @@ def _job(node: DictConfig) -> None:
         _print_footer(folder.relative_to(home) if folder.is_relative_to(home) else folder)
     if not passed:
         raise ValueError("a check of this experiment failed; see its table")
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """The libraries' objects live as long as the process. The garbage collector would go through
+    them again and again while they load, and at the exit: a quarter of a small run's time."""
+    is_first = "torch" not in sys.modules and gc.isenabled()
+    if is_first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if is_first:
+            gc.freeze()
+            gc.enable()
 
 
 def _print_footer(folder: Path) -> None:

@@ -242,11 +242,27 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], u: Tensor | None = None)
     """The graph is kept, and an input that the output does not depend on gets zeros."""
     if not output.requires_grad:
         return [torch.zeros_like(x) for x in inputs]
-    if u is not None:  # given to autograd as a seed, it would import SymPy, which is slow to load
-        with torch.inference_mode(False), torch.enable_grad():
-            output = output.reshape(-1).dot(u.detach().to(output.dtype, copy=True).reshape(-1))
-    found = torch.autograd.grad(output, inputs, retain_graph=True, materialize_grads=True)
-    return [part.detach().to_dense() for part in found]
+    seed = torch.ones_like(output) if u is None else u.detach().to(output.dtype).reshape(output.shape)
+    found = backward([output], inputs, [seed])
+    return [
+        torch.zeros_like(x) if part is None else part.detach().to_dense()
+        for x, part in zip(inputs, found, strict=True)
+    ]
+
+
+def backward(
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    seeds: Sequence[Tensor],
+    create_graph: bool = False,
+) -> Sequence[Any]:
+    """`torch.autograd.grad`, with the graph kept and None for an unused input. That function
+    imports SymPy to check the shape of a seed, which takes longer than a small run."""
+    options = {"allow_unreachable": True, "accumulate_grad": False}
+    engine: Any = torch.autograd.Variable._execution_engine
+    return engine.run_backward(
+        tuple(outputs), tuple(seeds), True, create_graph, tuple(inputs), **options
+    )
 
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:

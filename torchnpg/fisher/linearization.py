@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchnpg._random import probe
-from torchnpg.fisher.jacobians import Logits, agree, flatten, unflatten
+from torchnpg.fisher.jacobians import Logits, agree, backward, flatten, unflatten
 from torchnpg.fisher.perceptron import Perceptron
 from torchnpg.policies.softmax import is_stock
 
@@ -46,8 +46,7 @@ class Autograd:
 
     def _through(self, u: Tensor, pulled: dict[int, Tensor], vector: Tensor) -> Tensor:
         parts = unflatten(vector, self.theta)
-        seeds = [parts[i] for i in pulled]
-        return torch.autograd.grad(list(pulled.values()), u, seeds, retain_graph=True)[0]
+        return backward(list(pulled.values()), [u], [parts[i] for i in pulled])[0]
 
     @cached_property
     @torch.inference_mode(False)
@@ -56,9 +55,7 @@ class Autograd:
         """Jᵀu as a function of u."""
         u = (probe(self.output.shape, self.output.device) * self.output.isfinite()).requires_grad_()
         try:
-            parts = torch.autograd.grad(
-                self.output, self.theta, u, create_graph=True, allow_unused=True
-            )
+            parts = backward([self.output], self.theta, [u], create_graph=True)
             pulled = {i: part.to_dense() for i, part in enumerate(parts) if part is not None}
             if not is_stock(self.logits.module):
                 self._require_transposes(u, pulled)

@@ -81,7 +81,10 @@ class BlockFisher(Fisher):
 
 def log_scores(log_pi: Tensor) -> tuple[Tensor, Tensor]:
     """ψ_b = e_b − π of eq. (91), as its signs [b, i] and the logs of its sizes [n, b, i]."""
-    likeliest, (diagonal, signs) = log_pi.argmax(1, keepdim=True), _pattern(log_pi.shape[1], log_pi.device)
+    likeliest, (diagonal, signs) = (
+        log_pi.argmax(1, keepdim=True),
+        _pattern(log_pi.shape[1], log_pi.device),
+    )
     others = log_pi.scatter(1, likeliest, -math.inf)
     top = finite(others.amax(1, keepdim=True))
     rest = probabilities(others - top).sum(1, keepdim=True).log_().add_(top)  # 1 − π as π → 1

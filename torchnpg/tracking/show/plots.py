@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from torch import Tensor
 
 from torchnpg._files import atomic
@@ -48,7 +48,7 @@ def png(figure: Figure, dpi: int = 90) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's name in another script
-        figure.savefig(buffer, format="png", dpi=dpi)
+        figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -68,6 +68,10 @@ def log_scale(ax: Any) -> None:
     """A logarithmic y axis, unless nothing positive is drawn: Matplotlib would refuse it."""
     if any(np.isfinite(positive(line.get_ydata())).any() for line in ax.lines):
         ax.set_yscale("log")
+        low, high = ax.get_ylim()
+        if high > 1e3 * low:  # typesetting the powers takes as long as the rest of the picture
+            ax.yaxis.set_major_formatter(lambda y, _: f"1e{np.log10(y):.0f}")
+            ax.yaxis.set_minor_locator(NullLocator())
 
 
 def thinned(count: int, most: int = _MOST_POINTS) -> np.ndarray:
@@ -113,7 +117,7 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
         ax.set(xlabel="step", ylabel=unit, title=heading)
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         if ax.lines:
-            ax.set_yscale("log")
+            log_scale(ax)
             ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-18))
             ax.legend(frameon=False, fontsize="small")
     if len(axes) > 2:
