@@ -1,5 +1,6 @@
 """The contests at the sizes that most people run: small tables, many actions, images."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -60,9 +61,12 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
 
 
 def command(shrink: float, seed: int) -> Iterator[Contest]:
+    """Both with their bytecode cached, as pip leaves it."""
+    env = {key: x for key, x in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+
     def process(*line: str) -> bool:
         with tempfile.TemporaryDirectory() as folder:
-            done = subprocess.run([sys.executable, *line], cwd=folder, capture_output=True)
+            done = subprocess.run([sys.executable, *line], cwd=folder, env=env, capture_output=True)
         return done.returncode == 0
 
     peers = {"import torch": lambda: partial(process, "-c", "import torch")}
