@@ -37,7 +37,7 @@ def cli(tmp_path, monkeypatch, capsys):
         except SystemExit as exit:
             status, message = (1, exit.code) if isinstance(exit.code, str) else (exit.code, "")
         out, err = capsys.readouterr()
-        assert status == code, err + message
+        assert code in (status, None), err + message
         return Outcome(status, out, err + message)
 
     return run

@@ -93,3 +93,35 @@ def test_errors_name_the_cause_and_keep_the_checkpoint(cli, monkeypatch):
     assert (
         npg.load_run("run").step == 2 and npg.load_policy("run")(np.zeros((1, 4))).isfinite().all()
     )
+
+
+def test_an_exact_runs_keys_are_honoured(cli):
+    given = ["mdp.gamma=0.5", "algo.max_kl=0.002", "algo.damping=0.3"]
+    done = cli("env=cartpole", *SMALL, "steps=2", *given)
+    own = ["env.gamma=0.5", "max_kl=0.002", "damping=0.3"]
+    cli("env=cartpole", *SMALL, "steps=2", *own, to="own")
+    assert without_times("run") == without_times("own") and "warning" not in done.err
+    both = cli("env=cartpole", *SMALL, "steps=1", "mdp.gamma=0.5", "env.gamma=0.6", to="both")
+    assert "mdp.gamma is ignored: env.gamma" in both.err
+
+
+def test_minigrid_runs_from_the_command_alone(cli):
+    wrappers = "env.wrappers=[minigrid.wrappers.ImgObsWrapper,{_target_:gymnasium.wrappers.TimeLimit,max_episode_steps:7}]"  # noqa: E501
+    env = ["env=gymnasium", "env.id=minigrid:MiniGrid-Empty-5x5-v0", wrappers, "env.pixels=false"]
+    cli(*env, *SMALL, "steps=1", "log.evaluate_every=1")
+    cli("resume=run", "steps=2", to=None)
+    run = npg.load_run("run")
+    assert run.metrics["episode/length"][2] <= 7 and run.summary["best"]["step"] in (1, 2)
+    assert npg.load_policy("run", best=True).act(np.zeros((7, 7, 3), np.uint8)) in range(7)
+
+
+def test_a_composed_config_runs_as_the_command_does(cli):
+    from hydra import compose, initialize_config_module
+
+    overrides = ["env=cartpole", *SMALL, "steps=2", "mdp.gamma=0.5", "log.pictures=false"]
+    with initialize_config_module("torchnpg.conf", version_base="1.3"):
+        config = compose("config", overrides)
+    assert npg.command.run(config, "composed").step == 2
+    cli(*overrides[:-1])
+    assert without_times("composed") == without_times("run")
+    cli("resume=composed", "steps=3", to=None)

@@ -1,6 +1,9 @@
 """Each family, form and solver against the Hessian of torch's own KL."""
 
 import copy
+import runpy
+from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -154,3 +157,16 @@ def test_tangents_through_convolutions(flatten, monkeypatch):
     monkeypatch.setattr(convolutions._Transposed, "backward", without_bias)
     with pytest.raises(ValueError, match="twice differentiable"):  # the probe sees a wrong tangent
         npg.module_fisher(net, x, form="matrix_free") @ v
+
+
+def test_the_manuals_own_family():
+    path = Path(__file__).parents[2] / "docs/examples/gamma_family.py"
+    assert len(path.read_text(encoding="utf-8").splitlines()) <= 30
+    net, (x, weights) = Headed(lambda y, s: D.Gamma(y[:, :3].exp(), y[:, 3:].exp())), batch()
+    with mock.patch.dict("torchnpg.policies.families._FAMILIES"):
+        runpy.run_path(str(path))
+        right = hessian_of_the_kl(net, x, weights)
+        for form in ("explicit", "matrix_free"):
+            F = npg.module_fisher(net, x, weights=weights, form=form)
+            assert distance(F.to_dense(), right) < 1e-10
+        assert npg.theory.check_batch(net, x, F, weights=weights)["fisher"].holds

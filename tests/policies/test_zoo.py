@@ -184,3 +184,20 @@ def test_a_perceptron_is_made_on_the_models_device():
     with torch.device("meta"):
         policy = npg.mlp_policy(mdp, inputs)
     assert torch.equal(policy(), npg.mlp_policy(mdp, inputs)())
+
+
+def test_a_change_to_a_table_between_steps_is_noticed(monkeypatch):
+    mdp = npg.problems.garnet(5, 3)
+    changes = [
+        lambda p: p.register_forward_hook(lambda _, __, out: (2 * out).log_softmax(1)),
+        lambda p: setattr(p, "forward", lambda: (2 * p.theta).log_softmax(1)),
+        lambda p: setattr(p, "logits", lambda: 2 * p.theta),
+        lambda p: monkeypatch.setattr(npg.TabularPolicy, "logits", lambda self: 2 * self.theta),
+    ]
+    for change in changes:
+        optimizer = npg.NPG(policy := npg.TabularPolicy(mdp), mdp, 0.1, 0.1)
+        assert optimizer.step().fisher.form == "explicit blocks"
+        change(policy)
+        step = optimizer.step()
+        assert step.fisher.form != "explicit blocks"
+        assert all(link.holds for link in [*npg.theory.certify(step).reports.values()][:3])
