@@ -14,6 +14,8 @@ from torchnpg.tracking import panels, table
 from .shared import TRAINING, Results, log_axis, uses
 
 _UNBIASED = ("sampled F", "sampled gradient")
+_DEFAULT = ("damping", "truncated CG", *_UNBIASED, "learned critic", "undiscounted states")
+_OPTIONAL = ("float32", "subsampled F")
 _SLOPE_WITHIN = 0.1  # of −1/2, beyond the noise of the seeds: the rate is asymptotic
 
 
@@ -25,6 +27,7 @@ def run(
     seeds: int,
     damping: float,
     cg_iterations: int,
+    fisher_share: float = 0.25,
 ) -> bool:
     """The audit is of the policy after `steps` exact steps."""
     if seeds < 2 or len(set(batch_sizes)) < 2:
@@ -34,20 +37,23 @@ def run(
         job.optimizer.step()
     at = job.optimizer.mdp, job.optimizer.policy, job.optimizer.tau
     batches = sorted(set(batch_sizes)), range(config.seed, config.seed + seeds)
-    added = npg.audit(*at, *batches, damping=damping, cg_iterations=cg_iterations)
+    options: dict[str, Any] = {"damping": damping, "cg_iterations": cg_iterations}
+    options |= {"fisher_share": fisher_share, "shortcuts": _DEFAULT + _OPTIONAL}
+    added = npg.audit(*at, *batches, **options)
     unbiased = npg.audit(*at, *batches, shortcuts=_UNBIASED)
 
     results, sizes = Results(folder, "audit"), np.array(added.batch_sizes)
     figure, (by_error, by_angle) = panels(1, 2, size=(5.8, 5.2))
-    stages = {f"+ {name}": (added, k) for k, name in enumerate(added.shortcuts)}
+    stages = {"sampling alone": (unbiased, -1)}
+    stages |= {f"+ {name}": (added, k) for k, name in enumerate(added.shortcuts)}
     rows = []
-    for name, (audit, k) in (stages | {"sampling alone": (unbiased, -1)}).items():
+    for name, (audit, k) in stages.items():
         error, angle = audit.error[k], np.degrees(np.arccos(audit.cosine[k]))
         columns = {"step": sizes, "batch_size": sizes}
         for ax, key, values in ((by_error, "error", error), (by_angle, "angle", angle)):
             mean, reach = _interval(values)
             columns |= {key: mean, f"{key}_low": mean - reach, f"{key}_high": mean + reach}
-            (line,) = ax.plot(sizes, mean, "o-", label=name)
+            (line,) = ax.plot(sizes, mean, "x--" if name[2:] in _OPTIONAL else "o-", label=name)
             low = np.maximum(mean - reach, values.min(1))  # a log axis has no room below 0
             ax.fill_between(sizes, low, mean + reach, color=line.get_color(), alpha=0.2, lw=0)
         results.add(name.removeprefix("+ "), columns)
@@ -61,7 +67,13 @@ def run(
             ]
         )
     print("Mean error relative to the exact direction, and angle in degrees, both in F's metric")
-    print(table(["transitions", *map(str, sizes)], rows))
+    header, count = ["transitions", *map(str, sizes)], len(_OPTIONAL)
+    print(table(header, rows[:-count]))
+    print(
+        "That last row is the agent's estimator. A float32 network, and then "
+        f"fisher_share={fisher_share:g}, make it:"
+    )
+    print(table(header, rows[-count:]))
 
     slope, reach = _slope(sizes, unbiased.error[-1])
     passed = abs(slope + 0.5) <= _SLOPE_WITHIN + reach

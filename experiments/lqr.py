@@ -29,9 +29,11 @@ def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
     methods = {name: ("direction", config.eta)}
     methods |= {f"gradient, eta = {rate:g}": ("gradient", rate) for rate in rates}
     figure, axes = panels(1, 2, size=(5.2, 4.6))
-    rows = []
+    rows, distance = [], 0.0
     for method, (along, size) in methods.items():
         path = _ascend(problem, first, tau, along, size, steps)
+        if along == "direction":
+            distance = max(_from_the_closed_form(problem, now, tau) for now in path)
         found = [(now.value, best.value - now.value, optimum.kl(now)) for now in path]
         columns = dict(zip(_TAGS, torch.tensor(found, dtype=torch.float64).T, strict=True))
         results.add(method, columns)
@@ -41,7 +43,6 @@ def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
         rows.append([method, *(columns[tag][-1].item() for tag in _TAGS[1:]), ending])
     print(table(["method", "value gap", "KL to the optimum", ""], rows))
 
-    distance = _from_the_closed_form(problem, path[-1], tau)
     print(f"F^+ grad V, by module_fisher and autograd, is within {distance:.1e} of the closed form")
     log_axis(axes[0], "step", GAP, "Value gap", floor=1e-14)
     log_axis(axes[1], "step", "KL(π* ‖ π)", "KL to the optimum", floor=1e-14)

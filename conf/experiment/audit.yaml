@@ -10,5 +10,6 @@ experiment:
   seeds: 8
   damping: 0.01
   cg_iterations: 10
+  fisher_share: 0.25
 tau: 0.01
 steps: 2

@@ -171,7 +171,22 @@ def test_audit(experiment):
     small = ["experiment.seeds=4", "experiment.batch_sizes=[1024,4096,16384]"]
     data = experiment("audit", "mdp=two_state", "mdp.gamma=0.5", "steps=0", *small)
     first, _, last = data["sampling alone"]["error"]
-    assert len(data) == 7 and last < first / 2 and len(set(data["damping"]["error"])) == 1
+    assert len(data) == 9 and last < first / 2 and len(set(data["damping"]["error"])) == 1
+    own, rounded, part = (
+        np.array(data[name]["error"]) for name in ("undiscounted states", "float32", "subsampled F")
+    )
+    assert 0 < abs(rounded - own).max() < 1e-4 < abs(part - own).max()
+
+
+def test_lqr(experiment):
+    gaps = {name: x["error/value"][-1] for name, x in experiment("lqr", "steps=50").items()}
+    assert gaps.pop("NPG") < 1e-9 and min(gaps.values()) > 1e-3
+
+
+def test_choice(experiment):
+    grid = ["states=[10]", "actions=[2,30]", "widths=[8]", "dampings=[0.01]", "repeats=1"]
+    table = experiment("choice", *(f"experiment.{x}" for x in grid))[None]
+    assert table["actions"] == ["2", "30"] and all(0 < float(x) < np.inf for x in table["ratio"])
 
 
 def test_frontier(experiment):
