@@ -40,7 +40,7 @@ def nature_cnn(outputs: int) -> nn.Module:
 
 def agent(batch: int, seed: int) -> npg.SampledNPG:
     """With the critic that it has by default."""
-    sizes = {"n_envs": _COPIES, "batch_size": batch, "cg_iterations": _CG_STEPS}
+    sizes: Any = {"n_envs": _COPIES, "batch_size": batch, "cg_iterations": _CG_STEPS}
     return npg.SampledNPG(nature_cnn(_ACTIONS), Frames, damping=0.1, seed=seed, **sizes)
 
 
@@ -50,7 +50,7 @@ def trpo_step(batch: int, seed: int) -> Callable[[], Any]:
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.logger import Logger
 
-    sizes = {"n_steps": batch // _COPIES, "batch_size": min(batch, 128), "cg_max_steps": _CG_STEPS}
+    sizes: Any = {"n_steps": batch // _COPIES, "batch_size": min(batch, 128), "cg_max_steps": _CG_STEPS}
     model = TRPO("CnnPolicy", make_vec_env(Frames, _COPIES, seed), device="cpu", **sizes)
     model.set_logger(Logger(None, []))
     return lambda: model.learn(batch, reset_num_timesteps=False)

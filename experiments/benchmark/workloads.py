@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -106,7 +107,7 @@ def gpt2(tokens: str, solver: str, form: str) -> Figures:
     from transformers import GPT2Config, GPT2LMHeadModel
 
     torch.manual_seed(0)
-    sizes = {"n_positions": 8, "n_embd": 64, "n_layer": 2, "n_head": 2}
+    sizes: Any = {"n_positions": 8, "n_embd": 64, "n_layer": 2, "n_head": 2}
     config = GPT2Config(vocab_size=int(tokens), bos_token_id=0, eos_token_id=0, **sizes)
     net, prompts = _LastToken(GPT2LMHeadModel(config)), torch.randint(int(tokens), (32, 8))
     log_pi = net.eval()(prompts).log_softmax(1)

@@ -79,6 +79,10 @@ OTHER = {
     "env.critic": "{_target_:torch.nn.Linear,in_features:3,out_features:1}",
     "env.wrappers": "[gymnasium.wrappers.TimeAwareObservation]",
 }
+# What a run must have for the key to show: something random, or a network in float32.
+LINEAR = "{_target_:torch.nn.Linear,in_features:3,out_features:1}"
+WITH = {"seed": {"policy": "mlp"}, "env.precision": {"policy": "module"}}
+WITH["env.precision"]["policy.net"] = LINEAR
 CHOOSE_THE_JOB = {"env", "experiment", "init", "resume", "report"}
 
 
@@ -109,8 +113,9 @@ def test_each_key_acts_or_is_named(kind, cli, monkeypatch):
     assert plain == outcome("again")[0] and "warning" not in told
     silent = []
     for key in (key for key in OTHER if kind == "rollouts" or not key.startswith("env.")):
-        found, told = outcome(key, **{key: OTHER[key]})
-        if found in (plain, None) and key.rpartition(".")[2] not in told:
+        has = WITH.get(key, {})
+        found, told = outcome(key, **has, **{key: OTHER[key]})
+        if found in (outcome(f"no_{key}", **has)[0] if has else plain, None) and key.rpartition(".")[2] not in told:
             silent.append((key, told))
     assert silent == []
 

@@ -126,7 +126,7 @@ def test_a_sample_of_combinations(cli):
 
 @pytest.mark.parametrize("error", [RuntimeError("singular"), ValueError("it went wrong")])
 def test_a_combination_fails_on_a_crash_or_an_unhelpful_message(cli, monkeypatch, error):
-    monkeypatch.setattr("torchnpg.PolicyOptimizer.step", Mock(side_effect=error))
+    monkeypatch.setattr("torchnpg.Recorder.record", Mock(side_effect=error))
     assert str(error) in cli("experiment=combinations", "experiment.count=2", code=1).out
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from oracles import flat_gradient, kl_hessian, random_mdp, random_policy, seeds, values
 
@@ -51,6 +51,7 @@ def by_hand(policy, d=None, tau=TAU):
     st.sampled_from([0, 1e-3, 1]),
     st.sampled_from([1, 300]),
 )
+@example(9758, 0, 0, 1)  # the first sum of its scores happens to show no rounding
 def test_our_own_step_passes_every_link(kind, seed, gamma, tau, scale):
     mdp = random_mdp(seed, gamma=gamma, masked=True, sparse=seed % 2)
     reports = theory.derivation(mdp, make(kind, mdp, seed, scale), tau)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+_DEFAULTS = {"bias": None, "stride": 1, "padding": 0, "dilation": 1, "groups": 1}
 _aten = torch.ops.aten
 
 
@@ -36,9 +37,9 @@ class _Replace(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.conv2d:
-            given = {"bias": None, "stride": 1, "padding": 0, "dilation": 1, "groups": 1}
+            given: dict[str, Any] = dict(_DEFAULTS)
             given |= dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
-            x, weight, bias, *sizes, groups = (given[name] for name in _ARGUMENTS)  # type: ignore
+            x, weight, bias, *sizes, groups = (given[name] for name in _ARGUMENTS)
             if x.ndim == 4 and not isinstance(given["padding"], str):
                 sizes = [[size] * 2 if isinstance(size, int) else list(size) for size in sizes]
                 x, weight = (t.contiguous(memory_format=self.layout) for t in (x, weight))

@@ -4,41 +4,61 @@
 multiplications and of calls into torch. `experiment=choice` holds the result to measurements.
 """
 
+import math
 from collections.abc import Sequence
 
-_CALL = 1e-5  # a few small tensor operations
-_MULTIPLY = 6e-11  # within a matrix product
-_READ = 5e-10  # a number, from memory
+_CALL = 1e-5  # a small tensor operation
+_MULTIPLY = 6e-11  # within a large matrix product
+_READ = 6e-10  # a number, from memory
+_KEPT = 2**24  # numbers in the past residuals of CG
 
 
 def product(shape: Sequence[int], P: int) -> float:
     """One iteration of CG, by a pass through the network and back."""
     N, K = shape
-    return 25 * _CALL + 3 * N * P * _MULTIPLY + (20 * N * K + 20 * P) * _READ
+    return 60 * _CALL + 8 * N * P * _MULTIPLY + (25 * N * K + 40 * P) * _READ
+
+
+def orthogonalising(P: int, products: float) -> float:
+    """Each residual against those before it."""
+    return products * min(products * P / 2, _KEPT) * _READ
 
 
 def by_scores(shape: Sequence[int], P: int, products: float) -> float:
     """Forming Ψ, and iterating on it."""
     entries = shape[0] * shape[1] * P
-    return 400 * _CALL + 20 * entries * _READ + products * (15 * _CALL + 2 * entries * _READ)
+    return 400 * _CALL + 25 * entries * _READ + products * (30 * _CALL + 2 * entries * _READ)
 
 
 def by_matrix(shape: Sequence[int], P: int, products: float) -> float:
     """Forming F, and iterating on it."""
-    forming = by_scores(shape, P, 0) + shape[0] * shape[1] * P**2 * _MULTIPLY / 2
-    return forming + products * (10 * _CALL + P**2 * _READ)
+    entries = shape[0] * shape[1] * P
+    forming = 400 * _CALL + entries * (5 * _READ + P * _MULTIPLY / 2) + 20 * P**2 * _READ
+    return forming + products * (12 * _CALL + P**2 * _READ / 2)
 
 
-def iterations(rank: int, trace: float, damping: float) -> float:
-    """Of CG to a residual of 1e-10, which takes about one for each eigenvalue above the damping."""
-    return min(rank, 12 * (1 + trace / damping) ** 0.25) if damping else rank
+def iterations(condition: float, K: int) -> float:
+    """Of CG to a residual of 1e-10, unless F's rank is less. `condition` is F's trace over the
+    damping. The constants are fitted to perceptrons."""
+    return 3.2 * (100 + condition) ** (0.28 + 0.02 * math.log(min(K, 100)))
+
+
+def factor(shape: Sequence[int], P: int) -> float:
+    """A backward pass for each of a state's pairs, and the checks against autograd."""
+    return (400 + 30 * shape[1]) * _CALL + 3 * product(shape, P)
 
 
 def kernel(rows: int, columns: int, width: int, rest: int) -> float:
     """Of F's factor with itself, for Linear layers of `width` outputs in all, and `rest` more
     parameters, whose scores are formed."""
-    return rows * columns * ((width + rest) * _MULTIPLY + 4 * _READ) + 20 * rows * rest * _READ
+    each = 0.7 * (width + rest) * _MULTIPLY + 35 * _READ
+    return rows * columns * each + 25 * rows * rest * _READ
 
 
 def cholesky(rows: int) -> float:
-    return rows**3 * _MULTIPLY / 6 + 10 * rows**2 * _READ
+    return rows**3 * _MULTIPLY / 10
+
+
+def sketch(rows: int, landmarks: int) -> float:
+    """Two products of the kernel's columns, and two eigendecompositions."""
+    return (2 * rows + 12 * landmarks) * landmarks**2 * _MULTIPLY

@@ -114,7 +114,7 @@ def _first_that_runs(
     net: nn.Module, given: Any, device: torch.device
 ) -> tuple[Observations, type[Family], Tensor]:
     problems: list[tuple[str, Exception | None]] = []
-    families = []
+    families: list[type[Family]] = []
 
     def parameters() -> Tensor:
         family, z = read_output(net(each(Tensor.clone, inputs)))

@@ -79,6 +79,6 @@ def is_stock(policy: nn.Module) -> bool:
         and _STOCK[kind] == [getattr(kind, name) for name in _CALLED]
         and own.keys().isdisjoint(_CALLED)
         and not any(own[name] or everywhere[f"_global{name}"] for name in _HOOKS)
-        and list(policy._parameters) == ["theta"]
-        and not policy._modules
+        and list(own["_parameters"]) == ["theta"]
+        and not own["_modules"]
     )

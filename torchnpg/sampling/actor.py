@@ -47,6 +47,8 @@ class Actor(nn.Module):
         needs_statistics: whether to warn, as a loaded policy does, until `prepare` is called.
     """
 
+    features: Features
+
     def __init__(
         self, net: nn.Module | None, observation_space: Any, action_space: Any, **options: Any
     ) -> None:
@@ -290,7 +292,9 @@ class _Head(nn.Module):
         found = found.reshape(len(found), -1)
         check.require_shape(found, (len(found), actions.outputs), "its output", "[N, outputs]")
         if actions.family is Bernoulli:
-            return distributions.Bernoulli(**{self.output.replace("probabilities", "probs"): found})
+            if self.output == "probabilities":
+                return distributions.Bernoulli(probs=found)
+            return distributions.Bernoulli(logits=found)
         if actions.family is Categorical:
             return actions.by_part(found.log() if self.output == "probabilities" else found)
         assert self.log_std is not None

@@ -57,11 +57,13 @@ def of(
     if own.drawn is not None:
         in_fisher = sample.mass * np.bincount(own.drawn, minlength=len(chosen)) / len(own.drawn)
     given = codes, in_fisher, batch.actions[chosen], weights * gains / (1 - parts.gamma), mask
-    inputs, *numbers, allowed = (torch.from_numpy(x).to(actor.device) for x in given)
+    inputs, nu, actions, weighted, allowed = (torch.from_numpy(x).to(actor.device) for x in given)
     route = BatchRoute(
         actor.network,
         actor.features(inputs, torch.float64),
-        *numbers,  # type: ignore[arg-type]
+        nu,
+        actions,
+        weighted,
         mask=None if mask.all() else actor.actions.by_part(allowed.double()) > 0,
         output=actor.reading,
     )

@@ -28,7 +28,7 @@ class LearnedCritic:
         if not isinstance(net, nn.Module | None):
             raise ValueError(f"critic must be a torch.nn.Module or None, got {type(net).__name__}")
         self._layout, self._settings, self.is_built_in = layout, settings, net is None
-        self._targets = Moments(1)
+        self._targets, self.rows = Moments(1), settings.critic_batch
         if net is None:
             self._features = Features(layout, normalize=True)
             self._take(self._built_in(settings.convolutions and Convolutional.suits(layout)))
@@ -74,7 +74,7 @@ class LearnedCritic:
             raise ValueError("the rewards are too large: the variance of the returns overflows")
         x = self._inputs(x)
         y = ((y - self._targets.mean) / self._targets.deviation).to(x)
-        rows, updates = min(settings.critic_batch, len(x)), settings.critic_updates or 0
+        rows, updates = min(self.rows or len(x), len(x)), settings.critic_updates or 0
         epochs = -(-updates * rows // len(x))
         order = torch.from_numpy(np.concatenate([rng.permutation(len(x)) for _ in range(epochs)]))
         for chosen in order.split(rows)[:updates]:

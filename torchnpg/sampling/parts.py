@@ -10,17 +10,18 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg import lqr
+import torchnpg.lqr as lqr
 from torchnpg.policies.families import Samplable
 from torchnpg.policies.functional import trainable
 from torchnpg.sampling.actor import HIDDEN, Actor
 from torchnpg.sampling.built_in import Convolutional
 from torchnpg.sampling.environments.boundary import MASK, SEED_BITS
+from torchnpg.sampling.environments.codes import Layout
 from torchnpg.sampling.environments.sources import Source
 from torchnpg.sampling.learned_critic import LearnedCritic
 from torchnpg.sampling.reference import Reference
 from torchnpg.sampling.rollouts import Batch
-from torchnpg.sampling.settings import Settings
+from torchnpg.sampling.settings import IMAGE_BATCH, Settings
 from torchnpg.sampling.yardstick import ExactDirection, cosine_in
 
 
@@ -43,9 +44,11 @@ class Parts:
                 nn.Linear, *source.lqr.B.shape, bias=False, dtype=torch.float64
             )
             nn.init.zeros_(net.weight)  # type: ignore[arg-type]
-        settings: Any = asked.completed(
-            actions.is_continuous, hidden=HIDDEN, normalize=own and not model, rescale=own
-        )
+        defaults = {"hidden": HIDDEN, "normalize": own and not model, "rescale": own}
+        self._plain_critic_batch = asked.completed(False).critic_batch
+        if asked.convolutions and Convolutional.suits(source.training.boundary.layout):
+            defaults["critic_batch"] = IMAGE_BATCH
+        settings: Any = asked.completed(actions.is_continuous, **defaults)
         # Two steps at least, since a copy may spend one on a reset.
         self.horizon = max(2, math.ceil(settings.batch_size / count))
         self.tau, self.batch_size = settings.tau, self.horizon * count
@@ -99,6 +102,7 @@ class Parts:
     def released(self, value: bool) -> None:
         if value != self._released:
             self.source.training.seed_bits = 32 if value else SEED_BITS
+            self.critic.rows = self._plain_critic_batch if value else self.settings.critic_batch
             for actor in (self.actor, self.reference and self.reference.network):
                 if actor:
                     actor.as_released(value)
@@ -207,6 +211,7 @@ def _warn_of_unused(asked: Settings, source: Source, net: Any, critic: Any) -> N
         "hidden": (net is None or asked.hidden == HIDDEN, "the built-in network"),
         "critic_hidden": (critic is None, "the built-in critic"),
         "convolutions": (is_built_in and boundary.layout.images, "built-in networks on images"),
+        "pixels": (Layout(boundary.layout.space).images, "uint8 observations"),
         "inputs": (net is not None or critic is not None, "a network of your own"),
     }
     for key, (applies, what) in uses.items():

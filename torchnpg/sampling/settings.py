@@ -18,7 +18,9 @@ AUTOMATIC: dict[str, tuple[Any, Any]] = {
     "batch_size": (1024, 2048),
     "damping": (0.01, 0.1),
     "critic_updates": (40, 80),
+    "critic_batch": (256, 256),
 }
+IMAGE_BATCH = 64  # the critic_batch on images, where the critic would be most of a step
 
 
 def _setting(default: Any, rule: Callable[[Any, str], Any], optional: bool = False) -> Any:
@@ -89,7 +91,7 @@ class Settings:
     critic_hidden: Sequence[int] = _setting((64, 64), _widths)
     critic_lr: float = _setting(1e-3, check.positive)
     critic_updates: int | None = _setting(None, check.integer)
-    critic_batch: int = _setting(256, check.integer)
+    critic_batch: int | None = _setting(None, check.integer)
 
     def __post_init__(self) -> None:
         for own in fields(self):
@@ -99,8 +101,8 @@ class Settings:
             raise ValueError("give max_kl or eta, or both: without either a step has no size")
 
     def completed(self, continuous: bool, **defaults: Any) -> "Settings":
-        """With the `AUTOMATIC` values, and with these, for whatever is still None."""
-        defaults |= {key: both[continuous] for key, both in AUTOMATIC.items()}
+        """With these values, or else the `AUTOMATIC` ones, for whatever is still None."""
+        defaults = {key: both[continuous] for key, both in AUTOMATIC.items()} | defaults
         return replace(
             self, **{key: x for key, x in defaults.items() if getattr(self, key) is None}
         )

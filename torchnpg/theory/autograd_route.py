@@ -20,6 +20,8 @@ from torchnpg.theory.hypotheses import visitation_error
 from torchnpg.values.evaluation import Evaluation, value_rounding
 from torchnpg.values.log_domain import deviation, finite, probabilities
 
+_SUMS = 8
+
 
 class AutogradRoute:
     """Use it with autograd on.
@@ -39,7 +41,7 @@ class AutogradRoute:
         frequency: Tensor | None = None,
     ) -> None:
         self.mdp, self.tau, self.policy, self.frequency = mdp, tau, policy, frequency
-        self._products = Autograd(policy)
+        self._products, self._sums = Autograd(policy), range(1)
         leaves, log_pi = policy.graph
         at, pi = Evaluation(mdp, log_pi.detach(), tau), probabilities(log_pi)
         v, bonus = at.v, torch.zeros_like(mdp.rho, requires_grad=True)
@@ -95,15 +97,23 @@ class AutogradRoute:
     def score_size(self) -> float:
         return self.size_of_scores(self.nu.sum(1, keepdim=True).abs().sqrt())
 
+    def look_again(self) -> None:
+        """One sum's rounding can be 0 by luck. From now on, take the largest of several."""
+        self._sums = range(_SUMS)
+        vars(self).pop("score_size", None)
+
     def size_of_scores(self, weights: Tensor) -> float:
         """About √(Σ weights²·‖ψ‖²), plus the size of the terms that cancel inside the scores.
 
         The first is read from a random sum of scores, and the second from that sum's rounding.
         """
-        signs = probe(self.pi.shape, self.pi.device) * weights
-        total = self.pulled(signs)
-        rounding = (self.pulled(0.7 * signs) / 0.7 - total).norm().item()
-        return 2 * total.norm().item() + rounding / EPS
+        sizes = []
+        for seed in self._sums:
+            signs = probe(self.pi.shape, self.pi.device, seed) * weights
+            total = self.pulled(signs)
+            rounding = (self.pulled(0.7 * signs) / 0.7 - total).norm().item()
+            sizes.append(2 * total.norm().item() + rounding / EPS)
+        return max(sizes)
 
     def target_rounding(self, eps: float = EPS) -> float:
         """A bound on the error of each entry of `target`, for code of this machine epsilon."""

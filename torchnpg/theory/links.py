@@ -16,7 +16,7 @@ from torchnpg.fisher.solvers.cg import CGResult, Settings, least_squares
 from torchnpg.theory import slips
 from torchnpg.theory.autograd_route import AutogradRoute
 from torchnpg.theory.given import Given
-from torchnpg.theory.report import Report, Reports
+from torchnpg.theory.report import Report, Reports, Verdict
 from torchnpg.theory.verdicts import skipped, verdict
 from torchnpg.values.log_domain import finite
 
@@ -53,7 +53,10 @@ class Links:
         reports = Reports()
         for name, link in zip(names, checks, strict=False):
             try:
-                reports[name] = replace(link(), name=name)
+                if (report := link()).verdict is Verdict.VIOLATED:
+                    self.route.look_again()
+                    report = link()
+                reports[name] = replace(report, name=name)
             except OnceDifferentiable:
                 reports[name] = replace(
                     skipped("the policy is not twice differentiable"), name=name

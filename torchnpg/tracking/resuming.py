@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnpg._nested import flatten
+from torchnpg.sampling.settings import IMAGE_BATCH
 from torchnpg.tracking.store import encoding, logs
 from torchnpg.tracking.store.folder import FORMAT_VERSION, Checkpoint, Folder, Record
 from torchnpg.tracking.trainee import Snapshot, Trainee
@@ -70,7 +71,8 @@ def _changed(stored: Record, record: Record) -> list[str]:
     old, new = (flatten(encoding.to_json(x.config)) for x in (stored, record))
     keys = list(old | new)
     if stored.format_version < FORMAT_VERSION:
-        outdated = _OUTDATED if old.get("algo") == "SampledNPG" else ()
+        outdated: tuple[str, ...] = _OUTDATED if old.get("algo") == "SampledNPG" else ()
+        outdated += ("critic_batch",) * (new.get("critic_batch") == IMAGE_BATCH)
         keys = [key for key in keys if (key in old or "kwargs." in key) and key not in outdated]
     added = {key for key in new.keys() ^ old.keys() if "kwargs." in key}  # even as None
     return [key for key in keys if old.get(key) != new.get(key) or key in added]

@@ -34,9 +34,8 @@ def deviation(x: Tensor, p: Tensor) -> Tensor:
 
 
 def log_softmax(logits: Tensor) -> Tensor:
-    """torch's own is one call, but slow for each short row and wherever exp underflows."""
-    if logits.numel() <= _FEW:
-        return logits.log_softmax(-1)
+    """torch's own is slow for each short row and wherever exp underflows. One formula serves all
+    sizes, so that a row's bits do not depend on the rows beside it."""
     shifted = centred(logits)
     return shifted - shifted.clamp(min=_FLOOR).exp().sum(-1, keepdim=True).log()
 

@@ -55,9 +55,10 @@ def test_the_costs_of_damping_and_truncation_are_the_dense_ones(kind):
     for given in (F, A):
         links = check_batch(**client.arguments(given, g, w) | {"damping": 0.05})
         assert verdicts(links)[:3] == ["holds"] * 3 and "cut short" in links["solve"].reason
-    assert links.residual == pytest.approx((A @ w - g).norm() / g.norm(), 1e-6)
-    assert links.cosine == pytest.approx(torch.cosine_similarity(w, exact, 0), 1e-6)
-    assert links.natural_cosine == pytest.approx(w @ g / (w @ F @ w * (natural @ g)).sqrt(), 1e-6)
+    assert links.residual == pytest.approx(float((A @ w - g).norm() / g.norm()), 1e-6)
+    assert links.cosine == pytest.approx(float(torch.cosine_similarity(w, exact, 0)), 1e-6)
+    in_metric = w @ g / (w @ F @ w * (natural @ g)).sqrt()
+    assert links.natural_cosine == pytest.approx(float(in_metric), 1e-6)
     strict = client.arguments(F, g, w) | {"damping": 0.05}
     assert check_batch(**strict, tol=links.residual / 2)["solve"].verdict == "violated"
     assert check_batch(**strict, tol=links.residual * 2)["solve"].holds

@@ -32,7 +32,7 @@ def test_rare_states(cli):
     mdp = npg.from_gymnasium("CliffWalking", run.summary["gamma"])
     errors = (npg.solve(mdp, 0.01).v - npg.evaluate(mdp, run.log_pi, 0.01).v) * mdp.reachable
     assert ending() == "rare states" and "mdp.rho=uniform" in out
-    assert f"state {mdp.state_names[errors.argmax()]}," in out
+    assert f"state {mdp.state_names[errors.argmax()]}," in " ".join(out.split())
 
 
 def test_collapsed(cli):

@@ -17,18 +17,23 @@ from torchnpg.fisher.solvers.cg import CGResult, Settings
 Fit = Callable[[Tensor], CGResult]
 
 _ROUGHLY, _CLOSELY = 1e-6, 1e-11  # the relative errors at which a direction is vouched for
-_TRAITS: dict[str, Callable[[Operator, Settings], bool]] = {
-    "exact": lambda F, s: s.exact and "blocks" not in F.offers,
-    "inexact": lambda F, s: not s.exact and "blocks" not in F.offers,
-    "damped": lambda F, s: s.damping > 0,
-    "unlimited": lambda F, s: not s.limited,
-    "free": lambda F, s: F.form_is_free,
-    "features": lambda F, s: F.logits.features is not None,
-    "network": lambda F, s: F.logits.features is None and "blocks" not in F.offers,
-    "gradable": lambda F, s: graded.applies(F),
+_TAME, _LARGE = 1e8, 2048  # a condition at which CG on F itself loses nothing; rows of F's factor
+_FEW = 30  # iterations, which CG all but always exceeds
+_TRAITS: dict[str, Callable[["System"], bool]] = {
+    "exact": lambda x: x.settings.exact and "blocks" not in x.F.offers,
+    "inexact": lambda x: not x.settings.exact and "blocks" not in x.F.offers,
+    "damped": lambda x: x.settings.damping > 0,
+    "unlimited": lambda x: not x.settings.limited,
+    "free": lambda x: x.F.form_is_free,
+    "features": lambda x: x.F.logits.features is not None,
+    "network": lambda x: x.F.logits.features is None and "blocks" not in x.F.offers,
+    "gradable": lambda x: graded.applies(x.F),
+    "tame": lambda x: x.condition < _TAME,
+    "large": lambda x: x.F.pairs.pi.numel() > _LARGE,
+    "small": lambda x: x.F.shape[0] <= literal.DENSE_PARAMETERS,
     # Spans of log ν. Within the first, the weights cost a plain solve at most five digits.
-    "unsaturated": lambda F, s: F.pairs.span <= 11,
-    "mild": lambda F, s: F.pairs.span <= 30,
+    "unsaturated": lambda x: x.F.pairs.span <= 11,
+    "mild": lambda x: x.F.pairs.span <= 30,
 }
 
 
@@ -44,16 +49,26 @@ class System:
     def has(self, trait: str) -> bool:
         """One of the traits above, or something that the form of F offers."""
         known = _TRAITS.get(trait)
-        return known(self.F, self.settings) if known else trait in self.F.offers
+        return known(self) if known else trait in self.F.offers
+
+    @cached_property
+    def condition(self) -> float:
+        """F's trace over the damping. It is inf unless measuring it could change the choice."""
+        F, settings = self.F, self.settings
+        if settings.limited or not (settings.damping and self.has("network")):
+            return math.inf
+        few = _FEW * costs.product(F.pairs.pi.shape, F.shape[0])
+        is_settled = F.form_is_free and dual_cost(self) < few
+        return math.inf if is_settled else F.trace_estimate / settings.damping
 
     @cached_property
     def iterations(self) -> float:
         """The number that CG is expected to take."""
-        F, settings = self.F, self.settings
-        most = min(F.pairs.pi.numel(), F.shape[0], settings.max_iterations)
-        if settings.limited or not (settings.damping and self.has("network")):
-            return most
-        return costs.iterations(most, F.trace_estimate, settings.damping)
+        pairs = self.F.pairs.pi
+        rank = min(pairs.numel(), self.F.shape[0])
+        if self.condition == math.inf:
+            return min(max(rank, _FEW), self.settings.max_iterations)
+        return min(rank, costs.iterations(self.condition, pairs.shape[1]))
 
     @cached_property
     def rows(self) -> Rows:
@@ -69,7 +84,7 @@ class System:
         layers = [part for part in F.logits.module.modules() if isinstance(part, nn.Linear)]
         inside = sum(p.numel() for x in layers for p in x.parameters() if p.requires_grad)
         width, rest = sum(x.out_features for x in layers), max(F.shape[0] - inside, 0)
-        passes = (8 + rows.width / 2) * costs.product(F.pairs.pi.shape, F.shape[0])
+        passes = costs.factor(F.pairs.pi.shape, F.shape[0])
         return passes + costs.kernel(rows.count, columns, width, rest)
 
 
@@ -106,6 +121,14 @@ def by_cg(system: System) -> CGResult:
     return inverse(system, "auto")(system.F.gradient(system.target))
 
 
+def by_matrix(system: System) -> CGResult:
+    return inverse(system, "cg")(system.F.gradient(system.target))
+
+
+def matrix_cost(system: System) -> float:
+    return costs.by_matrix(system.F.pairs.pi.shape, system.F.shape[0], system.iterations)
+
+
 def closely(system: System) -> CGResult:
     return _vouched(system, _iterated(system), _CLOSELY)
 
@@ -130,7 +153,7 @@ def by_dual(system: System) -> CGResult | None:
 def dual_cost(system: System) -> float:
     if not 0 < (count := system.rows.count) <= dual.MOST_ROWS:
         return math.inf
-    return system.kernel_cost(count // 2) + costs.cholesky(count)
+    return system.kernel_cost(count) + costs.cholesky(count)
 
 
 def by_sketch(system: System) -> CGResult:
@@ -144,9 +167,8 @@ def sketch_cost(system: System) -> float:
         return math.inf
     if (size := nystrom.landmarks(count, system.rows.width)) == 0:
         return math.inf
-    sketch = system.kernel_cost(size) + costs.kernel(count, size, 2 * size, 0)
-    iterating = system.iterations / 4 * costs.product(F.pairs.pi.shape, F.shape[0])
-    return sketch + 30 * costs.cholesky(size) + iterating
+    iterating = system.iterations / 3 * costs.product(F.pairs.pi.shape, F.shape[0])
+    return system.kernel_cost(size) + costs.sketch(count, size) + iterating
 
 
 def _dual(system: System) -> dual.Dual:

@@ -83,4 +83,4 @@ def _fit_run(
         if not settings.exact:  # a solve that was cut short may be worse without the scaling
             scale = turned(run.scale)
             residual = max(residual, relative_size(left * scale, b * scale))
-    return torch.as_tensor(w.T), converged, iterations, residual
+    return torch.as_tensor(w.T, device=matrix.device), converged, iterations, residual

@@ -8,6 +8,7 @@ from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg._scalars import SOLVERS
+from torchnpg.fisher import costs
 from torchnpg.fisher.operator import Operator
 from torchnpg.fisher.solvers import attempts
 from torchnpg.fisher.solvers.attempts import System
@@ -32,7 +33,11 @@ class Solver:
 
 
 def _iterating(solves: float) -> Callable[[System], float]:
-    return lambda system: system.F.cost(solves * system.iterations)
+    def cost(system: System) -> float:
+        F, count = system.F, system.iterations
+        return solves * (F.cost(count) + costs.orthogonalising(F.shape[0], count))
+
+    return cost
 
 
 _LAST = 1e30  # a cost that any other solver beats
@@ -40,8 +45,15 @@ TABLE = (
     Solver("blocks", "blocks", attempts.by_blocks, lambda system: 0.0),
     Solver("cgls", "scores inexact", attempts.by_cgls, _iterating(1)),
     Solver("cg", "matrix inexact", attempts.by_cg, _iterating(1.001)),
+    Solver("cg", "network tame", attempts.by_cg, _iterating(0.9)),
+    Solver(
+        "cg on F",
+        "network matrix small tame",
+        attempts.by_matrix,
+        attempts.matrix_cost,
+    ),
     Solver("dual", "network free unlimited", attempts.by_dual, attempts.dual_cost, final=False),
-    Solver("nystrom", "network damped unlimited", attempts.by_sketch, attempts.sketch_cost),
+    Solver("nystrom", "network large damped unlimited", attempts.by_sketch, attempts.sketch_cost),
     # Without damping, rare pairs count in full, and each of these goes further to keep them.
     Solver("cgls", "scores exact features unsaturated", attempts.by_cgls, _iterating(1)),
     Solver("cgls, checked", "exact gradable mild", attempts.closely, _iterating(2), final=False),

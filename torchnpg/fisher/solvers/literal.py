@@ -15,11 +15,11 @@ from torchnpg.fisher.solvers.cg import (
     relative_size,
 )
 
-_DENSE_PARAMETERS = 2048  # a larger F is applied through its blocks or its scores
+DENSE_PARAMETERS = 2048  # a larger F is applied through its blocks or its scores
 
 
 def dense_product(F: Operator) -> Product | None:
-    return F.to_dense().mv if "matrix" in F.offers and F.shape[0] <= _DENSE_PARAMETERS else None
+    return F.to_dense().mv if "matrix" in F.offers and F.shape[0] <= DENSE_PARAMETERS else None
 
 
 def plain_cg(product: Product, settings: Settings) -> Callable[[Tensor], CGResult]:

@@ -93,7 +93,7 @@ def open_source(
         make = maker(env, kwargs or {}, settings.max_episode_steps)
     elif callable(env) and not isinstance(env, Env | VectorEnv):
         make = env
-    first = make() if make else ModelEnv(env) if isinstance(env, MDP) else env
+    first: Any = make() if make else ModelEnv(env) if isinstance(env, MDP) else env
     if not isinstance(first, Env | VectorEnv | Problem):
         raise ValueError(
             "env must be an id, a Gymnasium environment or vector environment, a function that "
@@ -102,8 +102,10 @@ def open_source(
     is_known = type(first) in (ModelEnv, ModelVectorEnv, Problem)
     if wrap and (is_known or isinstance(first, VectorEnv)):
         raise ValueError("wrappers are for single environments, not for a model or a vector one")
+    if isinstance(first, Problem):
+        return _lqr(first, settings)
     if is_known:
-        return (_lqr if isinstance(first, Problem) else _model)(first, settings)
+        return _model(first, settings)
     # What the function held before it was called is not ours to close.
     existed = make is None or any(x is y for x in identity.held_by(make) for y in layers_of(first))
     with ExitStack() as opened:

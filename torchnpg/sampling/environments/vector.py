@@ -86,7 +86,7 @@ class Vector(Backend):
         for i in restarted.nonzero()[0]:
             boundary.layout.write(_entry(info, i, "final_obs"), codes[i])
         boundary.layout.require_valid(codes)
-        for i in valid.nonzero()[0] if boundary.watched else ():
+        for i in valid.nonzero()[0].tolist() if boundary.watched else ():
             boundary.watch(_entry(info, i, "final_info") if restarted[i] else _row(info, i))
         raw = raw * valid if self._raw else reward
         return Outcome(codes, mask, reward, raw, terminated != 0, truncated != 0, valid)
@@ -119,7 +119,7 @@ class Vector(Backend):
             return codes, mask
         seen = observations.get(MASK) if isinstance(observations, Mapping) else None
         asked = self._masks() if self._masks else None
-        for i in acting.nonzero()[0]:
+        for i in acting.nonzero()[0].tolist():
             own = None if seen is None else {MASK: _at(seen, i)}
             method = None if asked is None else partial(asked.__getitem__, i)
             mask[i] = self.boundary.mask(own, {MASK: _entry(info, i, MASK)}, method)

@@ -100,8 +100,8 @@ class Normalisers:
             centre = np.average(mean, 0, count)
             spread = np.average(variance + (mean - centre) ** 2, 0, count)
             pooled = (mean[0], variance[0]) if len(count) == 1 else (centre, spread)
-            pooled = [np.asarray(x, mean.dtype) for x in pooled] + [count.mean()]
-            found[key] = [torch.tensor(x) for x in pooled]
+            moments = [np.asarray(x, mean.dtype) for x in pooled] + [count.mean()]
+            found[key] = [torch.tensor(x) for x in moments]
         return found
 
     def impose(self, statistics: Statistics, frozen: bool = False) -> None:

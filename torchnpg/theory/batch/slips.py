@@ -41,7 +41,7 @@ def in_fisher(route: BatchRoute, times: Product, v: Tensor, damping: float) -> s
     fits = []
     for name, product in _fishers(route):
         if fit := _fit(given, product(v), v, beyond=rest):
-            fits.append((fit[2], name, *fit[:2]))
+            fits.append((fit[2], name, fit[0], fit[1]))
     if fits:
         least = min(fit[0] for fit in fits)
         _, name, a, b = next(fit for fit in fits if fit[0] <= 3 * least + 1e-12)

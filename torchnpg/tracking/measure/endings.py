@@ -108,7 +108,8 @@ def _ending(
                 return ending("critic", floor, _BETTER_CRITIC.capitalize())
             return _stationary(metrics, window, traits)
         rises = np.diff(recent)
-        if ((rises > 0).sum() > window / 3 or rises.max() > gap / 2) and summary["first_fall"]:
+        wavers = (rises > 0).sum() > window / 3 or rises.max() > gap / 2
+        if (wavers or progress < 0) and summary["first_fall"]:
             return ending(
                 "unstable",
                 f"the value {'rises and falls' if rises.min() < 0 else 'is falling'}; "

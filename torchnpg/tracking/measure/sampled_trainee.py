@@ -11,7 +11,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchnpg._checks as check
-from torchnpg import lqr
+import torchnpg.lqr as lqr
 from torchnpg._errors import ConvergenceWarning
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.environments import spaces

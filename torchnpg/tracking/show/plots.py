@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from torch import Tensor
 
 from torchnpg._files import atomic
@@ -41,11 +41,15 @@ def with_margins(figure: Figure, **margins: float) -> Figure:
     """Fixed margins, for the pictures of every run: finding them takes as long as drawing."""
     figure.set_layout_engine(None)
     figure.subplots_adjust(**margins)
+    for ax in figure.axes:  # most of a picture's time goes to its ticks
+        ax.locator_params(nbins=5)
     return figure
 
 
 def png(figure: Figure, dpi: int = 90) -> bytes:
     buffer = io.BytesIO()
+    for ax in () if figure.get_layout_engine() else figure.axes:
+        ax.set_title(ax.get_title(), y=1.0)  # or every tick is measured again to place it
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's name in another script
         figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
@@ -72,6 +76,7 @@ def log_scale(ax: Any) -> None:
         if high > 1e3 * low:  # typesetting the powers takes as long as the rest of the picture
             ax.yaxis.set_major_formatter(lambda y, _: f"1e{np.log10(y):.0f}")
             ax.yaxis.set_minor_locator(NullLocator())
+            ax.yaxis.set_major_locator(LogLocator(numticks=7))
 
 
 def thinned(count: int, most: int = _MOST_POINTS) -> np.ndarray:
@@ -115,7 +120,7 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     titles = "Errors" + ", and their bounds (dashed)" * ("bound/q" in metrics), "Gap and steps"
     for ax, heading, unit in zip(axes, titles, ("error", "distance"), strict=False):
         ax.set(xlabel="step", ylabel=unit, title=heading)
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         if ax.lines:
             log_scale(ax)
             ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-18))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchnpg.mdp.model import Grid
@@ -29,7 +30,8 @@ def policy(tables: Snapshot) -> Figure:
         image = _draw_grid(ax, log_pi, tables.v, ~reachable, Grid(*tables.grid))
     else:
         image = _draw_table(ax, log_pi, reachable.nonzero()[:, 0].cpu().numpy(), tables)
-    figure.colorbar(image, ax=ax, label="soft value" if tables.grid else "probability")
+    unit = "soft value" if tables.grid else "probability"
+    figure.colorbar(image, ax=ax, label=unit, ticks=MaxNLocator(5))
     return figure
 
 
@@ -78,6 +80,7 @@ def _draw_grid(ax: Any, log_pi: Tensor, v: Tensor, hidden: Tensor, grid: Grid) -
     style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.006, "linewidth": 0.4}
     ax.quiver(col * stride, row * stride, right, down, color="white", edgecolor="black", **style)
     ax.set(xlabel="column", ylabel="row", title="Arrows are as long as their probability")
+    ax.locator_params(integer=True)
     return image
 
 

@@ -49,7 +49,7 @@ def _setup(s: Summary) -> Lines:
         solver = f", solver {s['solver']}" if s.get("solver") else ""
         parts += [f"{s['parameters']:,} parameters, F {form}{sampled}{solver}"]
         parts += [f"CG stopped short {s['cg_stopped_short']} times"] * bool(s["cg_stopped_short"])
-        parts += [f"{s['rejected_steps']} steps rejected"] * bool(s["rejected_steps"])
+        parts += [f"{s['rejected_steps']} of the steps rejected"] * bool(s["rejected_steps"])
     if "critic/delta" in s["final"]:
         samples = f", {s['samples']:,} samples in all" * bool(s["samples"])
         parts += [f"critic's last delta {s['final']['critic/delta']:.3g}{samples}"]
