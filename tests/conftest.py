@@ -1,3 +1,4 @@
+import gc
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,12 @@ from torchnpg import command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The libraries' objects stay for good, so the collector need not go through them again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @dataclass

@@ -54,7 +54,9 @@ def run(
     ratios = [row[-1] for row in rows]
     print(table(header, rows))
     within = sum(ratio <= _TARGET for ratio in ratios)
-    print(f"auto is within {_TARGET} of the best at {within} of {len(rows)}; at worst {max(ratios):.2f}")
+    print(
+        f"auto is within {_TARGET} of the best at {within} of {len(rows)}; at worst {max(ratios):.2f}"
+    )
     results = Results(folder, "choice")
     names = [*header[:5], "auto (s)", "best", "best (s)", "ratio"]
     results.rows = [dict(zip(names, row, strict=True)) for row in rows]

@@ -50,7 +50,11 @@ def trpo_step(batch: int, seed: int) -> Callable[[], Any]:
     from stable_baselines3.common.env_util import make_vec_env
     from stable_baselines3.common.logger import Logger
 
-    sizes: Any = {"n_steps": batch // _COPIES, "batch_size": min(batch, 128), "cg_max_steps": _CG_STEPS}
+    sizes: Any = {
+        "n_steps": batch // _COPIES,
+        "batch_size": min(batch, 128),
+        "cg_max_steps": _CG_STEPS,
+    }
     model = TRPO("CnnPolicy", make_vec_env(Frames, _COPIES, seed), device="cpu", **sizes)
     model.set_logger(Logger(None, []))
     return lambda: model.learn(batch, reset_num_timesteps=False)

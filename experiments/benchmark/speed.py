@@ -26,11 +26,11 @@ def run(
     config: Config,
     folder: Path,
     repeats: int,
-    only: str | None,
+    only: str | list[str] | None,
     shrink: float,
     baseline: str | None = None,
 ) -> bool:
-    """`only` picks one group; `shrink` divides the sizes, for a quick look, and below 1 raises
+    """`only` picks a group, or a list of them; `shrink` divides the sizes, for a quick look, and below 1 raises
     those of the `everyday` groups. `baseline` is a folder that holds an earlier release, as
     `pip install --no-deps --target` leaves it."""
     groups: dict[str, Callable[[Any, int], Iterator[Contest]]] = {
@@ -50,7 +50,8 @@ def run(
         "frames": everyday.frames,
         "release": partial(approximate.release, baseline),
     }
-    chosen = [make for name, make in groups.items() if (only or "") in name]
+    wanted = only if isinstance(only, list) else [only or ""]
+    chosen = [make for name, make in groups.items() if any(x in name for x in wanted)]
     if not chosen or config.device != "cpu":
         raise ValueError(
             f"the benchmark runs on the CPU, and experiment.only is one of {', '.join(groups)}"

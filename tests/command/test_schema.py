@@ -95,7 +95,9 @@ def test_no_key_is_forgotten():
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_key_acts_or_is_named(kind, cli, monkeypatch):
     saves, save = [], Recorder.save
-    monkeypatch.setattr(Recorder, "save", lambda x: saves.append(torch.get_num_threads()) or save(x))
+    monkeypatch.setattr(
+        Recorder, "save", lambda x: saves.append(torch.get_num_threads()) or save(x)
+    )
 
     def outcome(name, **changes):
         given = dict(x.split("=") for x in KINDS[kind].split()) | {"log.pictures": False} | changes
@@ -115,7 +117,10 @@ def test_each_key_acts_or_is_named(kind, cli, monkeypatch):
     for key in (key for key in OTHER if kind == "rollouts" or not key.startswith("env.")):
         has = WITH.get(key, {})
         found, told = outcome(key, **has, **{key: OTHER[key]})
-        if found in (outcome(f"no_{key}", **has)[0] if has else plain, None) and key.rpartition(".")[2] not in told:
+        if (
+            found in (outcome(f"no_{key}", **has)[0] if has else plain, None)
+            and key.rpartition(".")[2] not in told
+        ):
             silent.append((key, told))
     assert silent == []
 

@@ -144,8 +144,9 @@ def test_neural(experiment):
 
 def test_the_benchmark_checks_answers_before_it_gives_ratios(experiment, cli, monkeypatch):
     small = ["experiment.shrink=400", "experiment.repeats=1"]
-    verdicts = experiment("benchmark", *small)[None]["verdict"]
-    assert len(verdicts) == 23 and all(
+    quick = "garnet,grid,dense,explicit,product,step,saturated,dual,adam,table,actions,release"
+    verdicts = experiment("benchmark", *small, f"experiment.only=[{quick}]")[None]["verdict"]
+    assert len(verdicts) == 30 and all(
         v in ("met", "missed") or "not installed" in v for v in verdicts
     )
     monkeypatch.setattr(

@@ -242,7 +242,9 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], u: Tensor | None = None)
     """The graph is kept, and an input that the output does not depend on gets zeros."""
     if not output.requires_grad:
         return [torch.zeros_like(x) for x in inputs]
-    seed = torch.ones_like(output) if u is None else u.detach().to(output.dtype).reshape(output.shape)
+    seed = (
+        torch.ones_like(output) if u is None else u.detach().to(output.dtype).reshape(output.shape)
+    )
     found = backward([output], inputs, [seed])
     return [
         torch.zeros_like(x) if part is None else part.detach().to_dense()
