@@ -9,9 +9,9 @@ INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
 run: $(VENV)/.core
 	@$(BIN)/torchnpg $(ARGS)
 
-# One process a core, each with one thread. A plain `pytest` runs the same tests in turn.
+# One process a core, each with one thread and cached bytecode. A plain `pytest` runs the same tests in turn.
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -23,7 +23,8 @@ def test_examples_run_and_print_what_they_say(page, cli, capsys, monkeypatch):
     """A line that ends in `# prints: X` must print X."""
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
     monkeypatch.syspath_prepend("docs/examples")
-    cli("steps=2", to="outputs/my_run")
+    if "outputs/my_run" in TEXT[page]:
+        cli("steps=2", to="outputs/my_run")
     code = "\n".join(re.findall(r"```python\n(.*?)```", TEXT[page], re.S))
     exec(compile(code, page, "exec"), {})
     promised = re.findall(r"# prints: (.*)", code)

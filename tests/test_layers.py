@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+from functools import cache
 from pathlib import Path
 
 import torchnpg as npg
@@ -21,10 +22,14 @@ LAYERS = [
 ]
 
 
+@cache
+def parsed(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def nodes(folder, kind):
     for path in sorted([*(ROOT / folder).rglob("*.py"), *ROOT.glob(f"{folder}.py")]):
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        yield from (node for node in ast.walk(tree) if isinstance(node, kind))
+        yield from (node for node in parsed(path) if isinstance(node, kind))
 
 
 def imports(folder):

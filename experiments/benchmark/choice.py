@@ -53,10 +53,8 @@ def run(
         raise ValueError(f"the grid has no problem of up to {_MOST_PAIRS:,} state-action pairs")
     ratios = [row[-1] for row in rows]
     print(table(header, rows))
-    within = sum(ratio <= _TARGET for ratio in ratios)
-    print(
-        f"auto is within {_TARGET} of the best at {within} of {len(rows)}; at worst {max(ratios):.2f}"
-    )
+    within, worst = sum(ratio <= _TARGET for ratio in ratios), max(ratios)
+    print(f"auto is within {_TARGET} of the best at {within} of {len(rows)}; at worst {worst:.2f}")
     results = Results(folder, "choice")
     names = [*header[:5], "auto (s)", "best", "best (s)", "ratio"]
     results.rows = [dict(zip(names, row, strict=True)) for row in rows]

@@ -30,9 +30,9 @@ def run(
     shrink: float,
     baseline: str | None = None,
 ) -> bool:
-    """`only` picks a group, or a list of them; `shrink` divides the sizes, for a quick look, and below 1 raises
-    those of the `everyday` groups. `baseline` is a folder that holds an earlier release, as
-    `pip install --no-deps --target` leaves it."""
+    """`only` picks a group, or a list of them. `shrink` divides the sizes, for a quick look, and
+    below 1 raises those of the `everyday` groups. `baseline` is a folder that holds an earlier
+    release, as `pip install --no-deps --target` leaves it."""
     groups: dict[str, Callable[[Any, int], Iterator[Contest]]] = {
         "garnet": _garnet,
         "grid": _grid,

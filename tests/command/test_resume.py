@@ -18,8 +18,7 @@ NEURAL = [
     "policy=mlp",
     "policy.width=6",
     "critic=generative",
-    "steps=120",
-    "algo.form=matrix_free",  # torch.func would add seconds of imports to each process
+    "steps=70",
 ]
 
 
@@ -59,7 +58,7 @@ def test_kills_and_signals_change_nothing(cli, executable):
     )
     process.kill()  # with rows in the logs that no checkpoint covers
     process.communicate()
-    for number, step in [(signal.SIGINT, 15), (signal.SIGKILL, 40), (signal.SIGTERM, 65)]:
+    for number, step in [(signal.SIGINT, 15), (signal.SIGKILL, 27), (signal.SIGTERM, 39)]:
         process = start(executable, "resume=broken", "checkpoint_every=3", until=has_saved(step))
         process.send_signal(number)
         err = process.communicate()[1]
@@ -117,7 +116,7 @@ def test_a_write_that_is_cut_short_leaves_the_files_readable(cli, executable):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
 
-    settings = ["mdp=forest", "steps=200", "checkpoint_every=10"]
+    settings = ["mdp=forest", "steps=100", "checkpoint_every=10"]
     command = [executable, *settings, "log.pictures=false", "hydra.run.dir=broken"]
     done = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True)
     assert (

@@ -80,9 +80,10 @@ OTHER = {
     "env.wrappers": "[gymnasium.wrappers.TimeAwareObservation]",
 }
 # What a run must have for the key to show: something random, or a network in float32.
-LINEAR = "{_target_:torch.nn.Linear,in_features:3,out_features:1}"
-WITH = {"seed": {"policy": "mlp"}, "env.precision": {"policy": "module"}}
-WITH["env.precision"]["policy.net"] = LINEAR
+WITH = {
+    "seed": {"policy": "mlp"},
+    "env.precision": {"policy": "module", "+policy.net": OTHER["env.critic"]},
+}
 CHOOSE_THE_JOB = {"env", "experiment", "init", "resume", "report"}
 
 

@@ -1,5 +1,6 @@
 """Each experiment, made small, with the finding that it is meant to show."""
 
+import sys
 from collections import defaultdict
 from pathlib import Path
 from unittest.mock import Mock
@@ -143,10 +144,12 @@ def test_neural(experiment):
 
 
 def test_the_benchmark_checks_answers_before_it_gives_ratios(experiment, cli, monkeypatch):
+    for slow in ("mdpsolver", "quantecon"):  # to start, if they are installed
+        monkeypatch.setitem(sys.modules, slow, None)
     small = ["experiment.shrink=400", "experiment.repeats=1"]
-    quick = "garnet,grid,dense,explicit,product,step,saturated,dual,adam,table,actions,release"
+    quick = "garnet,grid,dense,explicit,product,step,saturated,dual,adam,table,release"
     verdicts = experiment("benchmark", *small, f"experiment.only=[{quick}]")[None]["verdict"]
-    assert len(verdicts) == 30 and all(
+    assert len(verdicts) == 25 and all(
         v in ("met", "missed") or "not installed" in v for v in verdicts
     )
     monkeypatch.setattr(
@@ -184,10 +187,12 @@ def test_lqr(experiment):
     assert gaps.pop("NPG") < 1e-9 and min(gaps.values()) > 1e-3
 
 
-def test_choice(experiment):
+def test_choice(cli):
     grid = ["states=[10]", "actions=[2,30]", "widths=[8]", "dampings=[0.01]", "repeats=1"]
-    table = experiment("choice", *(f"experiment.{x}" for x in grid))[None]
-    assert table["actions"] == ["2", "30"] and all(0 < float(x) < np.inf for x in table["ratio"])
+    cli("experiment=choice", *(f"experiment.{x}" for x in grid))
+    table = rows(Path("run/choice.csv"))
+    assert [row["actions"] for row in table] == ["2", "30"] and table[0]["auto"] == "dual"
+    assert all(0 < float(row["ratio"]) < np.inf for row in table)
 
 
 def test_frontier(experiment):

@@ -184,7 +184,7 @@ def test_auto_takes_the_dual_solve_for_networks_alone():
 
 def test_the_sketch_and_the_warm_start_save_iterations(monkeypatch):
     sketch = next(row for row in choice.TABLE if row.name == "nystrom")
-    monkeypatch.setattr(choice, "TABLE", [replace(sketch, cost=lambda system: 0)])
+    monkeypatch.setattr(choice, "TABLE", [replace(sketch, needs="", cost=lambda system: 0)])
     mdp = npg.problems.garnet(300)
 
     def optimizer():

@@ -157,7 +157,8 @@ def test_a_large_matrix_is_checked_through_products():
 def test_a_step_is_held_to_the_system_that_it_claims(kind, options):
     step = npg.NPG(make(kind, MDP), MDP, TAU, 0.1, **options).step()
     found = theory.certify(step)
-    assert violated(found.reports) == [] and found.gradient_gap < 1e-12
+    cancelling = 1e3 if kind == "linear" else 1  # the size of a feature that no action changes
+    assert violated(found.reports) == [] and found.gradient_gap < max(1e-12, 1e-14 * cancelling)
     step.cg.direction.mul_(-3)
     assert violated(theory.certify(step).reports)[0] == "solve"
 

@@ -12,6 +12,7 @@ from torchnpg.algorithms import npg as algorithm
 from torchnpg.fisher import tabular as block
 from torchnpg.fisher.solvers import blocks
 from torchnpg.tracking.measure import exact_trainee as exact
+from torchnpg.tracking.show import plots
 
 
 def wrong_fisher(patch):
@@ -69,6 +70,7 @@ FAULTS = {
 @pytest.mark.parametrize("plant", FAULTS)
 def test_a_planted_fault_is_reported(cli, monkeypatch, plant):
     plant(monkeypatch.setattr)
+    monkeypatch.setattr(plots, "png", lambda *_, **__: b"")
     link, done = FAULTS[plant], cli("steps=3")
     assert f"VIOLATED   {link}: at step" in done.out and "fails a check" in done.err
     assert npg.load_run("run").summary["derivation"][link]["verdict"] == "violated"

@@ -15,7 +15,8 @@ from torchnpg.tracking.run import Run, load_run
 
 
 def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run | None:
-    """Do what the command does with this config. An experiment or a report returns None.
+    """Do what the command does with this config, but return the run in the place of printing it.
+    An experiment or a report prints its table, and returns None.
 
     Args:
         folder: where the run is stored. With None nothing is left on disk.
@@ -37,7 +38,8 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
     with ExitStack() as stack:
         stack.enter_context(importing_from_here())
         place = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder
-        path, passed = jobs.run(Request(values, absolute(str(place)), [*overrides], {}, None, node))
+        request = Request(values, absolute(str(place)), [*overrides], {}, None, node)
+        path, passed = jobs.run(request, show=lambda run: None)
         if not passed:
             raise ValueError("a check of this experiment failed; see its table")
         if values.experiment:

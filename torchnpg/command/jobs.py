@@ -4,6 +4,7 @@ import copy
 import inspect
 import shlex
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -22,22 +23,23 @@ from torchnpg.command.request import DEFAULT_CHOICES, Request, absolute, plain
 from torchnpg.command.stored import run_of, stored_config
 from torchnpg.tracking.loop import run_loop
 from torchnpg.tracking.recorder import Recorder
+from torchnpg.tracking.run import Run
 from torchnpg.tracking.store.folder import Folder, Record
 
 
-def run(request: Request) -> tuple[Path, bool]:
-    """The job's folder, and whether its checks passed."""
+def run(request: Request, show: Callable[[Run], Any] = print) -> tuple[Path, bool]:
+    """The job's folder, and whether its checks passed. A finished training goes to `show`."""
     request = _completed(request)
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(max(request.config.threads or request.threads or threads, 1))
-        passed = _experiment(request) if request.config.experiment else _train(request)
+        passed = _experiment(request) if request.config.experiment else _train(request, show)
     finally:
         torch.set_num_threads(threads)
     return request.folder, passed
 
 
-def _train(request: Request) -> bool:
+def _train(request: Request, show: Callable[[Run], Any]) -> bool:
     if not request.resumed:
         request = replace(
             request, config=settled(request.config, request.given, request.overridden)
@@ -66,7 +68,7 @@ def _train(request: Request) -> bool:
         record = Record(asdict(job.config), request.overrides)
         recorder.describe_as(record, _labels(record, request), ADJUSTABLE)
         try:
-            print(run_loop(recorder, job.optimizer, job.steps, job.schedule, config.log.progress))
+            show(run_loop(recorder, job.optimizer, job.steps, job.schedule, config.log.progress))
         except Stopped as stop:
             command = f"torchnpg resume={shlex.quote(str(request.folder))}"
             raise Stopped(stop.number, f"{stop.message} To go on: {command}") from None
