@@ -52,6 +52,12 @@ def test_nor_is_the_rounding_of_a_solver_that_works_on_f_itself(cli, case):
     assert npg.load_run("run").summary["derivation"]["least norm"]["verdict"] == "holds"
 
 
+def test_pinv_is_held_to_the_residual_that_it_reports(cli):
+    case = "mdp=chain policy=mlp features=radial_basis algo.solver=pinv tau=1e-3 mdp.gamma=0.5"
+    cli(*case.split(), "steps=1")
+    assert npg.load_run("run").summary["derivation"]["solve"]["verdict"] == "holds"
+
+
 def test_a_true_part_in_the_null_space_is_still_found_near_a_stationary_point():
     mdp = npg.problems.garnet()
     policy = npg.LogLinearPolicy(mdp, npg.features.per_action(mdp, npg.features.tiles(mdp)))

@@ -35,10 +35,9 @@ def looked_into(
         return ending("stationary", what, advice) | record
     state = Snapshot(found.policy.state_dict(), log_pi=found.evaluation.log_pi)
     write_better(folder / BETTER, state)
-    what += (
-        f". It is not the limit of the class: {effort} gave V(rho) = {value:.6g}, a gap of "
-        f"{max(best - value, optimum.error_bound):.2g}"
-    )
+    gap = max(best - value, optimum.error_bound)
+    what += f". A search of at most {SEARCH_SECONDS:g} s found better in this class: "
+    what += f"V(rho) = {value:.6g}, a gap of {gap:.2g}"
     return ending("stationary", what, _how_to_start(folder)) | record | {"better_value": value}
 
 

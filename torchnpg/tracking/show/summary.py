@@ -7,7 +7,8 @@ from torchnpg.theory.report import Verdict
 from torchnpg.tracking.trainee import Summary
 
 Lines = Iterator[tuple[str, str]]
-_WIDTH, _INDENT = 100, 13
+_HEIGHT, _WIDTH, _INDENT = 15, 100, 13
+_SPARE = ("local rate", "problem", "held, but")  # left out, in this order, to keep to that height
 _CAUSES = {
     "fit": "the fit's share of the transfer term",
     "critic": "the critic's share of the transfer term",
@@ -27,7 +28,11 @@ def describe(s: Summary) -> str:
     lines += [*_checks(s), *(("note", note) for note in s.get("notes", []))]
     lines += [("next", advice)] if (advice := s.get("ending", {}).get("next")) else []
     lines += [("error", s["error"])] if "error" in s else []
-    return "\n".join([title(s), *(_wrapped(key, text) for key, text in lines)])
+    for dropped in (_SPARE[:count] for count in range(len(_SPARE) + 1)):
+        text = "\n".join([title(s), *(_wrapped(*x) for x in lines if x[0] not in dropped)])
+        if text.count("\n") < _HEIGHT:
+            break
+    return text
 
 
 def _wrapped(key: str, text: str) -> str:
