@@ -79,7 +79,8 @@ def drawn(rng: random.Random) -> list[str]:
     draw("eta", "0.01 1 30", 0.2)
     draw("mdp.gamma", "0.5 0.99", 0.15 * (critic != "monte_carlo"))
     draw("seed", "1 2 3", 0.5)
-    draw("steps", "3 12" if problem == "taxi" else "12 30 30 60")
+    is_slow = problem == "taxi" or (policy == "mlp" and chosen.get("algo.solver") == "pinv")
+    draw("steps", "3 12" if is_slow else "12 30 30 60")
     return [f"{key}={value}" for key, value in chosen.items()]
 
 

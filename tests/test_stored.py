@@ -17,7 +17,7 @@ import torchnpg as npg
 RUN = ["mdp=two_state", "tau=0.5"]  # stored after 3 steps
 
 
-@pytest.fixture(params=["version1.zip", "version2.zip"])
+@pytest.fixture(params=["version1.zip", "version2.zip", "version3.zip"])
 def stored(request, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("stored") / request.param, tmp_path)
     return tmp_path
@@ -58,9 +58,10 @@ def test_a_stored_run_opens_and_goes_on(stored, cli):
     assert [step for step, _ in logged(stored / "run", "value")] == list(range(7))
 
 
-def test_version_2s_other_kinds_of_run_go_on(tmp_path, cli):
+@pytest.mark.parametrize("archive", ["version2.zip", "version3.zip"])
+def test_the_other_kinds_of_run_go_on(tmp_path, cli, archive):
     """One from rollouts, stored after 2 steps, and one from a script, after 3."""
-    shutil.unpack_archive(Path(__file__).with_name("stored") / "version2.zip", tmp_path)
+    shutil.unpack_archive(Path(__file__).with_name("stored") / archive, tmp_path)
     assert npg.load_policy("rollouts")(np.zeros((1, 4))).shape == (1, 2)
     old = npg.load_run("rollouts")
     cli("resume=rollouts", "steps=3", to=None)
@@ -74,6 +75,20 @@ def test_version_2s_other_kinds_of_run_go_on(tmp_path, cli):
         for folder in ("script", None)
     )
     assert distance(resumed.log_pi, unbroken.log_pi) < 1e-12 and resumed.metrics["mine/x"][3] == 3
+
+
+def test_version_3s_best_and_better_policies_load(tmp_path, cli):
+    shutil.unpack_archive(Path(__file__).with_name("stored") / "version3.zip", tmp_path)
+    old = npg.load_run("continuous")
+    assert abs(npg.load_policy("continuous", best=True).act(np.zeros(3))[0]) <= 2
+    cli("resume=continuous", "steps=3", to=None)
+    new = npg.load_run("continuous")
+    assert new.summary["best"]["return"] == np.nanmax(new.metrics["evaluation/return"])
+    np.testing.assert_array_equal(new.metrics["policy/scale"][:3], old.metrics["policy/scale"])
+
+    cli("init=stationary/better.pt", "steps=0", to="next")
+    better = npg.load_run("stationary").summary["ending"]["better_value"]
+    assert npg.load_run("next").metrics["value"][0] == pytest.approx(better, abs=1e-12)
 
 
 def test_a_version_1_network_keeps_its_fixed_damping(cli):

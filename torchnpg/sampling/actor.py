@@ -13,7 +13,7 @@ import torchnpg._checks as check
 from torchnpg.fisher.jacobians import NetworkLogits
 from torchnpg.policies.families import Bernoulli, Categorical, Samplable
 from torchnpg.policies.functional import own_dtype, trainable
-from torchnpg.policies.networks import call_network, checked_family, policy_in
+from torchnpg.policies.networks import call_network, checked_family, policy_in, read_output
 from torchnpg.policies.observations import each, rows
 from torchnpg.sampling.built_in import Convolutional, perceptron
 from torchnpg.sampling.environments.actions import Actions
@@ -183,6 +183,9 @@ class Actor(nn.Module):
 
     def parameters_at(self, codes: Tensor, dtype: torch.dtype) -> Tensor:
         features = self.features(codes.to(self.device), dtype)
+        if self.is_built_in and dtype == own_dtype(self.net) and not self.actions.is_single:
+            # It has no modes, buffers or other dtypes, so there is nothing to shield it from.
+            return read_output(self.head(self.net(features)), "logits")[1].flatten(1).double()
         return call_network(self.network, features, (), self.reading, dtype)
 
     def linearized(self, codes: np.ndarray, dtype: torch.dtype) -> NetworkLogits:
@@ -294,9 +297,9 @@ class _Head(nn.Module):
         if actions.family is Bernoulli:
             if self.output == "probabilities":
                 return distributions.Bernoulli(probs=found)
-            return distributions.Bernoulli(logits=found)
+            return distributions.Bernoulli(logits=found, validate_args=False)
         if actions.family is Categorical:
             return actions.by_part(found.log() if self.output == "probabilities" else found)
         assert self.log_std is not None
         self._adds_scale = True
-        return distributions.Normal(found, self.log_std.exp())
+        return distributions.Normal(found, self.log_std.exp(), validate_args=False)
