@@ -40,7 +40,7 @@ def by_matrix(shape: Sequence[int], P: int, products: float) -> float:
 def iterations(condition: float, K: int) -> float:
     """Of CG to a residual of 1e-10, unless F's rank is less. `condition` is F's trace over the
     damping. The constants are fitted to perceptrons."""
-    return 3.2 * (100 + condition) ** (0.28 + 0.02 * math.log(min(K, 100)))
+    return 3.2 * (100 + condition) ** (0.29 + 0.02 * math.log(min(K, 100)))
 
 
 def factor(shape: Sequence[int], P: int) -> float:

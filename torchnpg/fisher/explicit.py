@@ -42,6 +42,11 @@ class ExplicitFisher(MatrixFreeFisher):
     def _stored_cost(self, products: float) -> float:
         return costs.by_scores(self.pairs.pi.shape, self.shape[0], products)
 
+    def dense_cost(self, products: float) -> float:
+        (N, K), own = self.pairs.pi.shape, self._jacobian
+        by_layers = isinstance(own, Perceptron) and own.is_compact  # which sums over K first
+        return costs.by_matrix((N, 2 + K // 10 if by_layers else K), self.shape[0], products)
+
     def store(self, products: float = math.inf) -> None:
         if self.cost(products) < self._stored_cost(products):
             self.form = MatrixFreeFisher.form

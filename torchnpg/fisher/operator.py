@@ -142,6 +142,10 @@ class Operator(ABC):
         """The seconds that `store` and those products take, as `costs` counts them."""
         return products * costs.product(self.pairs.pi.shape, self.shape[0])
 
+    def dense_cost(self, products: float) -> float:
+        """The same for `to_dense`, and products with that matrix."""
+        return costs.by_matrix(self.pairs.pi.shape, self.shape[0], products)
+
     def blocks(self) -> Iterator[Any]:
         raise NotImplementedError(f"the {self.form} form does not offer blocks")
 

@@ -126,7 +126,7 @@ def by_matrix(system: System) -> CGResult:
 
 
 def matrix_cost(system: System) -> float:
-    return costs.by_matrix(system.F.pairs.pi.shape, system.F.shape[0], system.iterations)
+    return system.F.dense_cost(system.iterations)
 
 
 def closely(system: System) -> CGResult:
@@ -153,7 +153,8 @@ def by_dual(system: System) -> CGResult | None:
 def dual_cost(system: System) -> float:
     if not 0 < (count := system.rows.count) <= dual.MOST_ROWS:
         return math.inf
-    return system.kernel_cost(count) + costs.cholesky(count)
+    share = 0.65 if system.settings.damping and count >= dual.WORTH_FLOAT32 else 1.0
+    return share * (system.kernel_cost(count) + costs.cholesky(count))
 
 
 def by_sketch(system: System) -> CGResult:

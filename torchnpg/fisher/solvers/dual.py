@@ -19,7 +19,7 @@ from torchnpg.fisher.solvers.cg import CGResult, Settings, relative_size
 _REFINEMENTS = 8
 MOST_ROWS = 8192  # a kernel of 0.5 GB
 _MOST_SCORES = 2**26
-_WORTH_FLOAT32 = 1024  # rows
+WORTH_FLOAT32 = 1024  # rows
 
 Inverse = Callable[[Tensor], Tensor]
 
@@ -39,7 +39,7 @@ class Dual:
         )
         self.F, self.rows, self.B, self.settings = F, rows, B, settings
         self._rough: Inverse | None = None
-        if settings.damping and B.count >= _WORTH_FLOAT32 and B.layers and not B.rest:
+        if settings.damping and B.count >= WORTH_FLOAT32 and B.layers and not B.rest:
             squares = torch.stack([layer.row_squares() for layer in B.layers]).sum(0)
             self.norm = squares.sum().item()
             self._rough = _rough_inverse(B, squares, settings.damping)
