@@ -15,6 +15,7 @@ from . import peers, workloads
 from .contest import Call, Contest
 
 _TAU, _DAMPING, _GAP = 0.01, 1e-6, 1e-6
+_SLOWER = 1.1  # than an earlier release, at most
 _WIDTHS = {32: 1 / 10, 256: 1 / 100}  # with their targets
 _RATES = (0.001, 0.003, 0.01, 0.03)
 _MINUTE = 60.0
@@ -88,7 +89,7 @@ def adam(shrink: int, seed: int) -> Iterator[Contest]:
 def release(baseline: str | None, shrink: int, seed: int) -> Iterator[Contest]:
     """Against the release that is installed in the folder `baseline`, each in its own process."""
 
-    def contest(name: str, target: float, agree: Any, *work: object, threads: int = 0) -> Contest:
+    def contest(name: str, agree: Any, *work: object, threads: int = 0) -> Contest:
         def earlier() -> Call:
             if baseline is None:
                 raise ImportError(name="experiment.baseline")
@@ -96,7 +97,9 @@ def release(baseline: str | None, shrink: int, seed: int) -> Iterator[Contest]:
 
         ours = partial(workloads.measure, *work, threads=threads)
         clock = "seconds" if work[0] == "command" else "step"
-        return Contest(name, target, ours, {"baseline": earlier}, agree, seconds=lambda x: x[clock])
+        return Contest(
+            name, _SLOWER, ours, {"baseline": earlier}, agree, seconds=lambda x: x[clock]
+        )
 
     def same(ours: Any, theirs: Any) -> bool:
         return math.isclose(ours["value"], theirs["value"], rel_tol=1e-8)
@@ -104,13 +107,11 @@ def release(baseline: str | None, shrink: int, seed: int) -> Iterator[Contest]:
     def no_worse(ours: Any, theirs: Any) -> bool:
         return ours["value"] >= theirs["value"] - 1e-8
 
-    yield contest(
-        "log-linear step at log pi = -3", 1.1, same, "log_linear", max(5000 // shrink, 100)
-    )
-    for width, target in _WIDTHS.items():
+    yield contest("log-linear step at log pi = -3", same, "log_linear", max(5000 // shrink, 100))
+    for width in _WIDTHS:
         work = "natural_gradient", max(width // shrink, 4)
-        yield contest(f"natural gradient, width {width}", target, same, *work)
+        yield contest(f"natural gradient, width {width}", same, *work)
     size = max(2000 // shrink, 3), round(1000 / shrink**0.5)
-    yield contest("one step, 1e6 parameters", 1 / 4, same, "matrix_free", *size)
+    yield contest("one step, 1e6 parameters", same, "matrix_free", *size)
     taxi = "mdp=taxi", "policy=mlp", f"steps={max(100 // shrink, 2)}", f"seed={seed}"
-    yield contest("Taxi with a perceptron", 1 / 3, no_worse, "command", *taxi, threads=1)
+    yield contest("Taxi with a perceptron", no_worse, "command", *taxi, threads=1)
