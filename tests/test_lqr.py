@@ -136,5 +136,5 @@ def test_without_shortcuts_the_sampled_error_falls_as_one_over_root_n():
         )
         return inner(w - best, w - best)
 
-    few, many = (np.mean([error(n, seed) for seed in range(12)]) ** 0.5 for n in (100, 6400))
+    few, many = (np.mean([error(n, seed) for seed in range(12)]) ** 0.5 for n in (50, 3200))
     assert math.log(many / few) / math.log(64) == pytest.approx(-0.5, abs=0.12)

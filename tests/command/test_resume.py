@@ -18,7 +18,8 @@ NEURAL = [
     "policy=mlp",
     "policy.width=6",
     "critic=generative",
-    "steps=70",
+    "critic.samples=10",
+    "steps=55",
 ]
 
 

@@ -37,7 +37,7 @@ def test_every_environment_trains_and_resumes(cli, env):
     settings = [*env.split(), *SMALL]
     out = cli(*settings, "env_steps=190", to="whole").out
     assert "192 transitions in 3 steps" in out and "greedy" in out and "stochastic" in out
-    cli(*settings, "env_steps=64")
+    cli(*(x for x in settings if "log.episodes" not in x), "env_steps=64", "log.episodes=0")
     cli("resume=run", "env_steps=190", to=None)
     run = npg.load_run("run")
     if run.summary["resumes_exactly"]:

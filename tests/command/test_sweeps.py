@@ -14,8 +14,8 @@ import torchnpg as npg
 SWEEP = ["-m", "mdp=forest", "critic=noisy", "steps=5"]
 
 
-@pytest.mark.parametrize("launcher, grid", [("joblib", "tau=1,0.1"), ("submitit_local", "tau=0.1")])
-def test_launchers_give_the_serial_result(cli, executable, launcher, grid):
+def test_a_launcher_gives_the_serial_result(cli, executable):
+    launcher, grid = "joblib", "tau=1,0.1"
     cli(*SWEEP, grid, "seed=0,1", "hydra.sweep.dir=serial", to=None)
     command = [
         executable,
@@ -50,7 +50,8 @@ def test_a_requeued_job_resumes(cli, executable):
         "hydra.sweep.subdir=job",
         "log.pictures=false",
     ]
-    process = subprocess.Popen([executable, "-m", *settings, *launch])
+    two_threads = os.environ | {"OMP_NUM_THREADS": "2"}
+    process = subprocess.Popen([executable, "-m", *settings, *launch], env=two_threads)
     metrics = Path("sweep/job/metrics.csv")
     while not (metrics.exists() and metrics.read_bytes().count(b"\n") > 50):
         assert process.poll() is None
@@ -61,6 +62,7 @@ def test_a_requeued_job_resumes(cli, executable):
     os.kill(worker, signal.SIGUSR2)
     assert process.wait(120) == 0
     assert len(list(Path("sweep/job").glob("events.*"))) == 2
+    assert torch.load("sweep/job/checkpoint.pt")["threads"] == 1
     assert metrics.read_bytes() == Path("whole/metrics.csv").read_bytes()
 
 

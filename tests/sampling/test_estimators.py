@@ -153,6 +153,7 @@ def test_discounted_weights_tend_to_the_visitation_when_episodes_outlast_a_batch
 
     monkeypatch.setattr(estimators, "fisher_of", noting)
     options = {"weighting": "discounted", "eta": 1e-12, "audit": False, "cg_iterations": 1}
+    options |= {"hidden": [], "critic_hidden": []}
     agent = trained(small(mdp, n_envs=64, batch_size=4096, critic_updates=1, **options), 88)
     found, exact = sum(totals[11:]), npg.evaluate(mdp, agent.log_pi(), 0.01).visitation
     assert (found / found.sum() - exact).abs().sum() / 2 < 0.03

@@ -70,7 +70,7 @@ FAULTS = {
 @pytest.mark.parametrize("plant", FAULTS)
 def test_a_planted_fault_is_reported(cli, monkeypatch, plant):
     plant(monkeypatch.setattr)
-    monkeypatch.setattr(plots, "png", lambda *_, **__: b"")
+    monkeypatch.setattr(plots, "png", lambda *_, **__: bytes(24))  # drawing takes seconds
     link, done = FAULTS[plant], cli("steps=3")
     assert f"VIOLATED   {link}: at step" in done.out and "fails a check" in done.err
     assert npg.load_run("run").summary["derivation"][link]["verdict"] == "violated"

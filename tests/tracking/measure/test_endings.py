@@ -36,7 +36,7 @@ def test_rare_states(cli):
 
 
 def test_collapsed(cli):
-    done, run = cli("policy=loglinear", "features=radial_basis"), npg.load_run("run")
+    done, run = cli("policy=loglinear", "features=radial_basis", "steps=24"), npg.load_run("run")
     values = run.metrics["value"]
     first_fall = np.flatnonzero(np.diff(values) < 0)[0] + 1
     assert ending() == "collapsed" and "max_kl=0.02" in done.out
@@ -60,5 +60,5 @@ def test_a_bound_beyond_the_range_of_the_values_has_a_caveat(cli):
 
 
 def test_the_remedy_for_a_collapse_works_and_raises_no_false_alarm(cli):
-    out = cli("policy=loglinear", "features=radial_basis", "max_kl=0.02").out
+    out = cli("policy=loglinear", "features=radial_basis", "max_kl=0.02", "steps=40").out
     assert npg.load_run("run").metrics["error/value"][-1] < 0.004 and "VIOLATED" not in out
