@@ -51,7 +51,7 @@ def by_hand(policy, d=None, tau=TAU):
     st.sampled_from([0, 1e-3, 1]),
     st.sampled_from([1, 300]),
 )
-@example(9758, 0, 0, 1)  # the first sum of its scores happens to show no rounding
+@example(18, 0, 0, 1)  # the first sum of its scores happens to show no rounding
 def test_our_own_step_passes_every_link(kind, seed, gamma, tau, scale):
     mdp = random_mdp(seed, gamma=gamma, masked=True, sparse=seed % 2)
     reports = theory.derivation(mdp, make(kind, mdp, seed, scale), tau)
@@ -157,8 +157,7 @@ def test_a_large_matrix_is_checked_through_products():
 def test_a_step_is_held_to_the_system_that_it_claims(kind, options):
     step = npg.NPG(make(kind, MDP), MDP, TAU, 0.1, **options).step()
     found = theory.certify(step)
-    cancelling = 1e3 if kind == "linear" else 1  # the size of a feature that no action changes
-    assert violated(found.reports) == [] and found.gradient_gap < max(1e-12, 1e-14 * cancelling)
+    assert violated(found.reports) == [] and found.gradient_gap < 1e-12
     step.cg.direction.mul_(-3)
     assert violated(theory.certify(step).reports)[0] == "solve"
 

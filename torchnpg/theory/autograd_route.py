@@ -46,7 +46,8 @@ class AutogradRoute:
         at, pi = Evaluation(mdp, log_pi.detach(), tau), probabilities(log_pi)
         v, bonus = at.v, torch.zeros_like(mdp.rho, requires_grad=True)
         # V is the backup's fixed point, so a change of the backup moves it by (I − γP_π)⁻¹ that.
-        soft = mdp.r + mdp.gamma * mdp.transitions.expect(v) - tau * finite(log_pi)
+        # A level common to all actions has no derivative, and would only add rounding.
+        soft = mdp.r + mdp.gamma * mdp.transitions.expect(v - v.mean()) - tau * finite(log_pi)
         moved = at.discounted_sum((pi * soft).sum(1) + bonus)
         *parts, mass = gradients(mdp.rho @ moved, [*leaves, bonus])
         self.gradient, self.d = flatten(parts), (1 - mdp.gamma) * mass * mdp.reachable
