@@ -21,8 +21,7 @@ from torchnpg.theory.verdicts import skipped, verdict
 from torchnpg.values.log_domain import finite
 
 LINKS = ("gradient", "fisher", "solve", "least norm", "closed form")
-_LITERAL = ("cg", "pinv")
-_ON_F = (*_LITERAL, "dual")  # the solvers that square the condition number of √ν·Ψ
+_ON_F = ("cg", "pinv", "dual")  # the solvers that square the condition number of √ν·Ψ
 _VOUCHED = 1e-6  # the relative error up to which such a solver calls its answer converged
 _EXACT = Settings.checked(0.0, None, None)
 
@@ -99,7 +98,7 @@ class Links:
         left = route.fisher_times(w.values) + settings.damping * w.values - route.gradient
         short = solved is not None and not solved.converged
         claimed = solved.residual if solved and (short or settings.limited) else settings.tol
-        if solved and solved.solver in _LITERAL:  # F as it stands may hide a part of ∇V from them
+        if solved and solved.solver == "pinv":  # its cut-off may drop a part of ∇V
             claimed = max(claimed, solved.residual)
         slack = route.gradient_rounding(w.eps) + route.product_rounding(w.values, w.eps)
         slack += 4 * w.eps * settings.damping * w.values.norm().item()
@@ -177,7 +176,7 @@ class Links:
             )
             if (left := (self._moved(best) - target.view(-1)).norm().item()) > slack:
                 return skipped("the policy's class cannot represent the step")
-            if solved and solved.solver not in _LITERAL and not solved.converged:
+            if solved and solved.solver not in ("cg", "pinv") and not solved.converged:
                 return skipped(f"the solve does not vouch for its answer ({solved.status})")
             slack = 2 * slack + 64 * w.eps * self._norm * w.values.norm().item()
             # That much is rounding, which a weighted fit carries from common pairs to rare ones.
