@@ -159,7 +159,7 @@ def test_every_step_is_the_closed_form(tau, gamma, fraction, extreme, actions):
     mdp = random_mdp(5, 10, actions, gamma, masked=True)
     logits = 800 * extreme * np.random.default_rng(0).choice([-1, 0, 1], mdp.mask.shape)
     eta = fraction * (1 - gamma) / tau if tau else fraction
-    assert worst_gap(mdp, npg.TabularPolicy(mdp, logits), tau, eta, steps=50) < 1e-10
+    assert worst_gap(mdp, npg.TabularPolicy(mdp, logits), tau, eta, steps=100) < 1e-10
 
 
 @pytest.mark.parametrize(

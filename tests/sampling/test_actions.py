@@ -144,3 +144,13 @@ def test_a_scale_that_goes_wrong_is_told(log_std, word):
 def test_what_is_refused(space, options, message):
     with pytest.raises(ValueError, match=message):
         small(toy(action_space=space), **options)
+
+
+@pytest.mark.parametrize("space", [spaces.Box(-1, 2, (2,)), spaces.MultiBinary(2), PARTS])
+def test_the_built_in_network_acts_as_the_one_that_is_differentiated(space):
+    agent = npg.SampledNPG(None, bandit(space, np.sum), n_envs=2, batch_size=16)
+    agent.step()
+    actor = agent.policy
+    codes = actor.layout.example(5)
+    general = actor.linearized(codes.numpy(), actor.dtype).graph[1]
+    assert torch.equal(actor.parameters_at(codes, actor.dtype), general)
