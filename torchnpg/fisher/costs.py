@@ -7,10 +7,11 @@ multiplications and of calls into torch. `experiment=choice` holds the result to
 import math
 from collections.abc import Sequence
 
+from torchnpg.fisher.solvers.cg import BASIS_ENTRIES
+
 _CALL = 1e-5  # a small tensor operation
 _MULTIPLY = 6e-11  # within a large matrix product
 _READ = 6e-10  # a number, from memory
-_KEPT = 2**24  # numbers in the past residuals of CG
 
 
 def product(shape: Sequence[int], P: int) -> float:
@@ -21,7 +22,7 @@ def product(shape: Sequence[int], P: int) -> float:
 
 def orthogonalising(P: int, products: float) -> float:
     """Each residual against those before it."""
-    return products * min(products * P / 2, _KEPT) * _READ
+    return products * min(products * P / 2, BASIS_ENTRIES) * _READ
 
 
 def by_scores(shape: Sequence[int], P: int, products: float) -> float:

@@ -21,7 +21,7 @@ Product = Callable[[Tensor], Tensor]
 MAX_ITERATIONS = 1000
 _FLOOR = 4 * check.EPS
 _TINY = torch.finfo(torch.float64).tiny
-_BASIS_ENTRIES = 2**24  # 128 MB
+BASIS_ENTRIES = 2**24  # 128 MB
 
 
 @dataclass(frozen=True)
@@ -224,7 +224,7 @@ class _Basis:
     most rank(F) steps, as it does in exact arithmetic."""
 
     def __init__(self, like: Tensor, iterations: int) -> None:
-        capacity = min(iterations, len(like), _BASIS_ENTRIES // len(like))
+        capacity = min(iterations, len(like), BASIS_ENTRIES // len(like))
         self.vectors, self.count = like.new_empty((capacity, len(like))), 0
 
     def add(self, vector: Tensor, length: Any) -> None:
