@@ -26,9 +26,9 @@ EPS = torch.finfo(torch.float64).eps
 
 def as_tensor(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
     """`value` as a dense float64 tensor. A tensor keeps its autograd history and its memory."""
-    if scipy.sparse.issparse(value):
-        value = value.toarray()
     if not isinstance(value, Tensor):
+        if scipy.sparse.issparse(value):
+            value = value.toarray()
         try:
             array = np.asarray(value)
             if array.dtype.kind not in "biufO" or value is None:

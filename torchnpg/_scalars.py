@@ -10,6 +10,8 @@ SOLVERS = ("auto", "cg", "pinv", "dual")
 
 def number(value: Any, name: str) -> float:
     """A finite real scalar."""
+    if type(value) in (float, int) and math.isfinite(value):
+        return float(value)
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):

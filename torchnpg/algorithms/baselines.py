@@ -28,7 +28,7 @@ class PolicyGradient(PolicyOptimizer):
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
         gradient = gradient_at(evaluation, q, self.policy)
-        self._assign(self._theta() + self.param_groups[0]["lr"] * gradient)
+        self._move(self.param_groups[0]["lr"] * gradient)
         return Step()
 
 

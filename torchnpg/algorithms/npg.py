@@ -80,7 +80,7 @@ class NPG(PolicyOptimizer):
         cg = self.direction(F, target, damping)
         warn_if_short(cg)
         if group["max_kl"] is None:
-            self._assign(self._theta() + group["lr"] * cg.direction)  # eq. (15)
+            self._move(group["lr"] * cg.direction)  # eq. (15)
             step = Step(fisher=F, cg=cg, size=float(group["lr"]))
         else:
             step = self._trust_region(evaluation, F, cg)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypedDict, TypeVar, cast
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg._modes import untracked
 from torchnpg._random import generator_for
 from torchnpg.algorithms.critics import Critic, Estimate, Exact
 from torchnpg.fisher.base import Fisher
@@ -18,7 +20,7 @@ from torchnpg.fisher.jacobians import flatten, unflatten
 from torchnpg.fisher.solvers.cg import CGResult, Settings
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import trainable
-from torchnpg.policies.softmax import Policy
+from torchnpg.policies.softmax import Policy, TabularPolicy, is_stock
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
@@ -187,8 +189,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def _rule(self) -> dict[str, Any]:
         return {}
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked
     def evaluate(self) -> Evaluation:
         """The exact evaluation of the current policy. The next step reuses it."""
         objective, tau, last = self.objective, self.tau, self._evaluation
@@ -203,27 +204,31 @@ class PolicyOptimizer(torch.optim.Optimizer):
         """Take one step. If it fails, or would not be finite, the parameters stay as they were."""
         if closure is not None:
             closure()
+        return self._step()
+
+    @untracked
+    def _step(self) -> Step:
         group = self.param_groups[0]
-        with torch.inference_mode(False), torch.no_grad():
-            group["params"] = trainable(self.policy)  # layers may have been frozen or unfrozen
-            self.eta  # noqa: B018 (checked before anything moves)
-            evaluation = self.evaluate().shaped
-            generator = generator_for(self.mdp.device, group["seed"], group["steps"])
-            estimate = self._checked(self.critic(evaluation, generator), evaluation)
-            before = self._theta()
-            try:
-                step = self.update(evaluation, estimate.q, generator)
-                if not self._is_finite():
-                    raise ValueError(
-                        f"step {group['steps'] + 1} gives a non-finite policy, or a log pi below "
-                        f"{_LEAST_LOG_PI:g}, so it was not taken. Lower eta, or with NPG set "
-                        "damping or max_kl"
-                    )
-            except BaseException:
-                self._assign(before)
-                raise
+        group["params"] = trainable(self.policy)  # layers may have been frozen or unfrozen
+        self.eta  # noqa: B018 (checked before anything moves)
+        evaluation = self.evaluate().shaped
+        generator = generator_for(self.mdp.device, group["seed"], group["steps"])
+        estimate = self._checked(self.critic(evaluation, generator), evaluation)
+        before = self._theta()
+        try:
+            step = self.update(evaluation, estimate.q, generator)
+            if not self._is_finite():
+                raise ValueError(
+                    f"step {group['steps'] + 1} gives a non-finite policy, or a log pi below "
+                    f"{_LEAST_LOG_PI:g}, so it was not taken. Lower eta, or with NPG set "
+                    "damping or max_kl"
+                )
+        except BaseException:
+            self._assign(before)
+            raise
         group["steps"] += 1
-        estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
+        if self.objective.reference is not None:
+            estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
         origin = Origin(evaluation, self.rule(), before, self.eta)
         return replace(step, estimate=estimate, origin=origin)
 
@@ -251,15 +256,23 @@ class PolicyOptimizer(torch.optim.Optimizer):
         return replace(estimate, q=torch.where(self.objective.mdp.mask, q, evaluation.q))
 
     def _theta(self) -> Tensor:
-        return flatten([p.detach().double() for p in self.param_groups[0]["params"]])
+        return flatten(self.param_groups[0]["params"]).detach().double()
 
     def _assign(self, theta: Tensor) -> None:
         parameters = self.param_groups[0]["params"]
         for parameter, value in zip(parameters, unflatten(theta, parameters), strict=True):
             parameter.copy_(value)
 
+    def _move(self, change: Tensor) -> None:
+        parameters = self.param_groups[0]["params"]
+        for parameter, part in zip(parameters, unflatten(change, parameters), strict=True):
+            parameter.add_(part)
+
     def _is_finite(self) -> bool:
-        finite = all(
-            p.abs().max().item() < torch.inf for p in self.param_groups[0]["params"] if p.numel()
-        )
-        return finite and torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)
+        sizes = [p.abs().max().item() for p in self.param_groups[0]["params"] if p.numel()]
+        if not all(size < math.inf for size in sizes):
+            return False
+        is_table = type(self.policy) is TabularPolicy and is_stock(self.policy)
+        if is_table and 4 * sizes[0] < -_LEAST_LOG_PI:
+            return True  # log π ≥ −2·max|θ| − log A
+        return torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceWarning, TheoryWarning
+from torchnpg._modes import tracked
 from torchnpg.algorithms.npg import NPG
 from torchnpg.fisher.forms import log_policy
 from torchnpg.fisher.jacobians import flatten, gradients, unflatten
@@ -41,7 +42,7 @@ class Projection:
     status: str
 
 
-@torch.inference_mode(False)
+@tracked
 def project(
     mdp: MDP,
     policy: nn.Module,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg._modes import untracked
 from torchnpg.fisher.operator import Operator
 from torchnpg.fisher.solvers import choice
 from torchnpg.fisher.solvers.cg import CGResult, Settings
@@ -40,8 +41,7 @@ class Fisher(Operator):
         """The work of `eigenvalues`, in multiplications or their equal."""
         return math.inf
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked
     def solve(
         self,
         gradient: Any,
@@ -59,8 +59,7 @@ class Fisher(Operator):
         settings = Settings.checked(damping, tol, max_iterations)
         return choice.solve(self, g.contiguous(), settings, solver or self.solver)
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked
     def fit(
         self,
         advantages: Any,

@@ -2,9 +2,9 @@
 
 import math
 
-import torch
 from torch import Tensor
 
+from torchnpg._modes import tracked
 from torchnpg.fisher import costs
 from torchnpg.fisher.base import spectrum_of
 from torchnpg.fisher.factor import Factor, Rows
@@ -54,7 +54,7 @@ class ExplicitFisher(MatrixFreeFisher):
             self.form = ExplicitFisher.form
             self._keep()
 
-    @torch.inference_mode(False)
+    @tracked
     def _keep(self) -> None:
         if self._scores is None:
             scores = self.pairs.pi.new_zeros((*self.pairs.pi.shape, self.shape[0]))
@@ -81,7 +81,7 @@ class ExplicitFisher(MatrixFreeFisher):
             return super().times_scores(weights)
         return weights.reshape(-1) @ self._scores
 
-    @torch.inference_mode(False)
+    @tracked
     def _dense(self) -> Tensor:
         F = self.pairs.pi.new_zeros(self.shape)
         tiles = [slice(start, start + _TILE) for start in range(0, len(F), _TILE)]
@@ -99,7 +99,7 @@ class ExplicitFisher(MatrixFreeFisher):
             F[tile, tile] = F[tile, tile].triu() + F[tile, tile].triu(1).T
         return F
 
-    @torch.inference_mode(False)
+    @tracked
     def _eigenvalues(self) -> Tensor:
         rows = Rows(self.pairs)
         if not 0 < rows.count < self.shape[0]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg._modes import tracked
 from torchnpg._random import generator_for
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.explicit import AccumulatedFisher, ExplicitFisher
@@ -27,7 +28,7 @@ FORMS = ("auto", "explicit", "matrix_free")
 _ACCUMULATED_PARAMETERS = 2048  # up to here, forming F costs no more than a few hundred products
 
 
-@torch.inference_mode(False)
+@tracked
 def fisher(
     mdp: MDP, policy: nn.Module, *, form: str = "auto", samples: int | None = None, seed: int = 0
 ) -> Fisher:
@@ -41,7 +42,7 @@ def fisher(
     return fisher_at(evaluation, policy, form, samples, generator_for(mdp.device, seed))
 
 
-@torch.inference_mode(False)
+@tracked
 def module_fisher(
     net: nn.Module,
     observations: Any,

@@ -21,6 +21,7 @@ from torch import Tensor, nn
 from torch.func import vjp, vmap
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from torchnpg._modes import tracked
 from torchnpg._random import probe
 from torchnpg.fisher.convolutions import with_tangents
 from torchnpg.policies.functional import call_pure, trainable
@@ -60,8 +61,7 @@ class Logits:
         return None
 
     @cached_property
-    @torch.inference_mode(False)
-    @torch.enable_grad()
+    @tracked
     def graph(self) -> tuple[list[Tensor], Tensor]:
         """θ as leaves, and the logits as a function of them."""
         leaves = [p.detach().requires_grad_() for p in self.theta]
@@ -187,7 +187,7 @@ class NeuralLogits(Logits):
         self._net = NetworkLogits(policy.net, policy.observations, policy.output, self.theta)
 
     @cached_property
-    @torch.inference_mode(False)
+    @tracked
     def network(self) -> NetworkLogits | None:
         return self._net if _same_policy(self._net, self, self._mask) else None
 
@@ -197,7 +197,7 @@ class NeuralLogits(Logits):
         return super().pull_back(states, vectors, only)
 
 
-@torch.inference_mode(False)
+@tracked
 def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
     """The fastest description of the policy that matches it here, in value and in derivative."""
     if isinstance(policy, NeuralPolicy):

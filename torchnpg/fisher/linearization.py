@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchnpg._modes import tracked
 from torchnpg._random import probe
 from torchnpg.fisher.jacobians import Logits, agree, backward, flatten, unflatten
 from torchnpg.fisher.perceptron import Perceptron
@@ -49,8 +50,7 @@ class Autograd:
         return backward(list(pulled.values()), [u], [parts[i] for i in pulled])[0]
 
     @cached_property
-    @torch.inference_mode(False)
-    @torch.enable_grad()
+    @tracked
     def _transpose(self) -> tuple[Tensor, dict[int, Tensor]]:
         """Jᵀu as a function of u."""
         u = (probe(self.output.shape, self.output.device) * self.output.isfinite()).requires_grad_()

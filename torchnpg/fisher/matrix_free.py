@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
+from torchnpg._modes import tracked
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.linearization import Linearization, linearize
 
@@ -16,7 +16,7 @@ class MatrixFreeFisher(Fisher):
     offers = frozenset({"scores"})
 
     @cached_property
-    @torch.inference_mode(False)
+    @tracked
     def _jacobian(self) -> Linearization:
         return linearize(self.logits)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceWarning
+from torchnpg._modes import tracked
 from torchnpg._random import generator_for
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.forms import fisher_at, log_policy
@@ -25,14 +26,14 @@ _DAMPING_SHARE = 1e-3
 _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e-6  # times the trace of F
 
 
-@torch.inference_mode(False)
+@tracked
 def policy_gradient(mdp: MDP, policy: nn.Module, tau: float, *, reference: Any = None) -> Tensor:
     """∇V_τ(ρ) = E_{s∼d, a∼π} [∇log π(a|s) A_τ(s, a)] / (1 − γ), eq. (90). Flat [P]."""
     evaluation, policy = evaluated(mdp, policy, tau, reference)
     return gradient_at(evaluation, evaluation.q, policy)
 
 
-@torch.inference_mode(False)
+@tracked
 def natural_gradient(
     mdp: MDP,
     policy: nn.Module,

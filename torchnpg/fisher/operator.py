@@ -74,8 +74,8 @@ class Pairs:
     def log_nu(self) -> Tensor:
         """Finite on the support, where a weight that has underflowed counts as the least float."""
         log_share = self.log_pi if self.chosen is None else self.chosen.log()
-        log_nu = self.weights.clamp(min=_TINY).log()[:, None] + log_share
-        return log_nu.masked_fill_(~self.support, -math.inf)
+        log_weights = torch.where(self.visited, self.weights.clamp(min=_TINY).log_(), -math.inf)
+        return log_weights.unsqueeze(1) + log_share
 
     @cached_property
     def counted(self) -> Tensor:

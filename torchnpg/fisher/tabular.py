@@ -15,6 +15,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchnpg._modes import tracked
 from torchnpg.fisher.base import Fisher, spectrum_of
 from torchnpg.fisher.solvers.blocks import Blocks
 from torchnpg.values.log_domain import deviation, finite, probabilities
@@ -93,7 +94,7 @@ def log_scores(log_pi: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @lru_cache(4)
-@torch.inference_mode(False)
+@tracked
 def _pattern(actions: int, device: torch.device) -> tuple[Tensor, Tensor]:
     diagonal = torch.eye(actions, dtype=torch.bool, device=device)
     return diagonal, 2 * diagonal.double() - 1

@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg._modes import tracked
 from torchnpg.mdp import validation
 from torchnpg.mdp.archive import write_archive
 from torchnpg.mdp.transitions import SparseTransitions, csr_to_scipy
@@ -111,7 +112,7 @@ class MDP:
         return self.given_action_names or [str(a) for a in range(self.n_actions)]
 
     @cached_property
-    @torch.inference_mode(False)  # it is kept, and autograd may need it later
+    @tracked  # it is kept, and autograd may need it later
     def reachable(self) -> Tensor:
         """[S], True where d_ρ^π(s) > 0 for every softmax policy.
 

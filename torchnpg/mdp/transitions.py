@@ -14,6 +14,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchnpg._modes import tracked
+
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
@@ -99,6 +101,8 @@ class DenseTransitions(Transitions):
 
     def dense_chain(self, pi: Tensor) -> Tensor:
         kernel = self.matrix.view(self.n_states, self.n_actions, self.n_states)
+        if len(self.matrix) < 400:  # below which torch multiplies matrices by a plain, slow loop
+            return (pi.unsqueeze(2) * kernel).sum(1)
         return (pi[:, None, :] @ kernel)[:, 0]
 
     def chain(self, pi: Tensor) -> Tensor:
@@ -152,12 +156,11 @@ class SparseTransitions(Transitions):
         return self._product(mass.reshape(-1), True)
 
     def _product(self, vector: Tensor, transpose: bool) -> Tensor:
-        return _SparseProduct.apply(vector, self, transpose)
+        product = _SparseProduct.apply if vector.requires_grad else _SparseProduct.forward
+        return product(vector, self, transpose)
 
     def dense_chain(self, pi: Tensor) -> Tensor:
-        _, columns, values = self._parts
-        pairs = torch.repeat_interleave(self._lengths).long()
-        cells = pairs // self.n_actions * self.n_states + columns
+        (pairs, cells), values = self._cells, self._parts[2]
         flat = pi.new_zeros(self.n_states**2).index_add(0, cells, pi.reshape(-1)[pairs] * values)
         return flat.view(self.n_states, self.n_states)
 
@@ -210,6 +213,13 @@ class SparseTransitions(Transitions):
     @cached_property
     def longest_column(self) -> int:
         return int(self._transposed.crow_indices().diff().max())
+
+    @cached_property
+    @tracked
+    def _cells(self) -> tuple[Tensor, Tensor]:
+        """The pair of each entry, and its place in a flat [S, S] matrix."""
+        pairs = torch.repeat_interleave(self._lengths).long()
+        return pairs, pairs // self.n_actions * self.n_states + self._parts[1]
 
     @cached_property
     def _padded(self) -> tuple[Tensor, Tensor] | None:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 import torchnpg._checks as check
+from torchnpg._modes import untracked
 from torchnpg.policies.families import Categorical, Family, parameters_of
 from torchnpg.policies.functional import call_pure
 from torchnpg.policies.observations import Observations, arrays, each, readings, rows
@@ -78,8 +79,7 @@ def checked_network(
     return inputs, z[:, 0]
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
+@untracked
 def checked_family(
     net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
 ) -> tuple[Observations, type[Family], Tensor]:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg._modes import untracked
 from torchnpg.algorithms.trust_region import Move, TrustRegion
 from torchnpg.policies.functional import trainable
 from torchnpg.sampling import certificate, estimators
@@ -96,8 +97,7 @@ class SampledNPG:
         self._stream = Stream(source.training, parts.horizon if asked.stagger else None)
         self._pool, self._kwargs, self._closed = Pool(), dict(env_kwargs or {}), False
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked
     def step(self) -> SampledStep:
         """Collect a batch and update the policy and the critic. A failure changes nothing."""
         started, parts, actor, options = time.perf_counter(), self.parts, self.policy, self.options

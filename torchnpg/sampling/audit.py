@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg._modes import untracked
 from torchnpg.fisher.forms import log_policy
 from torchnpg.fisher.jacobians import NetworkLogits
 from torchnpg.mdp.model import MDP
@@ -69,8 +70,7 @@ class Audit:
         return "\n".join(lines)
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
+@untracked
 def audit(
     mdp: MDP,
     policy: nn.Module,

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchnpg._modes import tracked
 from torchnpg._random import probe
 from torchnpg.algorithms.optimizer import Step
 from torchnpg.fisher.forms import fisher_at
@@ -21,8 +22,7 @@ from torchnpg.theory.report import Reports
 _WHOLE_MATRIX = 256  # parameters up to which every column of F is compared
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@tracked
 def derivation(
     mdp: MDP,
     policy: nn.Module,
@@ -81,8 +81,7 @@ class Certificate:
     residual: float | None
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@tracked
 def certify(step: Step, seed: int = 0, thorough: bool = True) -> Certificate:
     """Hold an NPG step to the system that it says it solved: damped, sampled or inexact.
 

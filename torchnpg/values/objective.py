@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg._modes import untracked
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation, checked_log_policy
 from torchnpg.values.log_domain import finite, log_softmax, probabilities
@@ -87,8 +88,7 @@ class _Referenced(Evaluation):
         return self._shaped.visitation
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
+@untracked
 def checked_reference(mdp: MDP, reference: Any) -> Tensor:
     """log π_ref [S, A] as a frozen copy, renormalised over the actions that the model allows."""
     if isinstance(reference, str):

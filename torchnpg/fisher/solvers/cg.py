@@ -205,7 +205,9 @@ def relative_size(residual: Any, right_side: Any) -> float:
 
 
 def _largest(x: Any) -> Any:
-    return (x.abs().amax(0) if isinstance(x, Tensor) else abs(x).max(0)).clip(min=_TINY)
+    if isinstance(x, Tensor):
+        return x.abs().amax(0).clamp(min=_TINY)
+    return abs(x).max(0, initial=_TINY)
 
 
 def _square(x: Any) -> Any:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg._modes import tracked
 from torchnpg._random import probe
 from torchnpg.mdp.validation import checked_distribution, checked_mask
 from torchnpg.policies.families import Categorical
@@ -53,8 +54,7 @@ class BatchReports(Reports):
         return "\n".join([self.title, *rows])
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@tracked
 def check_batch(
     net: nn.Module,
     observations: Any,

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceWarning
 from torchnpg._memory import trimmed
+from torchnpg._modes import untracked
 from torchnpg.algorithms.critics import Exact, Linear
 from torchnpg.algorithms.npg import NPG
 from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
@@ -96,8 +96,7 @@ class ExactTrainee(Trainee):
             warnings.simplefilter("ignore", ConvergenceWarning)  # logged and counted instead
             return self.optimizer.step()
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked
     def measure(self, index: int, step: Step | None) -> list[Row]:
         if step is not None and not (isinstance(step, Step) and step.origin):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")

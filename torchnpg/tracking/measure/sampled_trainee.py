@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
 import torchnpg._checks as check
 import torchnpg.lqr as lqr
 from torchnpg._errors import ConvergenceWarning
+from torchnpg._modes import untracked
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.environments import spaces
 from torchnpg.sampling.settings import checked_keys
@@ -116,8 +116,7 @@ class SampledTrainee(Trainee):
         finally:
             agent.audit, agent.certify = audit, certify
 
-    @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked
     def _evaluate(self, tau: float | None = None) -> Evaluation | None:
         tau = self.agent.tau if tau is None else tau
         return self.objective.evaluation(self.agent.log_pi(), tau) if self.objective else None
