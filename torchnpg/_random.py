@@ -11,11 +11,20 @@ from torch import Tensor
 
 from torchnpg._checks import integer
 
+_RUN = 20
+
 
 def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Generator:
     """A stream of its own for each seed and step, so a resumed run needs no generator state."""
-    (state,) = np.random.SeedSequence([integer(seed, "seed", 0), step]).generate_state(1, np.uint64)
-    return torch.Generator(device).manual_seed(int(state))
+    run, place = divmod(step, _RUN)
+    return torch.Generator(device).manual_seed(_seeds(integer(seed, "seed", 0), run)[place])
+
+
+@lru_cache(4)
+def _seeds(seed: int, run: int) -> list[int]:
+    """For a run of steps at once. Between other work, each would take five times as long."""
+    steps = range(run * _RUN, (run + 1) * _RUN)
+    return [int(np.random.SeedSequence([seed, t]).generate_state(1, np.uint64)[0]) for t in steps]
 
 
 @contextmanager

@@ -79,15 +79,16 @@ class NPG(PolicyOptimizer):
         damping = damping_for(F, target, group["damping"], group["boost"])
         cg = self.direction(F, target, damping)
         warn_if_short(cg)
+        settings = Settings.checked(damping, group["cg_tol"], group["cg_iterations"])
+        system = System(target, settings, q)
         if group["max_kl"] is None:
             self._move(group["lr"] * cg.direction)  # eq. (15)
-            step = Step(fisher=F, cg=cg, size=float(group["lr"]))
+            step = Step(fisher=F, cg=cg, size=float(group["lr"]), system=system)
         else:
-            step = self._trust_region(evaluation, F, cg)
+            step = replace(self._trust_region(evaluation, F, cg), system=system)
         self._remember(F, cg)
         group["boost"] = _boosted(group["boost"], step)
-        settings = Settings.checked(damping, group["cg_tol"], group["cg_iterations"])
-        return replace(step, system=System(target, settings, q))
+        return step
 
     def direction(self, F: Fisher, target: Tensor, damping: float) -> CGResult:
         """(F + damping·I)† Σ ν ψ·target. Override it to try another direction in the same step."""

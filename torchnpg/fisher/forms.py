@@ -140,8 +140,8 @@ def fisher_at(
     samples: int | None,
     generator: torch.Generator,
 ) -> Fisher:
-    mdp, family = evaluation.mdp, Categorical(evaluation.log_pi[:, None])
-    family.shares = evaluation.pi[:, None]  # as it would compute them
+    mdp, family = evaluation.mdp, Categorical(evaluation.log_pi.unsqueeze(1))
+    family.shares = evaluation.pi.unsqueeze(1)  # as it would compute them
     d = evaluation.visitation
     pairs = Pairs(family, d, mdp.reachable, exact_log_weights=lambda: log_visitation(evaluation))
     if samples is not None:

@@ -39,7 +39,6 @@ class Logits:
     """Any module that returns logits [N, A] when called with no arguments."""
 
     features: Tensor | None = None  # [N, A, P], if the logits are features @ θ
-    describes: "Logits | None" = None  # the policy that a fast path stands for
 
     def __init__(self, module: nn.Module, theta: list[Tensor] | None = None) -> None:
         self.module = module
@@ -53,7 +52,7 @@ class Logits:
     @property
     def plain(self) -> "Logits":
         """The same policy at the same parameters, by its own forward pass."""
-        return self.describes or self
+        return self
 
     @property
     def network(self) -> "NetworkLogits | None":
@@ -95,7 +94,19 @@ class Logits:
         return list(zip(self.originals, theta, strict=True))
 
 
-class TableLogits(Logits):
+class _Direct(Logits):
+    """Stands for `whole`, at the same parameters, without a call of its module."""
+
+    def __init__(self, whole: Logits) -> None:
+        self.module, self.originals, self.theta = whole.module, whole.originals, whole.theta
+        self.size, self.dtype, self._whole = whole.size, whole.dtype, whole
+
+    @property
+    def plain(self) -> Logits:
+        return self._whole
+
+
+class TableLogits(_Direct):
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
         return theta[0]
 
@@ -105,12 +116,12 @@ class TableLogits(Logits):
         return scores.flatten(2)
 
 
-class LinearLogits(Logits):
+class LinearLogits(_Direct):
     features: Tensor
 
-    def __init__(self, policy: LogLinearPolicy, theta: list[Tensor]) -> None:
-        super().__init__(policy, theta)
-        self.features = policy.features
+    def __init__(self, whole: Logits, features: Tensor) -> None:
+        super().__init__(whole)
+        self.features = features
 
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
         return self.features @ theta[0]
@@ -208,12 +219,11 @@ def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
     shapes = [p.shape for p in whole.theta]
     fast: Logits | None = None
     if isinstance(policy, TabularPolicy) and shapes == [mask.shape]:
-        fast = TableLogits(policy, whole.theta)
+        fast = TableLogits(whole)
     elif isinstance(policy, LogLinearPolicy) and shapes == [policy.features.shape[2:]]:
-        fast = LinearLogits(policy, whole.theta)
+        fast = LinearLogits(whole, policy.features)
     if fast is None or not (is_stock(policy) or _same_policy(fast, whole, mask)):
         return whole
-    fast.describes = whole
     return fast
 
 
@@ -245,7 +255,11 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], u: Tensor | None = None)
     seed = (
         torch.ones_like(output) if u is None else u.detach().to(output.dtype).reshape(output.shape)
     )
-    found = backward([output], inputs, [seed])
+    return dense(backward([output], inputs, [seed]), inputs)
+
+
+def dense(found: Sequence[Any], inputs: Sequence[Tensor]) -> list[Tensor]:
+    """What `backward` found for these inputs, with zeros for None."""
     return [
         torch.zeros_like(x) if part is None else part.detach().to_dense()
         for x, part in zip(inputs, found, strict=True)
@@ -273,4 +287,4 @@ def flatten(parts: Sequence[Tensor]) -> Tensor:
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     parts = vector.split([p.numel() for p in like]) if len(like) > 1 else [vector]
-    return [part.view(p.shape) for part, p in zip(parts, like, strict=True)]
+    return [part.view_as(p) for part, p in zip(parts, like, strict=True)]

@@ -74,8 +74,7 @@ class Pairs:
     def log_nu(self) -> Tensor:
         """Finite on the support, where a weight that has underflowed counts as the least float."""
         log_share = self.log_pi if self.chosen is None else self.chosen.log()
-        log_weights = torch.where(self.visited, self.weights.clamp(min=_TINY).log_(), -math.inf)
-        return log_weights.unsqueeze(1) + log_share
+        return self.weights.clamp(min=_TINY).mul_(self.visited).log_().unsqueeze(1) + log_share
 
     @cached_property
     def counted(self) -> Tensor:

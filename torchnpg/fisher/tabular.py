@@ -45,14 +45,15 @@ class BlockFisher(Fisher):
             self._stored = list(self.blocks())
 
     def _form(self, states: slice) -> Blocks:
-        log_nu = self.pairs.log_nu[states]
-        sign, log_size = log_scores(self.pairs.log_pi[states])  # [n, b, i]
-        terms = log_nu[:, :, None] + log_size
-        # A scale of at least the row's own ν leaves few distinct singular values, which CG likes.
-        log_scale = finite(torch.maximum(terms.amax(1), log_nu))
-        weighted = probabilities(terms.sub_(log_scale[:, None])).mul_(sign).mT  # [n, i, b]
-        scores = probabilities(log_size).mul_(sign)
-        return Blocks(states, log_scale, weighted @ scores, weighted, scores)
+        log_nu, log_pi = self.pairs.log_nu[states], self.pairs.log_pi[states]
+        with torch.inference_mode():  # its calls are cheaper, and blocks are never differentiated
+            sign, log_size = log_scores(log_pi)  # [n, b, i]
+            terms = log_nu.unsqueeze(2) + log_size
+            # A scale of at least the row's own ν leaves few distinct singular values, for CG.
+            log_scale = finite(torch.maximum(terms.amax(1), log_nu))
+            weighted = probabilities(terms.sub_(log_scale.unsqueeze(1))).mul_(sign).mT  # [n, i, b]
+            scores = probabilities(log_size).mul_(sign)
+            return Blocks(states, log_scale, weighted.bmm(scores), weighted, scores)
 
     def times(self, vector: Tensor) -> Tensor:
         v = vector.view(*self.pairs.pi.shape, 1)
@@ -82,15 +83,12 @@ class BlockFisher(Fisher):
 
 def log_scores(log_pi: Tensor) -> tuple[Tensor, Tensor]:
     """ψ_b = e_b − π of eq. (91), as its signs [b, i] and the logs of its sizes [n, b, i]."""
-    likeliest, (diagonal, signs) = (
-        log_pi.argmax(1, keepdim=True),
-        _pattern(log_pi.shape[1], log_pi.device),
-    )
+    diagonal, signs = _pattern(log_pi.shape[1], log_pi.device)
+    likeliest = log_pi.argmax(1, keepdim=True)
     others = log_pi.scatter(1, likeliest, -math.inf)
-    top = finite(others.amax(1, keepdim=True))
-    rest = probabilities(others - top).sum(1, keepdim=True).log_().add_(top)  # 1 − π as π → 1
+    rest = others.logsumexp(1, keepdim=True)  # 1 − π as π → 1
     own = probabilities(others).neg_().log1p_().scatter_(1, likeliest, rest)
-    return signs, torch.where(diagonal, own[:, None], log_pi[:, None])
+    return signs, torch.where(diagonal, own.unsqueeze(1), log_pi.unsqueeze(1))
 
 
 @lru_cache(4)

@@ -5,6 +5,7 @@ the Bellman system's solution. So does d, as (1−γ) times the derivative of V(
 each state's reward. F is the Hessian of E_d KL(π_old ‖ π).
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from torchnpg._checks import EPS
 from torchnpg._random import probe
-from torchnpg.fisher.jacobians import Logits, flatten, gradients, unflatten
+from torchnpg.fisher.jacobians import Logits, backward, dense, flatten, gradients, unflatten
 from torchnpg.fisher.linearization import Autograd
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.softmax import is_stock
@@ -30,6 +31,7 @@ class AutogradRoute:
         policy: the module's own log π, at the parameters in question.
         q_hat: an estimate that takes the place of Q in the gradient, eq. (26).
         frequency: [S, A], for a step that averages over sampled pairs in the place of d·π.
+        known: an evaluation in this MDP at this τ. It is used if it has the very same log π.
     """
 
     def __init__(
@@ -39,20 +41,26 @@ class AutogradRoute:
         tau: float,
         q_hat: Tensor | None = None,
         frequency: Tensor | None = None,
+        known: Evaluation | None = None,
     ) -> None:
         self.mdp, self.tau, self.policy, self.frequency = mdp, tau, policy, frequency
         self._products, self._sums = Autograd(policy), range(1)
         leaves, log_pi = policy.graph
-        at, pi = Evaluation(mdp, log_pi.detach(), tau), probabilities(log_pi)
-        v, bonus = at.v, torch.zeros_like(mdp.rho, requires_grad=True)
+        at = (
+            known if known and known.log_pi.equal(log_pi) else Evaluation(mdp, log_pi.detach(), tau)
+        )
+        v, pi, bonus = at.v, probabilities(log_pi), torch.zeros_like(mdp.rho, requires_grad=True)
         # V is the backup's fixed point, so a change of the backup moves it by (I − γP_π)⁻¹ that.
         # A level common to all actions has no derivative, and would only add rounding.
-        soft = mdp.r + mdp.gamma * mdp.transitions.expect(v - v.mean()) - tau * finite(log_pi)
-        moved = at.discounted_sum((pi * soft).sum(1) + bonus)
-        *parts, mass = gradients(mdp.rho @ moved, [*leaves, bonus])
+        level = v.mean()
+        relative = mdp.r.add(mdp.transitions.expect(v - level), alpha=mdp.gamma)
+        soft = relative.sub(finite(log_pi), alpha=tau)
+        moved = at.discounted_sum((pi * soft).sum(1) + bonus, refined=False)
+        *parts, mass = gradients(moved, [*leaves, bonus], mdp.rho)  # of V(ρ) = ρᵀV
         self.gradient, self.d = flatten(parts), (1 - mdp.gamma) * mass * mdp.reachable
         self.log_pi, self.pi, self.v = at.log_pi, at.pi, v
-        self.q = mdp.masked_r + mdp.gamma * mdp.transitions.expect(self.v)
+        self.q = torch.where(mdp.mask, relative.add(level, alpha=mdp.gamma), -math.inf)
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None  # v, F v and Ψv
         self.support = mdp.mask & mdp.reachable[:, None] if frequency is None else frequency > 0
         self.nu = self.d[:, None] * self.pi if frequency is None else frequency
         if q_hat is not None:
@@ -69,6 +77,8 @@ class AutogradRoute:
 
     def moved(self, vector: Tensor) -> Tensor:
         """How log π changes along a vector: Ψv, [S, A]."""
+        if self._last and self._last[0] is vector:
+            return self._last[2] * self.mdp.mask
         return self._products.forward(vector) * self.mdp.mask
 
     def pulled(self, weights: Tensor) -> Tensor:
@@ -78,19 +88,25 @@ class AutogradRoute:
     def fisher_times(self, vector: Tensor) -> Tensor:
         if self.frequency is not None:  # a sampled F is the Hessian of nothing
             return self.pulled(self.frequency * self.moved(vector))
-        leaves, slope = self.policy.graph[0], self._kl_slope
-        parts = unflatten(vector, leaves)
-        along = torch.stack([(own * parts[i]).sum() for i, own in slope.items()]).sum()
-        return flatten(gradients(along, leaves))
+        if not (self._last and self._last[0] is vector):
+            leaves, (nu, slope) = self.policy.graph[0], self._kl_slope
+            parts = unflatten(vector, leaves)
+            # The slope is −Ψᵀν, so the pass that gives the Hessian's product gives Ψv too.
+            found = backward([*slope.values()], [*leaves, nu], [parts[i] for i in slope])
+            *product, against = dense(found, [*leaves, nu])
+            self._last = vector, flatten(product), -against
+        return self._last[1]
 
     @cached_property
-    def _kl_slope(self) -> dict[int, Tensor]:
+    def _kl_slope(self) -> tuple[Tensor, dict[int, Tensor]]:
+        """ν as a leaf, and ∇ Σ ν (log π_old − log π) for each parameter that it depends on."""
         leaves, log_pi = self.policy.graph
         if not is_stock(self.policy.module):
             self._products.require_twice_differentiable()
-        kl = (self.nu * (finite(self.log_pi) - log_pi.masked_fill(~self.mdp.mask, 0))).sum()
-        slope = torch.autograd.grad(kl, leaves, create_graph=True, allow_unused=True)
-        return {i: own.to_dense() for i, own in enumerate(slope) if own is not None}
+        nu = self.nu.detach().requires_grad_()
+        kl = (nu * torch.where(self.mdp.mask, self.log_pi - log_pi, 0.0)).sum()
+        slope = backward([kl], leaves, [torch.ones_like(kl)], create_graph=True)
+        return nu, {i: own.to_dense() for i, own in enumerate(slope) if own is not None}
 
     # What rounding can explain. By Cauchy and Schwarz, ‖Σ ν ψ·e‖ ≤ score_size·max|e|.
 

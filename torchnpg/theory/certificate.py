@@ -20,6 +20,7 @@ from torchnpg.theory.links import LINKS, Links
 from torchnpg.theory.report import Reports
 
 _WHOLE_MATRIX = 256  # parameters up to which every column of F is compared
+_PROBES = 8  # the random vectors that a run's steps take turns to multiply F with
 
 
 @tracked
@@ -97,9 +98,10 @@ def certify(step: Step, seed: int = 0, thorough: bool = True) -> Certificate:
         at.tau,
         None if system.q is at.q else system.q,
         F.pairs.nu if F.pairs.sampled else None,
+        at,
     )
     links, g = Links(route, F.logits), F.gradient(system.target)
-    vectors = probe((1, F.shape[0]), at.mdp.device, seed)
+    vectors = probe((1, F.shape[0]), at.mdp.device, seed % _PROBES)
     reports = links.reports(
         Given(g),
         lambda v: Given(F.times(v)),

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg.theory.given import Given
@@ -17,7 +17,7 @@ _FLOAT32_EXCUSES = 1e-3  # the largest relative error that holds by float32's sl
 
 def verdict(
     label: str,
-    error: Tensor,
+    error: Any,
     slack: float,
     size: Any,
     slip: Callable[[], str] = str,
@@ -25,21 +25,22 @@ def verdict(
     allowed: float = 0.0,
 ) -> Report:
     """`slack` is for rounding, at the precision of `given`. `allowed` is a solver's tolerance."""
-    size, advice, error = float(size), "", error.detach()
+    size, advice, used = float(size), "", float(error)
     strict = max(slack * check.EPS / given.eps, _FLOAT32_EXCUSES * size) if given else slack
-    if given and strict < float(error) - allowed <= slack:
+    if given and strict < used - allowed <= slack:
         if given.narrow:
-            doubt = f"{label} is {float(error):.3g}, beside a size of {size:.3g}, but float32's"
+            doubt = f"{label} is {used:.3g}, beside a size of {size:.3g}, but float32's"
             doubt += " rounding could explain that. Check it in float64, with net.double()"
             return skipped(": ".join(filter(None, [doubt, slip()])))
         slack, advice = strict, "if it was computed in float32, pass it in float32"
-    used, limit = float(error), slack + allowed
-    sides = Comparison(label, _FIRST, *torch.tensor([[used], [0.0], [limit]], dtype=torch.float64))
+    limit = slack + allowed
+    lhs, rhs, room = (torch.from_numpy(np.array([x])) for x in (used, 0.0, limit))
+    sides = Comparison(label, _FIRST, lhs, rhs, room)
     if (ratio := used / limit if 0 < limit < math.inf and used >= 0 else sides.ratios.item()) <= 1:
         note = "it is 0 up to rounding, so only an error of another shape would show"
         return Report("", Verdict.HOLDS, (sides,), ratio, note * (size < min(slack, strict)))
-    share = f", {float(error) / size:.3g} times its size" if size > slack else ""
-    reason = f"{label} is {float(error):.3g}{share}, where rounding explains {slack + allowed:.1e}"
+    share = f", {used / size:.3g} times its size" if size > slack else ""
+    reason = f"{label} is {used:.3g}{share}, where rounding explains {slack + allowed:.1e}"
     return Report(
         "", Verdict.VIOLATED, (sides,), ratio, ": ".join(filter(None, [reason, slip() or advice]))
     )

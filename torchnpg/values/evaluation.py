@@ -1,13 +1,14 @@
 """Exact soft policy evaluation: eqs. (6) and (11), and the advantage."""
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg._modes import tracked
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import Transitions
 from torchnpg.values.log_domain import finite, probabilities
@@ -25,33 +26,33 @@ class Evaluation:
         self._solve = _solver(mdp.transitions, self.pi, mdp.gamma)
 
     @cached_property
-    @torch.enable_grad()
+    @tracked
     def v(self) -> Tensor:
         """V_τ^π [S], which solves V = Σ_a π (r − τ log π + γ P V), eq. (11)."""
         return self.discounted_sum(self.soft_reward())
 
     def soft_reward(self) -> Tensor:
         """E_π[r − τ log π] in each state, [S]."""
-        return (self.pi * (self.mdp.r - self.tau * finite(self.log_pi))).sum(1)
+        return (self.pi * self.mdp.r.sub(finite(self.log_pi), alpha=self.tau)).sum(1)
 
     @cached_property
-    @torch.enable_grad()
+    @tracked
     def q(self) -> Tensor:
         """Q_τ^π = r + γ P V [S, A], eq. (11a); -inf where masked."""
         return action_values(self.mdp, self.v)
 
     @cached_property
-    @torch.enable_grad()
+    @tracked
     def advantage(self) -> Tensor:
         """A_τ^π = Q − τ log π − V [S, A]; 0 where masked."""
         regularized = self.q - self.tau * self.log_pi if self.tau else self.q
         return torch.where(self.mdp.mask, regularized - self.v[:, None], 0.0)
 
     @cached_property
-    @torch.enable_grad()
+    @tracked
     def visitation(self) -> Tensor:
         """d_ρ^π = (1 − γ) ρᵀ (I − γ P_π)⁻¹ [S], eq. (6)."""
-        mass = self._solve(self.mdp.rho, True).clamp(min=0) * self.mdp.reachable
+        mass = self._solve(self.mdp.rho, True, False).clamp(min=0.0) * self.mdp.reachable
         return mass / mass.sum()
 
     @property
@@ -59,9 +60,10 @@ class Evaluation:
         """The same policy in the paper's own problem. It differs only under a reference."""
         return self
 
-    def discounted_sum(self, reward: Tensor) -> Tensor:
-        """(I − γ P_π)⁻¹ reward [S]: the policy's values for another reward of each state."""
-        return self._solve(reward, False)
+    def discounted_sum(self, reward: Tensor, *, refined: bool = True) -> Tensor:
+        """(I − γ P_π)⁻¹ reward [S]: the policy's values for another reward of each state. Unless
+        `refined`, a small model's are less accurate by up to 1/(1−γ), and take half the time."""
+        return self._solve(reward, False, refined)
 
     def __repr__(self) -> str:
         return f"Evaluation(V(rho)={self.value.item():.10g}, tau={self.tau:g})"
@@ -76,7 +78,7 @@ def action_values(mdp: MDP, v: Tensor) -> Tensor:
     """r + γ P v, with v centred so that a large common value is rounded only once."""
     level = v.detach().mean()
     relative = torch.add(mdp.masked_r, mdp.transitions.expect(v - level), alpha=mdp.gamma)
-    return relative.add_(mdp.gamma * level)
+    return relative.add_(level, alpha=mdp.gamma)
 
 
 def backup_rounding(mdp: MDP, tau: float, spread: Any) -> Any:
@@ -121,25 +123,35 @@ def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
 
 
 def _solver(transitions: Transitions, pi: Tensor, gamma: float) -> Any:
-    """A differentiable function (b, transpose) → (I − γ P_π)⁻¹ b."""
+    """A differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b."""
     if transitions.n_states > _DIRECT:
-        return lambda b, transpose: _Solve.apply(pi, b, transitions, gamma, transpose)
+        return lambda b, transpose, _: _Solve.apply(pi, b, transitions, gamma, transpose)
     chain = transitions.dense_chain(pi)
-    system = torch.eye(len(chain), dtype=chain.dtype, device=chain.device).sub(chain, alpha=gamma)
-    *factors, _ = torch.linalg.lu_factor_ex(system)  # it is diagonally dominant
+    system = _identity(len(chain), chain.device).sub(chain, alpha=gamma)
+    # Its transpose is in LAPACK's order, and has dominant columns, so that no rows are exchanged.
+    *factors, _ = torch.linalg.lu_factor_ex(system.mT)
 
-    def solve(b: Tensor, transpose: bool) -> Tensor:
-        x = torch.linalg.lu_solve(*factors, b[:, None], adjoint=transpose)[:, 0]
-        if transpose:
+    def roughly(b: Tensor, transpose: bool) -> Tensor:
+        return torch.linalg.lu_solve(*factors, b.unsqueeze(1), adjoint=not transpose).squeeze(1)
+
+    def solve(b: Tensor, transpose: bool, refined: bool) -> Tensor:
+        x = roughly(b, transpose)
+        if not refined:
             return x
         # One refinement around the centred values wins back the factor 1/(1−γ) of accuracy.
         x = x - x.mean()
         residual = torch.addmv(b - x, chain, x, alpha=gamma)
         level = residual.mean()
-        correction = torch.linalg.lu_solve(*factors, (residual - level)[:, None])[:, 0]
+        correction = roughly(residual - level, False)
         return x + correction + level / (1 - gamma)
 
     return solve
+
+
+@lru_cache(4)
+@tracked
+def _identity(size: int, device: torch.device) -> Tensor:
+    return torch.eye(size, dtype=torch.float64, device=device)
 
 
 class _Solve(torch.autograd.Function):

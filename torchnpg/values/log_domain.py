@@ -12,8 +12,12 @@ _FEW = 1024
 
 def probabilities(log_p: Tensor) -> Tensor:
     """exp(log_p), with anything below e⁻⁶⁰⁰ flushed to 0."""
-    within = log_p if log_p.numel() <= _FEW else log_p.clamp(min=_FLOOR - 1)
-    return torch.threshold(within.exp(), math.exp(_FLOOR), 0.0)
+    return torch.threshold(_exp(log_p), math.exp(_FLOOR), 0.0)
+
+
+def _exp(x: Tensor) -> Tensor:
+    """Right down to the floor, and below it no more than that."""
+    return (x if x.numel() <= _FEW else x.clamp(min=_FLOOR - 1)).exp()
 
 
 def finite(x: Tensor) -> Tensor:
@@ -37,7 +41,7 @@ def log_softmax(logits: Tensor) -> Tensor:
     """torch's own is slow for each short row and wherever exp underflows. One formula serves all
     sizes, so that a row's bits do not depend on the rows beside it."""
     shifted = centred(logits)
-    return shifted - shifted.clamp(min=_FLOOR).exp().sum(-1, keepdim=True).log()
+    return shifted - _exp(shifted).sum(-1, keepdim=True).log()
 
 
 def entropy(log_p: Tensor) -> Tensor:

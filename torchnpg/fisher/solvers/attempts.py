@@ -20,13 +20,13 @@ _ROUGHLY, _CLOSELY = 1e-6, 1e-11  # the relative errors at which a direction is 
 _TAME, _LARGE = 1e8, 2048  # a condition at which CG on F itself loses nothing; rows of F's factor
 _FEW = 30  # iterations, which CG all but always exceeds
 _TRAITS: dict[str, Callable[["System"], bool]] = {
-    "exact": lambda x: x.settings.exact and "blocks" not in x.F.offers,
-    "inexact": lambda x: not x.settings.exact and "blocks" not in x.F.offers,
+    "exact": lambda x: x.settings.exact,
+    "inexact": lambda x: not x.settings.exact,
     "damped": lambda x: x.settings.damping > 0,
     "unlimited": lambda x: not x.settings.limited,
     "free": lambda x: x.F.form_is_free,
     "features": lambda x: x.F.logits.features is not None,
-    "network": lambda x: x.F.logits.features is None and "blocks" not in x.F.offers,
+    "network": lambda x: x.F.logits.features is None,
     "gradable": lambda x: graded.applies(x.F),
     "tame": lambda x: x.condition < _TAME,
     "large": lambda x: x.F.pairs.pi.numel() > _LARGE,

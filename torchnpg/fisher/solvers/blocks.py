@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,14 +37,14 @@ class Blocks:
 
     def right_side(self, target: Tensor) -> Tensor:
         """Eq. (90) so scaled, [n, A]."""
-        return (self.weighted @ target[self.states, :, None])[..., 0]
+        return (self.weighted * target[self.states].unsqueeze(1)).sum(2)
 
 
 def fit(blocks: Iterable[Blocks], pairs: Pairs, target: Tensor, settings: Settings) -> CGResult:
     """Scaling rows changes no solution of F w = g, and CGLS from zero finds that of least norm."""
     results = [_fit_run(run, pairs, target, settings) for run in blocks]
     directions, converged, iterations, residuals = zip(*results, strict=True)
-    direction = torch.cat(directions).reshape(-1)
+    direction = (torch.cat(directions) if len(results) > 1 else directions[0]).reshape(-1)
     status = status_of(all(converged))
     return CGResult(direction, status, max(iterations), max(residuals), "blocks")
 
@@ -68,10 +69,10 @@ def _fit_run(
     rows, b = turned(matrix), turned(b)
 
     def times(w: Tensor) -> Tensor:
-        return (rows * w).sum(1)
+        return np.einsum("ijn,jn->in", rows, w) if is_small else (rows * w).sum(1)
 
     def transposed(u: Tensor) -> Tensor:
-        return (rows * u[:, None]).sum(0)
+        return np.einsum("ijn,in->jn", rows, u) if is_small else (rows * u[:, None]).sum(0)
 
     norm = (rows * rows).sum((0, 1)) ** 0.5
     w, converged, iterations = least_squares(times, transposed, b, norm, settings)
@@ -83,4 +84,4 @@ def _fit_run(
         if not settings.exact:  # a solve that was cut short may be worse without the scaling
             scale = turned(run.scale)
             residual = max(residual, relative_size(left * scale, b * scale))
-    return torch.as_tensor(w.T, device=matrix.device), converged, iterations, residual
+    return torch.from_numpy(w.T.copy()) if is_small else w.T, converged, iterations, residual

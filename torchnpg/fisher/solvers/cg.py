@@ -160,23 +160,24 @@ def least_squares(
         scale = torch.maximum(scale, start.abs().amax(0))
     r = b / scale
     s = Bt(r)
-    p, x, size = s, xp.zeros_like(s), _square(s)
-    goal, b_square = settings.tol**2 * size, _square(r)
+    x, size = xp.zeros_like(s), _square(s)
+    goal, misfit = settings.tol**2 * size, _square(r)
+    noise, floor = (_FLOOR * norm) ** 2, _FLOOR**2 * misfit
     if start is not None:
         x = start / scale
         r = r - B(x)
-        p = s = Bt(r) - damping * x
-        size = _square(s)
+        s = Bt(r) - damping * x
+        size, misfit = _square(s), _square(r)
     basis = _Basis(s, settings.max_iterations) if s.ndim == 1 else None
-    noise = (_FLOOR * norm) ** 2
-    active, whole, misfit = xp.ones_like(size, dtype=xp.bool), s, b_square
+    active, p, whole, before = True, s, s, None
     for iteration in range(settings.max_iterations + 1):
-        misfit = _square(r) if iteration or start is not None else misfit
         active &= size > xp.maximum(goal, noise * misfit)  # Bᵀr is more than its own rounding
         if not damping:
-            active &= misfit > _FLOOR**2 * b_square + noise * _square(x)  # and so is r
-        if (is_done := not active.any()) or iteration == settings.max_iterations:
+            active &= misfit > floor + noise * _square(x)  # and so is r
+        if (is_done := not xp.count_nonzero(active)) or iteration == settings.max_iterations:
             break
+        if before is not None:
+            p = _plus(s, xp.where(active, size / before, 0.0), p)
         if basis:
             if basis.count and size < check.EPS * _square(whole):
                 # The basis spans F's range, and rounding has left some of the residual inside it.
@@ -188,8 +189,7 @@ def least_squares(
         x, r = _plus(x, step, p), _plus(r, -step, moved)
         whole = _plus(Bt(r), -damping, x) if damping else Bt(r)
         s = basis.orthogonalize(whole) if basis else whole
-        size, before = _square(s), size
-        p = _plus(s, xp.where(active, size / before, 0.0), p)
+        size, before, misfit = _square(s), size, _square(r)
     return x * scale, is_done and math.isfinite(size.sum()), iteration
 
 
@@ -211,6 +211,8 @@ def _largest(x: Any) -> Any:
 
 
 def _square(x: Any) -> Any:
+    if not isinstance(x, Tensor):
+        return np.vecdot(x, x, axis=0)
     return x.dot(x) if x.ndim == 1 else (x * x).sum(0)
 
 

@@ -70,7 +70,9 @@ def fit(
     system = System(F, target, settings, start)
     if check.one_of(solver, "solver", SOLVERS) != "auto":
         return replace(attempts.by_name(system, solver), reason=f"solver={solver} was asked for")
-    suited = [row for row in TABLE if all(map(system.has, row.needs.split()))]
+    has_blocks = system.has("blocks")  # which one solver takes, and no other
+    rivals = [row for row in TABLE if (row.needs == "blocks") == has_blocks]
+    suited = [row for row in rivals if all(map(system.has, row.needs.split()))]
     priced = sorted(((row.cost(system), row) for row in suited), key=lambda pair: pair[0])
     rows, failed = [row for cost, row in priced if cost < math.inf], ""
     for i, row in enumerate(rows):

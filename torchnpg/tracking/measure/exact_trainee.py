@@ -100,11 +100,11 @@ class ExactTrainee(Trainee):
     def measure(self, index: int, step: Step | None) -> list[Row]:
         if step is not None and not (isinstance(step, Step) and step.origin):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
-        now, tables, certificate = self.optimizer.evaluate(), dict[str, Any](), None
-        origin, rule = self.meter.last, {}
+        # A schedule may have moved τ on already.
+        now = self._at(step.origin.evaluation.tau if step and step.origin else self.optimizer.tau)
+        origin, rule, tables, certificate = self.meter.last, {}, dict[str, Any](), None
         if step and step.origin:
             origin, rule = step.origin.evaluation, step.origin.rule
-            now = self._at(origin.tau)  # a schedule may have moved on already
             tables, certificate = self._take_in(index, step, origin, now)
         elif origin and origin.tau != now.tau:
             origin = None

@@ -1,6 +1,5 @@
 """What TensorBoard is shown, and the event file that holds it."""
 
-import io
 import math
 import re
 import struct
@@ -10,10 +9,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 from matplotlib.figure import Figure
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR, Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary as summaries
 
 from torchnpg.tracking.measure.tags import METRICS
@@ -94,16 +93,24 @@ class Board:
         self._add([Event(summary=summaries.hparams(plain, {})[1])])
 
     def _add(self, events: list[Any]) -> None:
-        buffer = io.BytesIO()
-        writer = RecordWriter(buffer)
         for event in events:
             event.wall_time = time.time()
-            writer.write(event.SerializeToString())
-        self.file.write(buffer.getvalue())
+        self.file.write(b"".join(_record(event.SerializeToString()) for event in events))
         if self._writer is not None:
             for event in events:
                 _forward(event, self._writer)
             getattr(self._writer, "flush", lambda: None)()
+
+
+def _record(data: bytes) -> bytes:
+    """A TFRecord: the length and the data, each with its masked CRC-32C. TensorBoard's own writer
+    computes that in Python, byte by byte, which takes a fifteenth of a small run."""
+
+    def checked(part: bytes) -> bytes:
+        crc = google_crc32c.value(part)
+        return part + struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) % 2**32)
+
+    return checked(struct.pack("<Q", len(data))) + checked(data)
 
 
 def _shown(row: Mapping[str, float]) -> Iterator[tuple[str, float, str]]:
