@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import scipy.linalg
+import scipy
 import torch
 from torch import Tensor
 

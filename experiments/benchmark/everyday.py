@@ -1,5 +1,6 @@
 """The contests at the sizes that most people run: small tables, many actions, images."""
 
+import operator
 import os
 import subprocess
 import sys
@@ -60,18 +61,33 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
     yield Contest("the same under train", 10, partial(ours, True), peers, agree)
 
 
-def command(shrink: float, seed: int) -> Iterator[Contest]:
-    """Both with their bytecode cached, as pip leaves it."""
+def _process(*line: str, release: str | None = None) -> bool:
+    """Python in an empty folder, with its bytecode cached, as pip leaves it."""
     env = {key: x for key, x in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+    env |= {"PYTHONPATH": workloads.installed(release)} if release else {}
+    with tempfile.TemporaryDirectory() as folder:
+        done = subprocess.run([sys.executable, *line], cwd=folder, env=env, capture_output=True)
+    return done.returncode == 0
 
-    def process(*line: str) -> bool:
-        with tempfile.TemporaryDirectory() as folder:
-            done = subprocess.run([sys.executable, *line], cwd=folder, env=env, capture_output=True)
-        return done.returncode == 0
 
-    peers = {"import torch": lambda: partial(process, "-c", "import torch")}
-    ours = partial(process, "-m", "torchnpg")
-    yield Contest("torchnpg with no arguments", 2, ours, peers, lambda a, b: a and b, patience=20)
+def command(shrink: float, seed: int) -> Iterator[Contest]:
+    peers = {"import torch": lambda: partial(_process, "-c", "import torch")}
+    ours = partial(_process, "-m", "torchnpg")
+    yield Contest("torchnpg with no arguments", 2, ours, peers, operator.and_, patience=20)
+
+
+def sweep(baseline: str | None, shrink: float, seed: int) -> Iterator[Contest]:
+    """Three values of τ on three seeds, against the release in the folder `baseline`."""
+    seeds = ",".join(str(seed + i) for i in range(max(round(3 / shrink), 1)))
+    ours = partial(_process, "-m", "torchnpg", "-m", "tau=1,0.1,0.01", f"seed={seeds}")
+
+    def earlier() -> Call:
+        if baseline is None:
+            raise ImportError(name="experiment.baseline")
+        return partial(ours, release=baseline)
+
+    name = f"a sweep of {3 * len(seeds.split(','))} runs"
+    yield Contest(name, 0.5, ours, {"baseline": earlier}, operator.and_, patience=130)
 
 
 def _agree(ours: Any, theirs: Any) -> bool:

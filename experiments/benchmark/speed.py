@@ -45,6 +45,7 @@ def run(
         "adam": approximate.adam,
         "table": everyday.table,
         "command": everyday.command,
+        "sweep": partial(everyday.sweep, baseline),
         "actions": everyday.actions,
         "tokens": everyday.tokens,
         "frames": everyday.frames,
@@ -59,7 +60,7 @@ def run(
     results = Results(folder, "benchmark")
     rows: list[list[Any]] = []
     for make in chosen:
-        grows = getattr(make, "__module__", "") == everyday.__name__ and shrink > 0
+        grows = getattr(make, "func", make).__module__ == everyday.__name__ and shrink > 0
         for contest in make(shrink if grows else max(int(shrink), 1), config.seed):
             rows += contest.rows(max(repeats, 1))
             write_csv(folder / "benchmark.csv", HEADER, rows)

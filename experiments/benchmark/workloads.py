@@ -24,13 +24,17 @@ import torchnpg as npg
 Figures = dict[str, float]
 
 
+def installed(release: str) -> str:
+    if not Path(release, "torchnpg").expanduser().is_dir():
+        raise ValueError(f"{release} holds no installed torchnpg")
+    return str(Path(release).expanduser().absolute())
+
+
 def measure(*arguments: object, release: str | None = None, threads: int = 0) -> Figures:
     """A function of this file in a new process, with its "seconds" and its peak "GB"."""
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     if release is not None:
-        if not Path(release, "torchnpg").expanduser().is_dir():
-            raise ValueError(f"{release} holds no installed torchnpg")
-        environment["PYTHONPATH"] = str(Path(release).expanduser())
+        environment["PYTHONPATH"] = installed(release)
     start, line = time.perf_counter(), [sys.executable, "-P", __file__, *map(str, arguments)]
     process = subprocess.run(line, capture_output=True, text=True, check=False, env=environment)
     if process.returncode:

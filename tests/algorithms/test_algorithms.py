@@ -1,5 +1,6 @@
 import copy
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from oracles import distance, random_mdp, random_policy, seeds, value_iteration,
 
 import torchnpg as npg
 from torchnpg import critics
+from torchnpg._random import generator_for
+from torchnpg.algorithms.optimizer import _LEAST_LOG_PI
 
 MDP = random_mdp(0, masked=True)
 CRITICS = [
@@ -103,6 +106,25 @@ def test_a_non_finite_step_is_not_taken():
     with pytest.raises(ValueError, match="non-finite"):
         npg.NPG(policy, MDP, tau=0, eta=1e308).step()
     assert torch.equal(policy.theta, before)
+
+
+@pytest.mark.parametrize("share", [0.2, 0.45, 0.55])
+def test_a_table_of_finite_logits_is_held_to_the_least_log_pi(share):
+    class Far(npg.PolicyOptimizer):
+        def update(self, evaluation, q, generator):
+            self.policy.theta[0] = torch.tensor([1, -1]).double() * share * _LEAST_LOG_PI
+            return npg.Step()
+
+    mdp = npg.problems.forest()
+    optimizer = Far(npg.TabularPolicy(mdp), mdp, tau=0.1)
+    with pytest.raises(ValueError, match="log pi below") if share > 0.5 else nullcontext():
+        optimizer.step()
+
+
+@pytest.mark.parametrize("step", [0, 19, 20, 1234])
+def test_each_step_has_the_stream_that_stored_runs_had(step):
+    (state,) = np.random.SeedSequence([7, step]).generate_state(1, np.uint64)
+    assert generator_for(MDP.device, 7, step).initial_seed() == state
 
 
 def test_the_trust_region_holds():

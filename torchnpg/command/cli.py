@@ -39,6 +39,7 @@ _HINTS = {
     "Key 'path'": "A path needs mdp=file or features=file.",
     "override 'env.": "A key under env needs an env=... that has it.",
 }
+_YOUNG = 20_000  # new objects between two collections: more than a config or a picture makes
 # Smoothing would bend the lines that are straight in log₁₀.
 _LINK = "http://localhost:6006/?smoothing=0#timeseries&_smoothingWeight=0"
 
@@ -120,6 +121,7 @@ def _loading() -> Iterator[None]:
     finally:
         if is_first:
             gc.freeze()
+            gc.set_threshold(_YOUNG)
             gc.enable()
 
 

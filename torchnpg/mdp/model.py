@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
 import torchnpg._checks as check
@@ -124,7 +123,8 @@ class MDP:
         from_root = scipy.sparse.csr_array(starts.cpu().numpy()[None])
         graph = scipy.sparse.vstack([self.transitions.graph(), from_root], format="csr")
         graph.resize(self.n_states + 1, self.n_states + 1)
-        found = breadth_first_order(graph, self.n_states, return_predecessors=False)[1:]
+        search = scipy.sparse.csgraph.breadth_first_order
+        found = search(graph, self.n_states, return_predecessors=False)[1:]
         return starts.index_fill(0, torch.from_numpy(found).long().to(self.device), True)
 
     def replace(self, *, gamma: float | None = None, rho: Any = None) -> "MDP":

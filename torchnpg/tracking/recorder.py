@@ -241,8 +241,9 @@ class Recorder:
     def _draw(self) -> None:
         if self._pictures and self._drawn != self.step:
             self._drawn = self.step
-            for tag, figure in self.trainee.pictures().items():
+            for tag, figure in (figures := self.trainee.pictures()).items():
                 self._board.figure(tag, figure, self.step)
+            self.trainee._spent = figures
 
     def _flush(self) -> None:
         rows = [

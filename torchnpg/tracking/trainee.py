@@ -1,6 +1,7 @@
 """All that the loop needs: something that steps, measures itself, and saves and restores."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,7 @@ class Trainee(ABC):
 
     tags: tuple[str, ...] = ()  # the columns of metrics.csv; others are added as they appear
     done = False  # whether to stop before the steps run out
+    _spent: Mapping[str, Figure] = {}  # pictures that the recorder has written, to draw on again
 
     @abstractmethod
     def step(self) -> Any:

@@ -9,8 +9,6 @@ import math
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchnpg.mdp.transitions import csr_to_scipy
@@ -42,7 +40,8 @@ def log_visitation(evaluation: Evaluation) -> Tensor:
     np.logaddexp.at(log_flow, edge, flow[used])
     source, target = (index.astype(np.int32) for index in np.divmod(keys, n + 1))
     shape = (n + 1, n + 1)
-    unit = -dijkstra(scipy.sparse.csr_array((-log_flow, (source, target)), shape), indices=n)
+    costs = scipy.sparse.csr_array((-log_flow, (source, target)), shape)
+    unit = -scipy.sparse.csgraph.dijkstra(costs, indices=n)
     # Exactly, each entry is at most 1 and each solution at least 1. But a collapsed policy has logs
     # such as −1e20, whose rounding alone would overflow an entry or make it 0.
     scaled = np.exp(np.minimum(log_flow + (unit[source] - unit[target]), 0))
@@ -50,6 +49,8 @@ def log_visitation(evaluation: Evaluation) -> Tensor:
         (scaled, (target, source)), shape
     )
     # Without pivoting, elimination on this M-matrix is accurate entry by entry.
-    factors = splu(system.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factors = scipy.sparse.linalg.splu(
+        system.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
     log_d[rare] = (unit + np.log(factors.solve(np.eye(1, n + 1, n)[0]).clip(min=1)))[:n]
     return torch.from_numpy(log_d).to(mdp.device)

@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 

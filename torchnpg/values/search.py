@@ -12,7 +12,6 @@ from itertools import islice
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from torchnpg.mdp.model import MDP
@@ -103,7 +102,7 @@ class Search:
         level = backup.level
         backup = self.backup(self._newton(backup, level, tolerance))
         front = (backup.residual >= backup.level).nonzero()[:, 0].cpu().numpy()
-        distance, _, nearest = dijkstra(
+        distance, _, nearest = scipy.sparse.csgraph.dijkstra(
             self._reversed, indices=front, unweighted=True, min_only=True, return_predecessors=True
         )
         distance, nearest = (torch.from_numpy(x).to(self.mdp.device) for x in (distance, nearest))

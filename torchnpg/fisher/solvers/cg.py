@@ -212,7 +212,7 @@ def _largest(x: Any) -> Any:
 
 def _square(x: Any) -> Any:
     if not isinstance(x, Tensor):
-        return np.vecdot(x, x, axis=0)
+        return np.vecdot(x.T, x.T)
     return x.dot(x) if x.ndim == 1 else (x * x).sum(0)
 
 

@@ -259,14 +259,15 @@ class ExactTrainee(Trainee):
         if not self.diagnostics:
             return {}
         tables = known_model.with_tables(self.optimizer.evaluate(), policy={})
-        found, trace = {"policy": policy_plots.policy(tables)}, self.meter.trace
+        spare, self._spent = self._spent.get, {}
+        found, trace = {"policy": policy_plots.policy(tables, spare("policy"))}, self.meter.trace
         exact = self.meter.history["rule"].get("delta") == 0  # then there is no transfer to draw
         if not exact and trace is not None and (transfer := trace.transfer_by_state) is not None:
             found["budget/transfer_by_state"] = policy_plots.transfer(transfer, tables)
         if sum(p.numel() for p in self.optimizer.param_groups[0]["params"]) <= 10**5:
             F = fisher(self.optimizer.objective.mdp, self.optimizer.policy)
             if F.spectrum_cost <= 25 * CHEAP_SPECTRUM:
-                found["fisher/spectrum"] = plots.spectrum(F.eigenvalues())
+                found["fisher/spectrum"] = plots.spectrum(F.eigenvalues(), spare("fisher/spectrum"))
         return found
 
     def finish(self, folder: Path, metrics: Series) -> Summary:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from torch import Tensor
@@ -46,11 +47,22 @@ def with_margins(figure: Figure, **margins: float) -> Figure:
     return figure
 
 
+def emptied(figure: Figure) -> Any:
+    """Its first axes without their data, to draw on again: making axes and their ticks is half of
+    a picture's time."""
+    ax = figure.axes[0]
+    for artist in [*ax.lines, *ax.images, *ax.collections, *ax.texts]:
+        artist.remove()
+    ax.relim()
+    return ax
+
+
 def png(figure: Figure, dpi: int = 90) -> bytes:
     buffer = io.BytesIO()
     for ax in () if figure.get_layout_engine() else figure.axes:
         ax.set_title(ax.get_title(), y=1.0)  # or every tick is measured again to place it
-    with warnings.catch_warnings():
+    # Hinting runs the font's own program for each letter.
+    with warnings.catch_warnings(), rc_context({"text.hinting": "no_hinting"}):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's name in another script
         figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
@@ -200,12 +212,14 @@ def _learning_curve(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     return figure
 
 
-def spectrum(eigenvalues: Tensor) -> Figure:
+def spectrum(eigenvalues: Tensor, figure: Figure | None = None) -> Figure:
+    """`figure` is one that this function made, to draw on again."""
     values = eigenvalues.cpu().numpy()
     shown = thinned(len(values))
-    figure, (ax,) = panels()
-    with_margins(figure, left=0.17, right=0.96, top=0.91, bottom=0.14)
-    ax.plot(shown + 1, np.log10(positive(values[shown])), ".", markersize=3)
+    figure = figure or with_margins(panels()[0], left=0.17, right=0.96, top=0.91, bottom=0.14)
+    ax = emptied(figure)
+    ax.plot(shown + 1, np.log10(positive(values[shown])), ".", markersize=3, color=COLOURS[0])
+    ax.yaxis.set_visible(values.any())
     ax.set(
         xlabel="index",
         ylabel="log10 of the eigenvalue",
@@ -213,7 +227,6 @@ def spectrum(eigenvalues: Tensor) -> Figure:
         xlim=(0, len(values) + 1),
     )
     if not values.any():
-        ax.set_yticks([])
         note = "F is 0 in float64,\nas for a deterministic policy"
         ax.text(0.5, 0.5, note, ha="center", va="center", transform=ax.transAxes)
     return figure

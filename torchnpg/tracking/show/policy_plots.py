@@ -10,36 +10,48 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchnpg.mdp.model import Grid
-from torchnpg.tracking.show.plots import panels, thinned, with_margins
+from torchnpg.tracking.show.plots import emptied, panels, thinned, with_margins
 from torchnpg.tracking.trainee import Snapshot
 
 _MOST_CELLS, _MOST_ARROWS = 200, 24  # along one side of a grid
 _MOST_ROWS, _MOST_COLUMNS = 60, 24
 
 
-def policy(tables: Snapshot) -> Figure:
-    """Arrows over values on a grid; otherwise a table of probabilities."""
+def policy(tables: Snapshot, figure: Figure | None = None) -> Figure:
+    """Arrows over values on a grid; otherwise a table of probabilities. `figure` is one that this
+    function made for the same model, to draw on again."""
     log_pi, reachable = tables.log_pi, tables.reachable
     assert log_pi is not None
     if reachable is None:
         reachable = torch.ones_like(log_pi[:, 0], dtype=torch.bool)
-    figure, (ax,) = panels(size=(5.6, 4.6))
-    with_margins(figure, left=0.12 if tables.grid else 0.3, right=0.95, top=0.92, bottom=0.18)
+    bar = figure.axes[0].images[0].colorbar if figure else None
+    figure = figure or _blank(tables)
+    ax = emptied(figure)
     ax.grid(False)
     if tables.grid and tables.v is not None:
         image = _draw_grid(ax, log_pi, tables.v, ~reachable, Grid(*tables.grid))
     else:
         image = _draw_table(ax, log_pi, reachable.nonzero()[:, 0].cpu().numpy(), tables)
-    unit = "soft value" if tables.grid else "probability"
-    figure.colorbar(image, ax=ax, label=unit, ticks=MaxNLocator(5))
+    if bar:
+        bar.mappable.set_clim(image.get_clim())
+        image.colorbar = bar
+    else:
+        unit = "soft value" if tables.grid else "probability"
+        figure.colorbar(image, ax=ax, label=unit, ticks=MaxNLocator(5))
     return figure
+
+
+def _blank(tables: Snapshot) -> Figure:
+    figure, _ = panels(size=(5.6, 4.6))
+    return with_margins(
+        figure, left=0.12 if tables.grid else 0.3, right=0.95, top=0.92, bottom=0.18
+    )
 
 
 def transfer(by_state: Tensor, tables: Snapshot) -> Figure:
     """Each state's part of the transfer term: on a grid's map, or else the largest as bars."""
-    figure, (ax,) = panels(size=(5.6, 4.6))
-    with_margins(figure, left=0.12 if tables.grid else 0.3, right=0.95, top=0.92, bottom=0.18)
-    draw_transfer(ax, by_state, tables)
+    figure = _blank(tables)
+    draw_transfer(figure.axes[0], by_state, tables)
     return figure
 
 
