@@ -9,6 +9,7 @@ from oracles import flat_gradient, kl_hessian, random_mdp, random_policy, seeds,
 
 import torchnpg as npg
 from torchnpg import theory
+from torchnpg.theory.autograd_route import AutogradRoute
 
 LINKS = ["gradient", "fisher", "solve", "least norm", "closed form"]
 MDP, TAU = random_mdp(3, masked=True), 0.3
@@ -191,3 +192,10 @@ def test_no_second_slip_is_named():
     policy = npg.mlp_policy(mdp, npg.features.one_hot(mdp), 16, 1)
     links = npg.theory.derivation(mdp, policy, 0.01, gradient=npg.policy_gradient(mdp, policy, 0))
     assert links["gradient"].reason.endswith(": the entropy term is left out")
+
+
+def test_the_oracle_takes_no_evaluation_of_another_policy():
+    logits = npg.fisher(MDP, random_policy(MDP, 0)).logits.plain
+    other = npg.evaluate(MDP, random_policy(MDP, 1)().detach(), TAU)
+    alone, told = (AutogradRoute(MDP, logits, TAU, known=known) for known in (None, other))
+    assert torch.equal(told.gradient, alone.gradient) and torch.equal(told.d, alone.d)

@@ -13,7 +13,6 @@ from torchnpg.fisher import tabular as block
 from torchnpg.fisher.solvers import blocks
 from torchnpg.tracking.measure import exact_trainee as exact
 from torchnpg.tracking.show import plots
-from torchnpg.values.objective import Objective
 
 
 def wrong_fisher(patch):
@@ -59,23 +58,12 @@ def null_space_part(patch):
     patch(blocks, "fit", shifted)
 
 
-def another_policys_evaluation(patch):
-    """The check takes the step's own evaluation only if it is of the module's own log π."""
-    evaluation = Objective.evaluation
-
-    def softer(self, log_pi, tau):
-        return evaluation(self, (0.5 * log_pi).log_softmax(1), tau)
-
-    patch(Objective, "evaluation", softer)
-
-
 FAULTS = {
     wrong_fisher: "fisher",
     wrong_visitation: "fisher",
     scores_without_pi: "fisher",
     gradient_without_entropy: "gradient",
     null_space_part: "least norm",
-    another_policys_evaluation: "gradient",
 }
 
 

@@ -40,6 +40,7 @@ def test_a_figure_that_a_user_holds_is_left_alone(tmp_path):
     mdp = npg.problems.forest()
     optimizer = npg.NPG(npg.TabularPolicy(mdp), mdp, 0.1, 0.1)
     with npg.Recorder(optimizer, tmp_path) as recorder:
+        recorder.record(optimizer.step())  # which draws, as the end of the run does
         held = recorder.trainee.pictures()["policy"]
         before = plots.png(held, dpi=40)
         recorder.record(optimizer.step())
