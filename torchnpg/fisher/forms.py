@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg._modes import tracked
+from torchnpg._modes import tracked, untracked
 from torchnpg._random import generator_for
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.explicit import AccumulatedFisher, ExplicitFisher
@@ -117,7 +117,7 @@ def softmax_fisher(
     return in_form(pairs, NetworkLogits(net, inputs, output), form)
 
 
-@torch.no_grad()
+@untracked
 def log_policy(mdp: MDP, policy: nn.Module) -> Tensor:
     """policy(), if it is a softmax policy of this MDP."""
     if not isinstance(policy, nn.Module):

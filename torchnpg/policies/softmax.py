@@ -1,6 +1,7 @@
 """The base class of policies, and the tabular and log-linear ones."""
 
 import math
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import torch
@@ -64,21 +65,21 @@ class LogLinearPolicy(Policy):
 
 
 _CALLED = ("forward", "logits", "__call__", "_call_impl", "_compiled_call_impl")
-_STOCK = {
-    kind: [getattr(kind, name) for name in _CALLED] for kind in (TabularPolicy, LogLinearPolicy)
-}
 _HOOKS = [f"_{way}_{when}hooks" for way in ("forward", "backward") for when in ("", "pre_")]
+_methods, _own_hooks = attrgetter(*_CALLED), itemgetter(*_HOOKS)
+_global_hooks = attrgetter(*(f"_global{name}" for name in _HOOKS))
+_STOCK = {kind: _methods(kind) for kind in (TabularPolicy, LogLinearPolicy)}
 
 
 def is_stock(policy: nn.Module) -> bool:
     """Whether calling it runs this file's code and no other: it is of no subclass, none of its
     methods is replaced, and neither it nor all modules have a hook."""
-    kind, own, everywhere = type(policy), vars(policy), vars(nn.modules.module)
+    kind, own = type(policy), vars(policy)
     return (
         kind in _STOCK
-        and _STOCK[kind] == [getattr(kind, name) for name in _CALLED]
+        and _STOCK[kind] == _methods(kind)
         and own.keys().isdisjoint(_CALLED)
-        and not any(own[name] or everywhere[f"_global{name}"] for name in _HOOKS)
+        and not any(_own_hooks(own) + _global_hooks(nn.modules.module))
         and list(own["_parameters"]) == ["theta"]
         and not own["_modules"]
     )
