@@ -51,16 +51,18 @@ def run(
         write_csv(folder / "choice.csv", header, rows)
     if not rows:
         raise ValueError(f"the grid has no problem of up to {_MOST_PAIRS:,} state-action pairs")
-    ratios = [row[-1] for row in rows]
+    ratios = [row[-1] for row in rows if not math.isnan(row[-1])]
     print(table(header, rows))
-    within, worst = sum(ratio <= _TARGET for ratio in ratios), max(ratios)
-    print(f"auto is within {_TARGET} of the best at {within} of {len(rows)}; at worst {worst:.2f}")
+    within, worst = sum(ratio <= _TARGET for ratio in ratios), max(ratios, default=math.nan)
+    print(f"auto is within {_TARGET} of the best at {within} of {len(ratios)}; worst {worst:.2f}")
+    if unsolved := len(rows) - len(ratios):
+        print(f"at {unsolved} more, no solver converges")
     results = Results(folder, "choice")
     names = [*header[:5], "auto (s)", "best", "best (s)", "ratio"]
     results.rows = [dict(zip(names, row, strict=True)) for row in rows]
     figure, (ax,) = panels(size=(6, 4.4))
     for solver in dict.fromkeys(row[4] for row in rows):
-        own = [row for row in rows if row[4] == solver and row[-1] > 0]
+        own = [row for row in rows if row[4] == solver and 0 < row[-1] < math.inf]
         ax.loglog([row[0] * row[1] for row in own], [row[-1] for row in own], "o", label=solver)
     ax.axhline(_TARGET, color="grey", linestyle=":")
     ax.set(xlabel="states × actions", ylabel="auto's time ÷ the best named solver's")

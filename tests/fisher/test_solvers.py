@@ -182,6 +182,15 @@ def test_auto_takes_the_dual_solve_for_networks_alone():
     assert npg.natural_gradient(mdp, policies["dual"], 0.01, damping=1, cg_tol=0.1).solver == "cgls"
 
 
+def test_a_sketch_of_few_states_is_no_rival():
+    def rivals(states, actions):
+        mdp = npg.problems.garnet(states, actions, 3)
+        policy = npg.mlp_policy(mdp, npg.features.random(mdp, 4), width=4)
+        return npg.natural_gradient(mdp, policy, 0.1, damping=0.1).reason
+
+    assert "nystrom" in rivals(300, 10) and "nystrom" not in rivals(10, 300)
+
+
 def test_the_sketch_and_the_warm_start_save_iterations(monkeypatch):
     sketch = next(row for row in choice.TABLE if row.name == "nystrom")
     monkeypatch.setattr(choice, "TABLE", [replace(sketch, needs="", cost=lambda system: 0)])

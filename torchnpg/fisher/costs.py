@@ -38,10 +38,11 @@ def by_matrix(shape: Sequence[int], P: int, products: float) -> float:
     return forming + products * (12 * _CALL + P**2 * _READ / 2)
 
 
-def iterations(condition: float, K: int) -> float:
-    """Of CG to a residual of 1e-10, unless F's rank is less. `condition` is F's trace over the
-    damping. The constants are fitted to perceptrons."""
-    return 3.2 * (100 + condition) ** (0.29 + 0.02 * math.log(min(K, 100)))
+def iterations(condition: float, K: int, rank: int) -> float:
+    """Of CG to a residual of 1e-10. `condition` is F's trace over the damping, and the count levels
+    off towards F's rank. The constants are fitted to perceptrons."""
+    unlimited = 3.2 * (100 + condition) ** (0.29 + 0.02 * math.log(min(K, 100)))
+    return unlimited * rank / (unlimited + rank)
 
 
 def factor(shape: Sequence[int], P: int) -> float:

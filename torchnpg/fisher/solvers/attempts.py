@@ -19,6 +19,7 @@ Fit = Callable[[Tensor], CGResult]
 _ROUGHLY, _CLOSELY = 1e-6, 1e-11  # the relative errors at which a direction is vouched for
 _TAME, _LARGE = 1e8, 2048  # a condition at which CG on F itself loses nothing; rows of F's factor
 _FEW = 30  # iterations, which CG all but always exceeds
+_SKETCHED = 32  # states; a sketch of fewer spans too little of F to save iterations
 _TRAITS: dict[str, Callable[["System"], bool]] = {
     "exact": lambda x: x.settings.exact,
     "inexact": lambda x: not x.settings.exact,
@@ -68,7 +69,7 @@ class System:
         rank = min(pairs.numel(), self.F.shape[0])
         if self.condition == math.inf:
             return min(max(rank, _FEW), self.settings.max_iterations)
-        return min(rank, costs.iterations(self.condition, pairs.shape[1]))
+        return costs.iterations(self.condition, pairs.shape[1], rank)
 
     @cached_property
     def rows(self) -> Rows:
@@ -166,7 +167,8 @@ def sketch_cost(system: System) -> float:
     F, count = system.F, system.rows.count
     if "matrix" in F.offers and not F.form_is_free:
         return math.inf
-    if (size := nystrom.landmarks(count, system.rows.width)) == 0:
+    size = nystrom.landmarks(count, system.rows.width)
+    if not size or size < _SKETCHED * system.rows.width:
         return math.inf
     iterating = system.iterations / 3 * costs.product(F.pairs.pi.shape, F.shape[0])
     return system.kernel_cost(size) + costs.sketch(count, size) + iterating
