@@ -16,7 +16,7 @@ from . import workloads
 
 _TAU, _TARGET = 0.01, 1.3
 _MOST_PAIRS, _MOST_DUAL_PAIRS, _MOST_SCORES = 60_000, 8000, 2**24
-_SECONDS = 1.0  # a solver is timed again until it has had this long, up to `repeats` times
+_SECONDS = 3.0  # a solver is timed again until it has had this long, for up to `repeats` turns
 
 
 @uses("seed")
@@ -73,9 +73,10 @@ def run(
 def _race(
     mdp: npg.MDP, policy: Any, damping: float, rivals: dict[str, dict[str, Any]], repeats: int
 ) -> tuple[dict[str, float], str]:
-    """The least time of each, taken in turns, and the solver that auto chose."""
+    """The least time of each, and the solver that auto chose. They take turns of two runs, since
+    the first finds the caches as another solver left them."""
     times, chosen = {name: list[float]() for name in rivals}, ""
-    for _, name in itertools.product(range(repeats), rivals):
+    for _, name, _ in itertools.product(range(repeats), rivals, range(2)):
         if sum(times[name]) < _SECONDS:
             with warnings.catch_warnings(action="ignore", category=npg.ConvergenceWarning):
                 start = time.perf_counter()

@@ -1,6 +1,7 @@
 """Each solver against an oracle, and what it says when it cannot be trusted."""
 
 from dataclasses import replace
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -10,8 +11,9 @@ from oracles import distance, kernel, random_mdp, random_policy
 from torch import nn
 
 import torchnpg as npg
+from torchnpg.fisher import costs
 from torchnpg.fisher.factor import Factor, Rows
-from torchnpg.fisher.solvers import choice, dual, nystrom
+from torchnpg.fisher.solvers import choice, dual, literal, nystrom
 from torchnpg.values.rare_states import log_visitation
 
 GARNET = npg.problems.garnet(8, 3)
@@ -180,6 +182,17 @@ def test_auto_takes_the_dual_solve_for_networks_alone():
         )
         assert auto.solver == name and relative(auto.direction, plain.direction) < 1e-6
     assert npg.natural_gradient(mdp, policies["dual"], 0.01, damping=1, cg_tol=0.1).solver == "cgls"
+
+
+def test_the_dual_solve_takes_over_from_cg_that_runs_out(monkeypatch):
+    monkeypatch.setattr(costs, "cholesky", lambda rows: 1e9)
+    monkeypatch.setattr(literal, "conjugate_gradient", lambda *given, **_: short(*given))
+    short = partial(npg.conjugate_gradient, max_iterations=1)
+    policy = npg.mlp_policy(GARNET, npg.features.random(GARNET, 4), width=8)
+    auto, direct = (
+        npg.natural_gradient(GARNET, policy, 0.1, damping=1e-3, solver=s) for s in ("auto", "dual")
+    )
+    assert "ran out" in auto.reason and torch.equal(auto.direction, direct.direction)
 
 
 def test_a_sketch_of_few_states_is_no_rival():

@@ -17,7 +17,7 @@ _READ = 6e-10  # a number, from memory
 def product(shape: Sequence[int], P: int) -> float:
     """One iteration of CG, by a pass through the network and back."""
     N, K = shape
-    return 60 * _CALL + 8 * N * P * _MULTIPLY + (25 * N * K + 40 * P) * _READ
+    return 60 * _CALL + 5 * N * P * _MULTIPLY + (25 * N * K + 40 * P) * _READ
 
 
 def orthogonalising(P: int, products: float) -> float:
@@ -34,15 +34,15 @@ def by_scores(shape: Sequence[int], P: int, products: float) -> float:
 def by_matrix(shape: Sequence[int], P: int, products: float) -> float:
     """Forming F, and iterating on it."""
     entries = shape[0] * shape[1] * P
-    forming = 400 * _CALL + entries * (5 * _READ + P * _MULTIPLY / 2) + 20 * P**2 * _READ
+    forming = 900 * _CALL + entries * (3 * _READ + P * _MULTIPLY / 3) + 20 * P**2 * _READ
     return forming + products * (12 * _CALL + P**2 * _READ / 2)
 
 
-def iterations(condition: float, K: int, rank: int) -> float:
+def iterations(shape: Sequence[int], P: int, condition: float) -> float:
     """Of CG to a residual of 1e-10. `condition` is F's trace over the damping, and the count levels
     off towards F's rank. The constants are fitted to perceptrons."""
-    unlimited = 3.2 * (100 + condition) ** (0.29 + 0.02 * math.log(min(K, 100)))
-    return unlimited * rank / (unlimited + rank)
+    (N, K), typical = shape, 1 + condition / math.sqrt(P)
+    return 1 / (1 / (10.5 * min(K, 10) ** 0.36 * typical**0.29) + 1 / min(N * K, P))
 
 
 def factor(shape: Sequence[int], P: int) -> float:

@@ -18,7 +18,7 @@ Fit = Callable[[Tensor], CGResult]
 
 _ROUGHLY, _CLOSELY = 1e-6, 1e-11  # the relative errors at which a direction is vouched for
 _TAME, _LARGE = 1e8, 2048  # a condition at which CG on F itself loses nothing; rows of F's factor
-_FEW = 30  # iterations, which CG all but always exceeds
+_FEW = 20  # iterations, which CG all but always exceeds
 _SKETCHED = 32  # states; a sketch of fewer spans too little of F to save iterations
 _TRAITS: dict[str, Callable[["System"], bool]] = {
     "exact": lambda x: x.settings.exact,
@@ -65,11 +65,10 @@ class System:
     @cached_property
     def iterations(self) -> float:
         """The number that CG is expected to take."""
-        pairs = self.F.pairs.pi
-        rank = min(pairs.numel(), self.F.shape[0])
+        pairs, size = self.F.pairs.pi, self.F.shape[0]
         if self.condition == math.inf:
-            return min(max(rank, _FEW), self.settings.max_iterations)
-        return costs.iterations(self.condition, pairs.shape[1], rank)
+            return min(max(min(pairs.numel(), size), _FEW), self.settings.max_iterations)
+        return costs.iterations(pairs.shape, size, self.condition)
 
     @cached_property
     def rows(self) -> Rows:

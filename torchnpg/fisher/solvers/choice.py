@@ -41,6 +41,7 @@ def _iterating(solves: float) -> Callable[[System], float]:
 
 
 _LAST = 1e30  # a cost that any other solver beats
+_DUAL = Solver("dual", "network free unlimited", attempts.by_dual, attempts.dual_cost, final=False)
 TABLE = (
     Solver("blocks", "blocks", attempts.by_blocks, lambda system: 0.0),
     Solver("cgls", "scores inexact", attempts.by_cgls, _iterating(1)),
@@ -52,7 +53,7 @@ TABLE = (
         attempts.by_matrix,
         attempts.matrix_cost,
     ),
-    Solver("dual", "network free unlimited", attempts.by_dual, attempts.dual_cost, final=False),
+    _DUAL,
     Solver("nystrom", "network large damped unlimited", attempts.by_sketch, attempts.sketch_cost),
     # Without damping, rare pairs count in full, and each of these goes further to keep them.
     Solver("cgls", "scores exact features unsaturated", attempts.by_cgls, _iterating(1)),
@@ -79,6 +80,11 @@ def fit(
         if (result := row.run(system)) and (row.final or result.converged):
             names, needs = "; ".join(x.name for x in rows[i:]), row.needs.replace(" ", ", ")
             reason = f"{failed}{row.name} is the cheapest of: {names}. It needs: {needs}"
+            # The iterations were only estimated, and may have been priced too low.
+            if result.status == "iteration limit" and _DUAL in rows[i + 1 :]:
+                direct = _DUAL.run(system)
+                if direct and direct.converged:
+                    result, reason = direct, f"{row.name} ran out of iterations; dual needs none"
             return replace(result, reason=reason)
         failed += f"{row.name} gave no sure answer; "
     raise AssertionError("the table has a final solver for every system")
