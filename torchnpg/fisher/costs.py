@@ -45,6 +45,11 @@ def iterations(shape: Sequence[int], P: int, condition: float) -> float:
     return 1 / (1 / (10.5 * min(K, 10) ** 0.36 * typical**0.29) + 1 / min(N * K, P))
 
 
+def least(shape: Sequence[int], P: int) -> float:
+    """Of measuring F's trace, and then of CG under a heavy damping."""
+    return 400 * _CALL + 1.5 * iterations(shape, P, 0) * product(shape, P)
+
+
 def factor(shape: Sequence[int], P: int) -> float:
     """A backward pass for each of a state's pairs, and the checks against autograd."""
     return (400 + 30 * shape[1]) * _CALL + 3 * product(shape, P)

@@ -18,7 +18,7 @@ Fit = Callable[[Tensor], CGResult]
 
 _ROUGHLY, _CLOSELY = 1e-6, 1e-11  # the relative errors at which a direction is vouched for
 _TAME, _LARGE = 1e8, 2048  # a condition at which CG on F itself loses nothing; rows of F's factor
-_FEW = 20  # iterations, which CG all but always exceeds
+_FEW = 30  # iterations, which CG all but always exceeds
 _SKETCHED = 32  # states; a sketch of fewer spans too little of F to save iterations
 _TRAITS: dict[str, Callable[["System"], bool]] = {
     "exact": lambda x: x.settings.exact,
@@ -58,8 +58,7 @@ class System:
         F, settings = self.F, self.settings
         if settings.limited or not (settings.damping and self.has("network")):
             return math.inf
-        few = _FEW * costs.product(F.pairs.pi.shape, F.shape[0])
-        is_settled = F.form_is_free and dual_cost(self) < few
+        is_settled = F.form_is_free and dual_cost(self) < costs.least(F.pairs.pi.shape, F.shape[0])
         return math.inf if is_settled else F.trace_estimate / settings.damping
 
     @cached_property
@@ -80,12 +79,15 @@ class System:
 
     def kernel_cost(self, columns: int) -> float:
         """Of the factor, and of its kernel with so many of its rows."""
-        F, rows = self.F, self.rows
-        layers = [part for part in F.logits.module.modules() if isinstance(part, nn.Linear)]
+        passes = costs.factor(self.F.pairs.pi.shape, self.F.shape[0])
+        return passes + costs.kernel(self.rows.count, columns, *self._layers)
+
+    @cached_property
+    def _layers(self) -> tuple[int, int]:
+        """The outputs of the Linear layers in all, and the parameters outside them."""
+        layers = [part for part in self.F.logits.module.modules() if isinstance(part, nn.Linear)]
         inside = sum(p.numel() for x in layers for p in x.parameters() if p.requires_grad)
-        width, rest = sum(x.out_features for x in layers), max(F.shape[0] - inside, 0)
-        passes = costs.factor(F.pairs.pi.shape, F.shape[0])
-        return passes + costs.kernel(rows.count, columns, width, rest)
+        return sum(x.out_features for x in layers), max(self.F.shape[0] - inside, 0)
 
 
 def by_name(system: System, solver: str) -> CGResult:
