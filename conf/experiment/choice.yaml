@@ -5,4 +5,4 @@ experiment:
   actions: [2, 4, 10, 30, 100, 1000]
   widths: [16, 64, 256]
   dampings: [1.0e-2, 1.0e-4, 1.0e-6]
-  repeats: 7
+  repeats: 40

@@ -16,7 +16,8 @@ from . import workloads
 
 _TAU, _TARGET = 0.01, 1.3
 _MOST_PAIRS, _MOST_DUAL_PAIRS, _MOST_SCORES = 60_000, 8000, 2**24
-_SECONDS = 3.0  # a solver is timed again until it has had this long, for up to `repeats` turns
+# A solver is timed again until it has had this long: within its first four runs, and after them.
+_SECONDS = 3.0, 0.5
 
 
 @uses("seed")
@@ -77,7 +78,7 @@ def _race(
     the first finds the caches as another solver left them."""
     times, chosen = {name: list[float]() for name in rivals}, ""
     for _, name, _ in itertools.product(range(repeats), rivals, range(2)):
-        if sum(times[name]) < _SECONDS:
+        if sum(times[name]) < _SECONDS[len(times[name]) >= 4]:
             with warnings.catch_warnings(action="ignore", category=npg.ConvergenceWarning):
                 start = time.perf_counter()
                 result = npg.natural_gradient(mdp, policy, _TAU, damping=damping, **rivals[name])
