@@ -236,3 +236,9 @@ def test_a_float32_factorization_is_kept_only_where_it_refines(monkeypatch, damp
     F, g = npg.fisher(mdp, policy).to_dense(), npg.policy_gradient(mdp, policy, 0.1)
     left = g - F @ found.direction - damping * found.direction
     assert left.norm() < 2e-10 * g.norm() and rough == (not exact)
+
+
+def test_a_tables_products_can_be_differentiated():
+    F, v = npg.fisher(GARNET, random_policy(GARNET)), torch.arange(24.0).double().requires_grad_()
+    assert torch.autograd.gradcheck(F.times, v)
+    assert torch.autograd.gradcheck(lambda x: F.gradient(x.view(8, 3)), v)

@@ -201,3 +201,11 @@ def test_a_change_to_a_table_between_steps_is_noticed(monkeypatch):
         step = optimizer.step()
         assert step.fisher.form != "explicit blocks"
         assert all(link.holds for link in [*npg.theory.certify(step).reports.values()][:3])
+
+
+def test_a_hook_on_all_modules_takes_a_table_off_the_fast_path():
+    mdp = npg.problems.forest()
+    policy = npg.TabularPolicy(mdp)
+    plain = npg.fisher(mdp, policy).to_dense()
+    with nn.modules.module.register_module_forward_hook(lambda _, __, x: (2 * x).log_softmax(1)):
+        torch.testing.assert_close(npg.fisher(mdp, policy).to_dense(), 4 * plain)

@@ -149,3 +149,13 @@ def test_solve_says_when_it_falls_short():
 
 def test_actions_that_tie_up_to_rounding_share_the_policy():
     assert npg.solve(npg.problems.gridworld(), 0, None).log_pi[0].exp().tolist() == [0, 0.5, 0.5, 0]
+
+
+def test_torch_func_differentiates_a_sparse_model():
+    mdp, theta = npg.problems.garnet(8, 3, 2, sparse=True), torch.arange(24.0).double().view(8, 3)
+
+    def value(x):
+        return npg.evaluate(mdp, (x / 9).log_softmax(1), 0.1).q.sum()
+
+    expected = torch.autograd.functional.jacobian(value, theta)
+    torch.testing.assert_close(torch.func.grad(value)(theta), expected)

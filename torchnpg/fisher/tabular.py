@@ -46,14 +46,15 @@ class BlockFisher(Fisher):
 
     def _form(self, states: slice) -> Blocks:
         log_nu, log_pi = self.pairs.log_nu[states], self.pairs.log_pi[states]
-        with torch.inference_mode():  # its calls are cheaper, and blocks are never differentiated
+        with torch.inference_mode():  # cheaper calls; autograd could not use what is made here
             sign, log_size = log_scores(log_pi)  # [n, b, i]
             terms = log_nu.unsqueeze(2) + log_size
             # A scale of at least the row's own ν leaves few distinct singular values, for CG.
             log_scale = finite(torch.maximum(terms.amax(1), log_nu))
-            weighted = probabilities(terms.sub_(log_scale.unsqueeze(1))).mul_(sign).mT  # [n, i, b]
-            scores = probabilities(log_size).mul_(sign)
-            return Blocks(states, log_scale, weighted.bmm(scores), weighted, scores)
+            weighted = probabilities(terms.sub_(log_scale.unsqueeze(1)))
+            scores = probabilities(log_size)
+        weighted, scores = (weighted * sign).mT, scores * sign  # [n, i, b] and [n, b, i]
+        return Blocks(states, log_scale, weighted.bmm(scores), weighted, scores)
 
     def times(self, vector: Tensor) -> Tensor:
         v = vector.view(*self.pairs.pi.shape, 1)

@@ -156,8 +156,7 @@ class SparseTransitions(Transitions):
         return self._product(mass.reshape(-1), True)
 
     def _product(self, vector: Tensor, transpose: bool) -> Tensor:
-        product = _SparseProduct.apply if vector.requires_grad else _SparseProduct.forward
-        return product(vector, self, transpose)
+        return _SparseProduct.apply(vector, self, transpose)
 
     def dense_chain(self, pi: Tensor) -> Tensor:
         (pairs, cells), values = self._cells, self._parts[2]

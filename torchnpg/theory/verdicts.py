@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg.theory.given import Given
@@ -17,7 +18,7 @@ _FLOAT32_EXCUSES = 1e-3  # the largest relative error that holds by float32's sl
 
 def verdict(
     label: str,
-    error: Any,
+    error: Tensor,
     slack: float,
     size: Any,
     slip: Callable[[], str] = str,
