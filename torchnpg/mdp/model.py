@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg._horizon import Horizon
 from torchnpg._modes import tracked
 from torchnpg.mdp import validation
 from torchnpg.mdp.archive import write_archive
@@ -97,6 +98,11 @@ class MDP:
         """The kernel: dense [S, A, S], or a CSR tensor [S·A, S]."""
         matrix = self.transitions.matrix
         return matrix if self.is_sparse else matrix.view(self.n_states, self.n_actions, -1)
+
+    @property
+    def discounting(self) -> Horizon:
+        """How time is weighted. Its `scale` is the paper's 1 − γ."""
+        return Horizon(self.gamma)
 
     @property
     def is_sparse(self) -> bool:

@@ -1,0 +1,34 @@
+"""How time is weighted. It needs no torch, so the command can check a config at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """The weighting of time steps: by γᵗ, or at γ = 1 equally until the episode ends.
+
+    The paper weights states by the distribution d = (1 − γ) Σ_t γᵗ Pr(s_t = s), eq. (6), so its
+    formulas carry the factor 1 − γ. At γ = 1 the weights are the expected numbers of visits in an
+    episode, which are not normalised, and the same formulas hold with 1 in the place of 1 − γ.
+    """
+
+    gamma: float
+
+    @property
+    def is_discounted(self) -> bool:
+        return self.gamma < 1
+
+    @property
+    def scale(self) -> float:
+        """The factor that turns discounted visits into state weights: 1 − γ, or 1 at γ = 1."""
+        return 1 - self.gamma if self.is_discounted else 1.0
+
+    @property
+    def scale_text(self) -> str:
+        """How a message writes `scale`, as in "eta is above (1 - gamma)/tau"."""
+        return "(1 - gamma)" if self.is_discounted else "1"
+
+    def weights(self, time: Any) -> Any:
+        """Return γᵗ for a time step, or for a NumPy array or a tensor of them."""
+        return self.gamma**time
