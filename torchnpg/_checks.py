@@ -1,9 +1,10 @@
-"""Conversion and validation of what users pass in. Every refusal is a `ValueError`."""
+"""Conversion and validation of what users pass in. Bad input always raises a `ValueError`."""
 
 import contextlib
 import functools
 import math
 import os
+import pkgutil
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,8 @@ EPS = torch.finfo(torch.float64).eps
 
 
 def as_tensor(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
-    """`value` as a dense float64 tensor. A tensor keeps its autograd history and its memory."""
+    """Return `value` as a dense float64 tensor. A tensor keeps its autograd history and
+    its memory."""
     if not isinstance(value, Tensor):
         if scipy.sparse.issparse(value):
             value = value.toarray()
@@ -56,13 +58,28 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 
 def first(condition: Tensor) -> tuple[int, ...]:
-    """The index of the first True entry."""
+    """Return the index of the first True entry."""
     return tuple(condition.nonzero()[0].tolist())
 
 
 def describe(value: Tensor | float) -> str:
     value = value.item() if isinstance(value, Tensor) else value
     return "NaN" if math.isnan(value) else f"{value:.9g}"
+
+
+def imported(path: str, what: str) -> Any:
+    """Return the object that an import path such as `my_module.MyClass` names."""
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot import {what} {path}: {error}") from None
+
+
+def name_of(function: Any) -> str:
+    """Return the name of a function, of a class or of an object's class, for logs and messages."""
+    while isinstance(function, functools.partial):
+        function = function.func
+    return getattr(function, "__name__", type(function).__name__)
 
 
 def require_memory(n_bytes: float, what: str, advice: str = "") -> None:

@@ -1,8 +1,8 @@
-"""What torchnpg raises and warns with, beside `ValueError` for bad input."""
+"""The errors and warnings of torchnpg. Bad input raises a plain `ValueError`."""
 
 
 class ConvergenceError(RuntimeError):
-    """A solver has no answer that it can vouch for."""
+    """A solver could not reach an answer that it can verify."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -1,6 +1,5 @@
 """Each solver against an oracle, and what it says when it cannot be trusted."""
 
-from dataclasses import replace
 from functools import partial
 
 import mpmath
@@ -13,7 +12,7 @@ from torch import nn
 import torchnpg as npg
 from torchnpg.fisher import costs
 from torchnpg.fisher.factor import Factor, Rows
-from torchnpg.fisher.solvers import choice, dual, literal, nystrom
+from torchnpg.fisher.solvers import auto, dual, literal, nystrom
 from torchnpg.values.rare_states import log_visitation
 
 GARNET = npg.problems.garnet(8, 3)
@@ -106,13 +105,13 @@ def test_pivots_may_come_from_several_batches_of_rows():
 
 
 @pytest.mark.parametrize("solver", ["auto", "dual", "cg", "pinv"])
-def test_a_direction_that_cannot_be_vouched_for_says_so(solver):
+def test_a_direction_that_cannot_be_verified_says_so(solver):
     """A network that happens to be log-linear, so that the right answer is known."""
     linear = saturated(GARNET, "aggregated", 200)
     net = nn.Linear(3, 3, bias=False).double()
     net.weight.data = linear.theta.data.view(3, 3).clone()
     policy = npg.NeuralPolicy(GARNET, net, npg.features.aggregation(GARNET, 3))
-    with pytest.warns(npg.ConvergenceWarning, match="cannot be vouched for"):
+    with pytest.warns(npg.ConvergenceWarning, match="cannot be verified"):
         result = npg.natural_gradient(GARNET, policy, 0.01, solver=solver)
     assert result.status == "unverified" and not result.converged
     assert relative(result.direction, npg.natural_gradient(GARNET, linear, 0.01).direction) > 1e-2
@@ -177,10 +176,10 @@ def test_auto_takes_the_dual_solve_for_networks_alone():
         "cgls": npg.LogLinearPolicy(mdp, npg.features.per_action(mdp, x)),
     }
     for name, policy in policies.items():
-        auto, plain = (
+        chosen, plain = (
             npg.natural_gradient(mdp, policy, 0.01, damping=1e-4, solver=s) for s in ("auto", "cg")
         )
-        assert auto.solver == name and relative(auto.direction, plain.direction) < 1e-6
+        assert chosen.solver == name and relative(chosen.direction, plain.direction) < 1e-6
     assert npg.natural_gradient(mdp, policies["dual"], 0.01, damping=1, cg_tol=0.1).solver == "cgls"
 
 
@@ -189,10 +188,10 @@ def test_the_dual_solve_takes_over_from_cg_that_runs_out(monkeypatch):
     monkeypatch.setattr(literal, "conjugate_gradient", lambda *given, **_: short(*given))
     short = partial(npg.conjugate_gradient, max_iterations=1)
     policy = npg.mlp_policy(GARNET, npg.features.random(GARNET, 4), width=8)
-    auto, direct = (
+    chosen, direct = (
         npg.natural_gradient(GARNET, policy, 0.1, damping=1e-3, solver=s) for s in ("auto", "dual")
     )
-    assert "ran out" in auto.reason and torch.equal(auto.direction, direct.direction)
+    assert "ran out" in chosen.reason and torch.equal(chosen.direction, direct.direction)
 
 
 def test_a_sketch_of_few_states_is_no_rival():
@@ -205,8 +204,7 @@ def test_a_sketch_of_few_states_is_no_rival():
 
 
 def test_the_sketch_and_the_warm_start_save_iterations(monkeypatch):
-    sketch = next(row for row in choice.TABLE if row.name == "nystrom")
-    monkeypatch.setattr(choice, "TABLE", [replace(sketch, needs="", cost=lambda system: 0)])
+    monkeypatch.setattr(auto, "methods", lambda system: [auto.Method("nystrom", nystrom.solve, 0)])
     mdp = npg.problems.garnet(300)
 
     def optimizer():

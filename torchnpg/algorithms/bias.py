@@ -16,13 +16,13 @@ _PRECISION = 1e-3  # of `largest_tau`, relative
 
 
 def action_gap(mdp: MDP) -> float:
-    """Δ: the least positive V*(s) − Q*(s, a) at τ = 0 in a reachable state, or else inf."""
+    """Return Δ, the least positive V*(s) − Q*(s, a) at τ = 0 in a reachable state, or else inf."""
     gaps = _gaps(mdp)
     return gaps[gaps > 0].min().item() if gaps.any() else math.inf
 
 
 def regularization_loss(mdp: MDP, tau: float) -> float:
-    """max_s V*(s) − V^π(s) without regularization, for π = π*_τ, over the reachable states.
+    """Return the largest unregularized V*(s) − V^π(s) over the reachable states, for π = π*_τ.
 
     Eq. (12) bounds it by τ·log|A|/(1−γ). It falls like exp(−Δ/τ) (Müller and Cayci,
     arXiv:2406.04163).
@@ -31,7 +31,7 @@ def regularization_loss(mdp: MDP, tau: float) -> float:
 
 
 def largest_tau(mdp: MDP, epsilon: float) -> float:
-    """The largest τ whose optimal policy is ε-optimal for the original MDP, to within 0.1% below.
+    """Return the largest τ whose optimal policy is ε-optimal for the original MDP, to 0.1%.
 
     It is inf if even the uniform policy is. The loss cannot fall as τ grows, so bisection finds it.
     """
@@ -55,13 +55,13 @@ def largest_tau(mdp: MDP, epsilon: float) -> float:
 
 
 def _gaps(mdp: MDP) -> Tensor:
-    """V* − Q* [S, A], with 0 for ties within rounding and for pairs that never occur."""
+    """Return V* − Q* [S, A], with 0 for ties within rounding and for pairs that never occur."""
     best = solve(mdp, 0.0, tol=None)
     gaps = -finite(centred(best.q)) * mdp.reachable[:, None]
     return torch.threshold(gaps, 2 * best.error_bound, 0.0)
 
 
 def _loss(mdp: MDP, gaps: Tensor, log_pi: Tensor) -> float:
-    """As a discounted sum of gaps, which keeps its digits where V* − V^π would be rounding."""
+    """Return the loss as a discounted sum of gaps, which stays accurate where V* − V^π is tiny."""
     evaluation = Evaluation(mdp, log_pi, 0.0)
     return evaluation.discounted_sum((evaluation.pi * gaps).sum(1))[mdp.reachable].max().item()

@@ -22,12 +22,12 @@ from torchnpg.values.rare_states import log_visitation
 
 __all__ = ["Critic", "Estimate", "Exact", "Generative", "Linear", "MonteCarlo", "Noisy"]
 
-_WALKERS = 2**20  # rollouts simulated at once
+_ROLLOUTS_AT_ONCE = 2**20  # rollouts simulated at once
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Q̂ [S, A], and the number of transitions sampled for it."""
+    """A critic's estimate Q̂ [S, A], with the number of transitions that it sampled."""
 
     q: Tensor
     samples: int = 0
@@ -38,7 +38,7 @@ Critic = Callable[[Evaluation, torch.Generator], Estimate]
 
 @dataclass(frozen=True)
 class Exact:
-    """Q̂ = Q."""
+    """The exact critic, Q̂ = Q."""
 
     def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
         return Estimate(evaluation.q)
@@ -46,7 +46,7 @@ class Exact:
 
 @dataclass(frozen=True)
 class Noisy:
-    """Q plus noise that is uniform on [−δ, δ].
+    """A critic that adds noise to Q, uniform on [−δ, δ].
 
     With `worst_case` the noise is −δ on each state's best action and +δ on the others.
     """
@@ -101,7 +101,7 @@ class Linear:
             log_nu = log_visitation(evaluation)[:, None] + evaluation.log_pi
             if not (fit := weighted_fit(rows, log_nu[pairs], q)).converged:
                 warnings.warn(
-                    "the critic's fit cannot be vouched for: its features are nearly dependent "
+                    "the critic's fit cannot be verified: its features are nearly dependent "
                     "where the policy goes. Use critic.weights=uniform, or other features",
                     stacklevel=1,
                 )
@@ -111,7 +111,10 @@ class Linear:
 
 @dataclass(frozen=True)
 class Generative:
-    """Exact evaluation in a model estimated from fresh `samples` next states a pair (Remark 1)."""
+    """A critic that evaluates exactly in a model estimated from new samples (Remark 1).
+
+    It draws `samples` next states for each state-action pair.
+    """
 
     samples: int
 
@@ -142,7 +145,7 @@ class Generative:
 
 @dataclass(frozen=True)
 class MonteCarlo:
-    """The mean soft return of `rollouts` trajectories from each pair.
+    """A critic that averages the soft returns of `rollouts` trajectories from each pair.
 
     Each is `horizon` transitions long; by default, long enough for γ^horizon to fall below 1e-4.
     """
@@ -168,9 +171,9 @@ class MonteCarlo:
 
         pairs = mdp.mask.reshape(-1).nonzero()[:, 0]
         total, count = torch.zeros_like(soft_reward), len(pairs) * int(self.rollouts)
-        for start in range(0, count, _WALKERS):
-            walkers = torch.arange(start, min(start + _WALKERS, count), device=mdp.device)
-            pair = origin = pairs[walkers % len(pairs)]
+        for start in range(0, count, _ROLLOUTS_AT_ONCE):
+            rollouts = torch.arange(start, min(start + _ROLLOUTS_AT_ONCE, count), device=mdp.device)
+            pair = origin = pairs[rollouts % len(pairs)]
             returns = torch.zeros_like(soft_reward[pair])
             for t in range(1, horizon + 1):
                 pair = possible[action(next_states[successor(pair)])]

@@ -1,25 +1,29 @@
 """Natural policy gradient through the Fisher matrix."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg.algorithms.optimizer import PolicyOptimizer, Shared, Step, System, sharing
-from torchnpg.algorithms.trust_region import TrustRegion
+from torchnpg.algorithms.critics import Critic
+from torchnpg.algorithms.optimizer import PolicyOptimizer, SolvedSystem, Step
+from torchnpg.algorithms.trust_region import TrustRegion, adapted_boost
 from torchnpg.algorithms.updates import warn_if_inadmissible
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.forms import FORMS, fisher_at
 from torchnpg.fisher.jacobians import TableLogits, flatten, logits_of, unflatten
 from torchnpg.fisher.natural import damping_for, scaled_advantage, warn_if_short
-from torchnpg.fisher.solvers.cg import CGResult, Settings
-from torchnpg.fisher.solvers.choice import SOLVERS
+from torchnpg.fisher.solvers.cg import CGResult, SolveOptions
+from torchnpg.fisher.solvers.registry import SolverLike, find_solver
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.log_domain import kl
+
+WARM_START = "warm_start"  # the key of `state` for the direction that the next solve starts from
 
 
 class NPG(PolicyOptimizer):
@@ -36,8 +40,8 @@ class NPG(PolicyOptimizer):
     """
 
     _tabular: bool | None = None  # whether the policy is a plain table, as of the last step
+    _solvers: Mapping[str, SolverLike] = {}
 
-    @sharing
     def __init__(
         self,
         policy: nn.Module,
@@ -51,16 +55,20 @@ class NPG(PolicyOptimizer):
         samples: int | None = None,
         cg_tol: float | None = None,
         cg_iterations: int | None = None,
-        solver: str = "auto",
-        **shared: Unpack[Shared],
+        solver: SolverLike = "auto",
+        critic: Critic | None = None,
+        seed: int = 0,
+        reference: Any = None,
     ) -> None:
-        Settings.checked(0, cg_tol, cg_iterations)
+        SolveOptions.checked(0, cg_tol, cg_iterations)
         super().__init__(
             policy,
             mdp,
             tau=tau,
-            **shared,
-            solver=check.one_of(solver, "solver", SOLVERS),
+            critic=critic,
+            seed=seed,
+            reference=reference,
+            solver=find_solver(solver).name,
             lr=check.positive(eta, "eta"),
             damping=check.damping(damping),
             boost=1.0,
@@ -70,6 +78,7 @@ class NPG(PolicyOptimizer):
             cg_tol=cg_tol,
             cg_iterations=cg_iterations,
         )
+        self._solvers = {self.defaults["solver"]: solver}  # A checkpoint holds only the name.
         warn_if_inadmissible(eta, tau, mdp.gamma)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
@@ -77,24 +86,49 @@ class NPG(PolicyOptimizer):
         F = fisher_at(evaluation, self.policy, group["form"], group["samples"], generator)
         target = scaled_advantage(evaluation, q)
         damping = damping_for(F, target, group["damping"], group["boost"])
-        cg = self.direction(F, target, damping)
+        cg = self._as_result(self.direction(F, target, damping), F, target, damping)
         warn_if_short(cg)
-        settings = Settings.checked(damping, group["cg_tol"], group["cg_iterations"])
-        system = System(target, settings, q)
+        settings = SolveOptions.checked(damping, group["cg_tol"], group["cg_iterations"])
+        system = SolvedSystem(target, settings, q)
         if group["max_kl"] is None:
-            self._move(group["lr"] * cg.direction)  # eq. (15)
+            self.move(group["lr"] * cg.direction)  # eq. (15)
             step = Step(fisher=F, cg=cg, size=float(group["lr"]), system=system)
         else:
             step = replace(self._trust_region(evaluation, F, cg), system=system)
         self._remember(F, cg)
-        group["boost"] = _boosted(group["boost"], step)
+        group["boost"] = adapted_boost(group["boost"], step.backtracks)
         return step
 
     def direction(self, F: Fisher, target: Tensor, damping: float) -> CGResult:
-        """(F + damping·I)† Σ ν ψ·target. Override it to try another direction in the same step."""
+        """Return the natural gradient (F + damping·I)† Σ ν ψ·target.
+
+        Override it to take the same step along another direction, given as a `CGResult` or as a
+        flat tensor. Keep what you need between steps in `self.state`.
+        """
         group = self.param_groups[0]
-        limits = {"tol": group["cg_tol"], "max_iterations": group["cg_iterations"]}
-        return F.fit(target, damping=damping, solver=group["solver"], start=self._start(), **limits)
+        return F.fit(
+            target,
+            damping=damping,
+            solver=self._solvers.get(group["solver"], group["solver"]),
+            start=self._warm_start(),
+            tol=group["cg_tol"],
+            max_iterations=group["cg_iterations"],
+        )
+
+    def _as_result(self, answer: Any, F: Fisher, target: Tensor, damping: float) -> CGResult:
+        if isinstance(answer, CGResult):
+            return replace(answer, direction=answer.direction.detach())
+
+        def direction(*_: Any) -> Any:
+            return answer
+
+        return F.fit(target, damping=damping, solver=direction)
+
+    def _is_users_rule(self) -> bool:
+        return super()._is_users_rule() or self._is_overridden("direction")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_solvers": self._solvers}
 
     def _rule(self) -> dict[str, Any]:
         group = self.param_groups[0]
@@ -105,23 +139,27 @@ class NPG(PolicyOptimizer):
         altered = any(
             group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations")
         )
-        unscaled = group["form"] == "matrix_free" or group["solver"] == "dual"  # rare rows are lost
-        if altered or unscaled or not self._tabular:
+        # Other solvers and the matrix-free form lose the rare actions, or only approximate F.
+        is_exact = group["form"] != "matrix_free" and group["solver"] in ("auto", "cg", "pinv")
+        if altered or not is_exact or not self._tabular or self._is_users_rule():
             return {"eta": self.eta, "delta": "effective"}
         return {"eta": self.eta, **self._precision()}
 
-    def _start(self) -> Tensor | None:
-        """The last direction, if it was kept for every parameter."""
-        parts = [self.state.get(p, {}).get("direction") for p in self.param_groups[0]["params"]]
+    def _warm_start(self) -> Tensor | None:
+        """Return the last direction, if it was kept for every parameter."""
+        parameters = self.param_groups[0]["params"]
+        parts = [self.state.get(p, {}).get(WARM_START) for p in parameters]
         return None if any(part is None for part in parts) else flatten(parts).double()
 
     def _remember(self, F: Fisher, cg: CGResult) -> None:
         self._tabular = isinstance(F.logits, TableLogits)
-        self.state.clear()
+        for p in list(self.state):
+            if isinstance(self.state[p], dict) and WARM_START in self.state[p]:
+                del self.state[p][WARM_START]
         if cg.solver == "nystrom":
             parameters = self.param_groups[0]["params"]
             for p, part in zip(parameters, unflatten(cg.direction, parameters), strict=True):
-                self.state[p]["direction"] = part.to(p.dtype)  # as `load_state_dict` would
+                self.state[p][WARM_START] = part.to(p.dtype)  # as `load_state_dict` would
 
     def _trust_region(self, before: Evaluation, F: Fisher, cg: CGResult) -> Step:
         group = self.param_groups[0]
@@ -133,17 +171,11 @@ class NPG(PolicyOptimizer):
             if not self._is_finite():
                 return -math.inf, math.inf
             after = self.evaluate()
-            moved = (before.visitation @ kl(before.log_pi, after.log_pi)).item()
-            return (after.value - floor).item() if region.admits(0, moved) else -math.inf, moved
+            step_kl = (before.visitation @ kl(before.log_pi, after.log_pi)).item()
+            if not region.admits(0, step_kl):
+                return -math.inf, step_kl  # The value need not be computed.
+            return (after.value - floor).item(), step_kl
 
         curvature = (cg.direction @ (F @ cg.direction)).item()
         move = region.search(group["params"], cg.direction, curvature, trial)
         return Step(None, F, cg, move.size, move.backtracks, move.rejected)
-
-
-def _boosted(boost: float, step: Step) -> float:
-    """The factor on an automatic damping. Many halvings mean that the direction leans on
-    parameters in which the network is far from linear, and more damping turns it away from them."""
-    if step.backtracks > 2:
-        return min(4 * boost, 1e6)
-    return boost if step.backtracks else max(boost / 2, 1e-2)

@@ -1,23 +1,24 @@
 """What every algorithm shares: a `torch.optim.Optimizer` that evaluates its own policy."""
 
-import functools
+import copy
 import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict, TypeVar, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg import _legacy
 from torchnpg._modes import untracked
 from torchnpg._random import generator_for
 from torchnpg.algorithms.critics import Critic, Estimate, Exact
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.forms import log_policy
-from torchnpg.fisher.jacobians import flatten, unflatten
-from torchnpg.fisher.solvers.cg import CGResult, Settings
+from torchnpg.fisher.jacobians import TableLogits, flatten, logits_of, unflatten
+from torchnpg.fisher.solvers.cg import CGResult, SolveOptions
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import trainable
 from torchnpg.policies.softmax import Policy, TabularPolicy, is_stock
@@ -30,7 +31,10 @@ _LEAST_LOG_PI = -1e100
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a step began: the evaluation in the shaped problem, `rule()`, the flat θ and η."""
+    """The state before a step: the policy's evaluation, `rule()`, the flat θ and η.
+
+    With a reference, the evaluation is that of the problem with the reward r + τ log π_ref.
+    """
 
     evaluation: Evaluation
     rule: dict[str, Any]
@@ -39,11 +43,11 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class System:
-    """What an NPG step says that it solved: (F + damping·I) w = Σ ν ψ·target."""
+class SolvedSystem:
+    """The system that an NPG step solved, (F + damping·I) w = Σ ν ψ·target."""
 
     target: Tensor
-    settings: Settings
+    settings: SolveOptions
     q: Tensor  # the Q̂ of the shaped problem that the target was made from
 
 
@@ -66,7 +70,7 @@ class Step:
     backtracks: int = 0
     rejected: bool = False
     origin: Origin | None = None
-    system: System | None = None
+    system: SolvedSystem | None = None
 
     def __repr__(self) -> str:
         parts = [f"from V(rho)={self.origin.evaluation.value:.10g}"] if self.origin else []
@@ -82,38 +86,15 @@ class Step:
         return f"Step({', '.join(parts)})"
 
 
-class Shared(TypedDict, total=False):
-    """The keyword arguments that every algorithm takes, as `PolicyOptimizer` does."""
-
-    critic: Critic | None
-    seed: int
-    reference: Any
-
-
-Constructor = TypeVar("Constructor", bound=Callable[..., None])
-
-
-def sharing(constructor: Constructor) -> Constructor:
-    """Spell out a constructor's `**shared`, for `help` and the command, and refuse other keys."""
-    base, own = inspect.signature(PolicyOptimizer.__init__), inspect.signature(constructor)
-    shared = [base.parameters[name] for name in Shared.__annotations__]
-    signature = own.replace(parameters=[*list(own.parameters.values())[:-1], *shared])
-
-    @functools.wraps(constructor)
-    def checked(*arguments: Any, **keywords: Any) -> None:
-        signature.bind(*arguments, **keywords)
-        constructor(*arguments, **keywords)
-
-    vars(checked)["__signature__"] = signature
-    return cast(Constructor, checked)
-
-
 class PolicyOptimizer(torch.optim.Optimizer):
-    """Maximises V_τ(ρ). It computes its own gradients, so there is no `backward()` to call.
+    """The base of the algorithms that maximise V_τ(ρ) in a known model.
 
-    A subclass writes `update`. Hyperparameters live in `param_groups[0]`, with η as "lr", so
-    schedulers and `state_dict` work. Random draws depend on the seed and the step count alone.
-    θ is whichever parameters require a gradient at the time of a step.
+    It computes its own gradients, so there is no `backward()` to call. A subclass writes `update`,
+    which changes the policy by `move` or `set_log_pi`, and may keep tensors in `self.state`.
+
+    Hyperparameters live in `param_groups[0]`, with η as "lr", so schedulers and `state_dict` work.
+    Random draws depend on the seed and the step count alone. θ is whichever parameters require a
+    gradient at the time of a step.
 
     With a `reference`, as for `evaluate`, `update` and the critic see the shaped problem, whose
     reward is r + τ log π_ref. Actions that the reference rules out are masked in the policy.
@@ -123,6 +104,8 @@ class PolicyOptimizer(torch.optim.Optimizer):
     # takes two seconds, which is longer than a small run.
     state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
     load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
+
+    _needs_autograd = False  # It is set once `update` has asked autograd for a gradient.
 
     def __init__(
         self,
@@ -141,7 +124,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         if self._objective.mdp is not mdp and isinstance(policy, Policy):
             check.require_shape(policy.mask, tuple(mdp.mask.shape), "the policy", "[S, A]")
             policy.mask = policy.mask & self._objective.mdp.mask
-        log_policy(self._objective.mdp, policy)
+        log_policy(self._objective.mdp, policy, allow_zeros=self._is_users_rule())
         shared = {"tau": check.nonnegative(tau, "tau"), "seed": check.integer(seed, "seed", 0)}
         super().__init__(trainable(policy), {**shared, "steps": 0, **hyperparameters})
         self.policy, self.mdp, self.critic = policy, mdp, critic or Exact()
@@ -164,7 +147,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     @property
     def tau(self) -> float:
-        """τ. Set it between steps to anneal it."""
+        """The temperature τ. Set it between steps to anneal it."""
         return check.nonnegative(self.param_groups[0]["tau"], "tau")
 
     @tau.setter
@@ -173,7 +156,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     @property
     def eta(self) -> float | None:
-        """η, if the algorithm has one. It may be 0, since schedulers reach that."""
+        """The step size η, if the algorithm has one. It may be 0, since schedulers reach that."""
         group = self.param_groups[0]
         return check.nonnegative(group["lr"], "the step size, lr,") if "lr" in group else None
 
@@ -182,23 +165,30 @@ class PolicyOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     def rule(self) -> dict[str, Any]:
-        """The arguments of `theory.Trace` that say which of the paper's updates this is."""
+        """Return the arguments of `theory.Trace` that say which of the paper's updates this is."""
         reference = self.objective.reference
         return self._rule() | ({} if reference is None else {"reference": reference})
 
     def _rule(self) -> dict[str, Any]:
         return {}
 
+    def _is_users_rule(self) -> bool:
+        """Return whether a subclass from outside this package decides where a step goes."""
+        return self._is_overridden("update")
+
+    def _is_overridden(self, method: str) -> bool:
+        owner = next(kind for kind in type(self).__mro__ if method in vars(kind))
+        return not owner.__module__.startswith("torchnpg.algorithms.")
+
     @untracked
     def evaluate(self) -> Evaluation:
-        """The exact evaluation of the current policy. The next step reuses it."""
+        """Return the exact evaluation of the current policy. The next step reuses it."""
         objective, tau, last = self.objective, self.tau, self._evaluation
-        log_pi = log_policy(objective.mdp, self.policy)
-        if not (
-            last and last.tau == tau and last.mdp is objective.mdp and last.log_pi.equal(log_pi)
-        ):
-            self._evaluation = last = objective.evaluation(log_pi, tau)
-        return last
+        log_pi = log_policy(objective.mdp, self.policy, allow_zeros=self._is_users_rule())
+        if last and last.tau == tau and last.mdp is objective.mdp and last.log_pi.equal(log_pi):
+            return last
+        self._evaluation = objective.evaluation(log_pi, tau)
+        return self._evaluation
 
     def step(self, closure: Callable[[], Any] | None = None) -> Step:  # type: ignore[override]
         """Take one step. If it fails, or would not be finite, the parameters stay as they were."""
@@ -215,8 +205,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
         estimate = self._checked(self.critic(evaluation, generator), evaluation)
         before = self._theta()
+        undo = self._undoer(before)
         try:
-            step = self.update(evaluation, estimate.q, generator)
+            step = self._run_update(evaluation, estimate.q, generator, undo)
             if not self._is_finite():
                 raise ValueError(
                     f"step {group['steps'] + 1} gives a non-finite policy, or a log pi below "
@@ -224,7 +215,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
                     "damping or max_kl"
                 )
         except BaseException:
-            self._assign(before)
+            undo()
             raise
         group["steps"] += 1
         if self.objective.reference is not None:
@@ -232,20 +223,60 @@ class PolicyOptimizer(torch.optim.Optimizer):
         origin = Origin(evaluation, self.rule(), before, self.eta)
         return replace(step, estimate=estimate, origin=origin)
 
+    def _undoer(self, theta: Tensor) -> Callable[[], None]:
+        """Return a function that puts back θ, `state` and the attributes as they are now."""
+        attributes = dict(vars(self))
+        state = {key: _copied(value) for key, value in self.state.items()}
+
+        @torch.no_grad()
+        def undo() -> None:
+            self._assign(theta)
+            vars(self).clear()
+            vars(self).update(attributes)
+            self.state.clear()
+            self.state.update({key: _copied(value) for key, value in state.items()})
+
+        return undo
+
+    def _run_update(
+        self,
+        evaluation: Evaluation,
+        q: Tensor,
+        generator: torch.Generator,
+        undo: Callable[[], None],
+    ) -> Step:
+        """Call `update` with autograd off, as torch's optimizers do, unless it needs autograd.
+
+        A rule that needs it shows so by failing. It is then undone and called again with autograd
+        on.
+        """
+        random_state = generator.get_state() if self._is_users_rule() else None
+        try:
+            with torch.set_grad_enabled(self._needs_autograd):
+                return self.update(evaluation, q, generator) or Step()
+        except RuntimeError as error:
+            if random_state is None or self._needs_autograd or "require grad" not in str(error):
+                raise
+        undo()
+        generator.set_state(random_state)
+        self._needs_autograd = True
+        return self._run_update(evaluation, q, generator, undo)
+
     def _precision(self) -> dict[str, Any]:
-        """The part of `rule` that says how exact the steps are."""
+        """Return the part of `rule` that says how exact the steps are."""
+        if self._is_users_rule():
+            return {"delta": "effective"} if self.eta else {"beta": None}
         eps = max(torch.finfo(p.dtype).eps for p in self.param_groups[0]["params"])
         return {"delta": 0.0 if self.critic == Exact() else "critic", "eps": eps}
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"policy": self.policy, "mdp": self.mdp, "critic": self.critic, "_evaluation": None}
-        return {**super().__getstate__(), **own, "_objective": self._objective}
+        names = ("policy", "mdp", "critic", "_objective")
+        attributes = {name: getattr(self, name) for name in names}
+        return super().__getstate__() | attributes | {"_evaluation": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.param_groups[0] = self.defaults | self.param_groups[0]  # an older state has fewer keys
-        if "_objective" not in vars(self):
-            self._objective = Objective(self.mdp)
+        _legacy.upgrade_optimizer(self, Objective)
 
     def _checked(self, estimate: Estimate, evaluation: Evaluation) -> Estimate:
         if estimate.q is evaluation.q:
@@ -263,12 +294,37 @@ class PolicyOptimizer(torch.optim.Optimizer):
         for parameter, value in zip(parameters, unflatten(theta, parameters), strict=True):
             parameter.copy_(value)
 
-    def _move(self, change: Tensor) -> None:
+    @torch.no_grad()
+    def move(self, change: Tensor) -> None:
+        """Add `change` to θ. It is flat, over the trainable parameters in `parameters()` order."""
         parameters = self.param_groups[0]["params"]
-        for parameter, part in zip(parameters, unflatten(change, parameters), strict=True):
+        for parameter, part in zip(
+            parameters, unflatten(change.reshape(-1), parameters), strict=True
+        ):
             parameter.add_(part)
 
+    @torch.no_grad()
+    def set_log_pi(self, log_pi: Tensor) -> None:
+        """Make `log_pi` [S, A] the logits of a tabular policy. A probability of 0 is -inf."""
+        self._require_table()
+        self._assign(torch.where(self.objective.mdp.mask, log_pi, 0.0).reshape(-1))
+
+    def _require_table(self) -> None:
+        if isinstance(logits_of(self.policy, self.objective.mdp.mask), TableLogits):
+            return
+        kind = type(self.policy).__name__
+        if isinstance(self.policy, TabularPolicy):
+            kind += " whose hook or method changes it"
+        raise ValueError(
+            f"{type(self).__name__} updates a table, so it needs a plain tabular policy, "
+            f"not a {kind}. Use policy=tabular, or algo=npg"
+        )
+
     def _is_finite(self) -> bool:
+        if self._is_users_rule():  # It may set a probability to exactly 0.
+            log_pi = self.policy()
+            is_valid = (log_pi > _LEAST_LOG_PI) | (log_pi == -math.inf)
+            return bool(is_valid.all() and log_pi.isfinite().any(1).all())
         sizes = [p.abs().max().item() for p in self.param_groups[0]["params"] if p.numel()]
         if not all(size < math.inf for size in sizes):
             return False
@@ -276,3 +332,17 @@ class PolicyOptimizer(torch.optim.Optimizer):
         if is_table and 4 * sizes[0] < -_LEAST_LOG_PI:
             return True  # log π ≥ −2·max|θ| − log A
         return torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)
+
+
+def _copied(value: Any) -> Any:
+    """Return a deep copy of an entry of `state`, whose tensors may have an autograd history."""
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_copied, value))
+    try:
+        return copy.deepcopy(value)
+    except (TypeError, RuntimeError):
+        return value

@@ -88,7 +88,7 @@ def project(
         kl = (nu * (finite(goal.log_pi) - log_pi.masked_fill(~mdp.mask, 0))).sum()
         return kl.item(), flatten(gradients(kl, theta)).cpu().numpy()
 
-    def watch(_: np.ndarray) -> None:
+    def check_time(_: np.ndarray) -> None:
         if time.monotonic() > deadline:
             raise StopIteration
 
@@ -96,17 +96,17 @@ def project(
     if isinstance(policy, TabularPolicy | LogLinearPolicy):
         x = min(x, np.zeros_like(x), key=lambda start: loss(start)[0])
     options = {"maxiter": iterations, "maxfun": 25 * iterations, "maxcor": 20, "ftol": 0, "gtol": 0}
-    found = minimize(loss, x, jac=True, method="L-BFGS-B", callback=watch, options=options)
+    result = minimize(loss, x, jac=True, method="L-BFGS-B", callback=check_time, options=options)
     with torch.no_grad():
-        for parameter, part in zip(parameters, parts(found.x), strict=True):
+        for parameter, part in zip(parameters, parts(result.x), strict=True):
             parameter.copy_(part)
-    status = {1: "iterations", 99: "time"}.get(found.status, "converged")
-    return Projection(policy, max(float(found.fun), 0.0), status)
+    status = {1: "iterations", 99: "time"}.get(result.status, "converged")
+    return Projection(policy, max(float(result.fun), 0.0), status)
 
 
 @dataclass(frozen=True)
 class Search:
-    """Where `search` ended, after so many steps from the projection."""
+    """The policy at which `search` ended, after `steps` steps from the projection."""
 
     policy: nn.Module
     evaluation: Evaluation
@@ -121,7 +121,7 @@ def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor)
     """
     deadline, mdp, steps = time.monotonic() + SEARCH_SECONDS, objective.mdp, 0
     start = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
-    eta = (1 - mdp.gamma) / (2 * tau) if tau else 1 / (mdp.reward_scale or 1.0)
+    eta = mdp.discounting.scale / (2 * tau) if tau else 1 / (mdp.reward_scale or 1.0)
     with warnings.catch_warnings():  # only the exact value that it reaches is relied on
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", TheoryWarning)
@@ -136,7 +136,7 @@ def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor)
 
 
 def _copied(policy: nn.Module) -> nn.Module:
-    """It shares the tables that are no part of its state, such as features."""
+    """Return a copy of the policy that shares its constant tables, such as features."""
     tables = {id(x): x for x in vars(policy).values() if isinstance(x, Tensor)}
     try:
         return copy.deepcopy(policy, tables)

@@ -31,7 +31,7 @@ class Anneal:
             check.positive(self.eta, "eta")
 
     def tau(self, step: int) -> float:
-        """For the step that follows `step` steps."""
+        """Return τ for the step that follows `step` steps."""
         if step >= self.steps - 1:
             return self.end
         return self.start * (self.end / self.start) ** (step / (self.steps - 1))

@@ -16,9 +16,9 @@ from torchnpg.values.optimal import solve
 
 
 def tau_for_epsilon(mdp: MDP, epsilon: float) -> float:
-    """τ = (1 − γ) ε / (4 log|A|), eq. (25)."""
+    """Return τ = (1 − γ) ε / (4 log|A|), eq. (25)."""
     actions = max(mdp.most_actions, 2)  # with one action any τ will do
-    return (1 - mdp.gamma) * check.positive(epsilon, "epsilon") / (4 * math.log(actions))
+    return mdp.discounting.scale * check.positive(epsilon, "epsilon") / (4 * math.log(actions))
 
 
 class Target:
@@ -38,17 +38,19 @@ class Target:
         return max(gaps[self.mdp.reachable].max().item(), 0.0)
 
     def enough_steps(self, eta: float) -> int:
-        """Steps from the uniform policy after which ‖V*_τ − V_τ‖ ≤ ε/2, by eq. (24), corrected."""
-        mdp = self.mdp
-        spread = (2 * mdp.reward_scale + self.tau * math.log(mdp.n_actions)) / (1 - mdp.gamma)
+        """Return the steps from the uniform policy that give ‖V*_τ − V_τ‖ ≤ ε/2, by eq. (24),
+        corrected.
+        """
+        mdp, scale = self.mdp, self.mdp.discounting.scale
+        spread = (2 * mdp.reward_scale + self.tau * math.log(mdp.n_actions)) / scale
         c1 = 3 * spread + self.epsilon  # τ·‖log π* − log π⁰‖ and ‖Q* − Q⁰‖ are within `spread`
-        rate = min(eta * self.tau, 1 - mdp.gamma)
+        rate = min(eta * self.tau, scale)
         return 1 + math.ceil(math.log(2 * (2 + mdp.gamma) * c1 / self.epsilon) / rate)
 
 
 @dataclass(frozen=True)
 class EpsilonOptimal:
-    """`gap` is the true max_s V*(s) − V^π(s) of `log_pi`, and `reached` says whether it is ≤ ε."""
+    """The policy `log_pi`, its true gap max_s V*(s) − V^π(s), and whether that is at most ε."""
 
     log_pi: Tensor
     gap: float
@@ -65,13 +67,17 @@ def epsilon_optimal(
     By default η = (1 − γ)/τ, and `max_steps` is the number that the theory guarantees.
     """
     target = Target(mdp, epsilon)
-    eta = (1 - mdp.gamma) / target.tau if eta is None else eta
+    eta = mdp.discounting.scale / target.tau if eta is None else eta
     optimizer = NPG(TabularPolicy(mdp), mdp, target.tau, eta)
     limit = (
         target.enough_steps(eta) if max_steps is None else check.integer(max_steps, "max_steps", 0)
     )
     steps = 0
-    while (gap := target.gap(log_pi := optimizer.evaluate().log_pi)) > epsilon and steps < limit:
+    while True:
+        log_pi = optimizer.evaluate().log_pi
+        gap = target.gap(log_pi)
+        if gap <= epsilon or steps == limit:
+            break
         optimizer.step()
         steps += 1
     if gap > epsilon:

@@ -12,7 +12,12 @@ from torchnpg.fisher.jacobians import unflatten
 
 @dataclass(frozen=True)
 class Move:
-    """`size` is the multiple of the direction that was taken, and `gain` and `kl` its effect."""
+    """The outcome of a line search.
+
+    Attributes:
+        size: the multiple of the direction that was added to θ.
+        gain, kl: the improvement and the KL divergence that it brought.
+    """
 
     size: float
     gain: float
@@ -42,7 +47,8 @@ class TrustRegion:
         return within and math.isfinite(gain + kl)
 
     def first_size(self, curvature: float) -> float:
-        """From KL ≈ size²·wᵀF w/2, where `curvature` is wᵀF w."""
+        """Return the size at which the quadratic model size²·wᵀF w/2 meets the KL limit,
+        at most η."""
         if self.max_kl is None or not curvature > 0:
             return self.eta or 0.0
         return min(self.eta or math.inf, math.sqrt(2 * self.aim * self.max_kl / curvature))
@@ -59,14 +65,27 @@ class TrustRegion:
 
         `trial` gives the gain and the KL of the parameters as they are when it is called.
         """
-        before, parts = [p.clone() for p in parameters], unflatten(direction, parameters)
+        before = [p.clone() for p in parameters]
+        parts = unflatten(direction, parameters)
         size = self.first_size(curvature)
         for backtracks in range(self.backtracks + 1):
             for p, old, part in zip(parameters, before, parts, strict=True):
                 p.copy_(old + size * part)
-            if self.admits(*(found := trial())):
-                return Move(size, *found, backtracks)
+            gain, kl = trial()
+            if self.admits(gain, kl):
+                return Move(size, gain, kl, backtracks)
             size *= self.shrink
         for p, old in zip(parameters, before, strict=True):
             p.copy_(old)
         return Move(0.0, 0.0, 0.0, self.backtracks, rejected=True)
+
+
+def adapted_boost(boost: float, backtracks: int) -> float:
+    """Return the next factor on an automatic damping, after a step with so many backtracks.
+
+    Many backtracks mean that the direction uses parameters in which the network is far from
+    linear. More damping turns it away from them.
+    """
+    if backtracks > 2:
+        return min(4 * boost, 1e6)
+    return boost if backtracks else max(boost / 2, 1e-2)

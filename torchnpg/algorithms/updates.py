@@ -12,20 +12,21 @@ from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg._errors import TheoryWarning
+from torchnpg._horizon import Horizon
 from torchnpg.values.bellman import soft_greedy
 from torchnpg.values.log_domain import centred, finite, log_softmax
 
 
 def closed_form_update(log_pi: Any, q: Any, *, tau: float, eta: float, gamma: float) -> Tensor:
-    """π'(a|s) ∝ π(a|s)^(1 − ητ/(1−γ)) · exp(η Q(s, a)/(1−γ)), eq. (16)."""
+    """Return log π' for π'(a|s) ∝ π(a|s)^(1 − ητ/(1−γ)) · exp(η Q(s, a)/(1−γ)), eq. (16)."""
     log_pi, q = _checked_tables(log_pi, q)
     tau, eta = check.nonnegative(tau, "tau"), check.positive(eta, "eta")
     return closed_form(log_pi, q, tau, eta, check.discount(gamma))
 
 
 def closed_form(log_pi: Tensor, q: Tensor, tau: float, eta: float, gamma: float) -> Tensor:
-    """Eq. (16) on checked tables, in which q is -inf wherever the action is unavailable."""
-    rate = eta / (1 - gamma)
+    """Apply eq. (16) to checked tables, in which q is -inf wherever the action is unavailable."""
+    rate = eta / Horizon(gamma).scale
     return log_softmax((1 - rate * tau) * finite(log_pi) + rate * centred(q))
 
 
@@ -50,21 +51,23 @@ def checked_beta(beta: Any) -> float:
 
 
 def step_fraction(eta: float, tau: float, gamma: float) -> float:
-    """ητ/(1−γ), the paper's 1 − α: at most 1 for an admissible η, and 1 for soft policy iteration.
+    """Return ητ/(1−γ), the paper's 1 − α. It is at most 1 for an admissible η.
 
     It is snapped to 1 within the rounding of 1 − γ, so that η = 1, τ = 0.1, γ = 0.9 counts.
     """
-    fraction = eta * tau / (1 - gamma)
-    return 1.0 if abs(fraction - 1) <= 4 * check.EPS / (1 - gamma) else fraction
+    scale = Horizon(gamma).scale
+    fraction = eta * tau / scale
+    return 1.0 if abs(fraction - 1) <= 4 * check.EPS / scale else fraction
 
 
 def warn_if_inadmissible(eta: float, tau: float, gamma: float) -> None:
     if step_fraction(eta, tau, gamma) > 1:
+        horizon = Horizon(gamma)
         warnings.warn(
-            f"eta = {eta:g} is above (1 - gamma)/tau = {(1 - gamma) / tau:g}. The paper's theorems "
-            "do not cover it, and the iterates may diverge",
+            f"eta = {eta:g} is above {horizon.scale_text}/tau = {horizon.scale / tau:g}. The "
+            "paper's theorems do not cover it, and the iterates may diverge",
             TheoryWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

@@ -1,4 +1,4 @@
-"""The Fisher matrix as users see it: a form of F, with the solvers at hand."""
+"""The public `Fisher` class, which adds input checks and the solvers to a form of F."""
 
 import math
 from typing import Any
@@ -9,18 +9,21 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg._modes import untracked
 from torchnpg.fisher.operator import Operator
-from torchnpg.fisher.solvers import choice
-from torchnpg.fisher.solvers.cg import CGResult, Settings
+from torchnpg.fisher.solvers.cg import CGResult, SolveOptions
+from torchnpg.fisher.solvers.registry import SolverLike, find_solver
+from torchnpg.fisher.solvers.system import LinearSystem
 
 
 class Fisher(Operator):
-    """F at the parameters it was made from. Vectors are flat, over the trainable parameters in
-    `parameters()` order."""
+    """The Fisher matrix F at the parameters that it was made from.
 
-    solver = "auto"  # of `solve` and `fit`, unless they are given another
+    Vectors are flat, over the trainable parameters in `parameters()` order.
+    """
+
+    solver: SolverLike = "auto"  # `solve` and `fit` use it unless they are given another.
 
     def __matmul__(self, vector: Any) -> Tensor:
-        """F v for v [P], or for each column of v [P, k]."""
+        """Return F v for v [P], or for each column of v [P, k]."""
         vector = check.as_tensor(vector, "the vector", self.pairs.pi.device).detach()
         if vector.ndim == 2:
             return torch.stack([self @ column for column in vector.T], 1)
@@ -31,14 +34,17 @@ class Fisher(Operator):
         return f"Fisher({self.form}, {self.shape[0]:,} parameters)"
 
     def eigenvalues(self) -> Tensor:
-        """The spectrum [P], largest first, with 0 for each value that is lost in the rounding of
-        the largest: for a tabular policy, of the largest in its own block."""
+        """Return the eigenvalues [P], largest first.
+
+        A value that is lost in the rounding of the largest is returned as 0. For a tabular policy,
+        that is the largest in its own block.
+        """
         values = self._eigenvalues().sort(descending=True).values[: self.shape[0]]
         return torch.cat([values, values.new_zeros(self.shape[0] - len(values))])
 
     @property
     def spectrum_cost(self) -> float:
-        """The work of `eigenvalues`, in multiplications or their equal."""
+        """About how many multiplications `eigenvalues` takes."""
         return math.inf
 
     @untracked
@@ -49,15 +55,18 @@ class Fisher(Operator):
         damping: float = 0.0,
         tol: float | None = None,
         max_iterations: int | None = None,
-        solver: str | None = None,
+        solver: SolverLike | None = None,
     ) -> CGResult:
-        """(F + damping·I)† g, by default by `conjugate_gradient`. With advantages at hand, `fit`
-        is better: a gradient has already lost the rare actions to rounding."""
+        """Return (F + damping·I)† g, by default by `conjugate_gradient`.
+
+        If you have the advantages, `fit` is better: a gradient has already lost the rare actions to
+        rounding.
+        """
         g = check.as_tensor(gradient, "the gradient", self.pairs.pi.device).detach()
         check.require_shape(g, self.shape[:1], "the gradient", "[P]")
         check.require_finite(g, "the gradient")
-        settings = Settings.checked(damping, tol, max_iterations)
-        return choice.solve(self, g.contiguous(), settings, solver or self.solver)
+        options = SolveOptions.checked(damping, tol, max_iterations)
+        return find_solver(solver or self.solver)(LinearSystem(self, g.contiguous(), options))
 
     @untracked
     def fit(
@@ -67,10 +76,10 @@ class Fisher(Operator):
         damping: float = 0.0,
         tol: float | None = None,
         max_iterations: int | None = None,
-        solver: str | None = None,
+        solver: SolverLike | None = None,
         start: Tensor | None = None,
     ) -> CGResult:
-        """(F + damping·I)† g for the gradient g = E_ν[ψ·advantages], with advantages [N, A].
+        """Return (F + damping·I)† g for the gradient g = E_ν[ψ·advantages], with advantages [N, A].
 
         It is the least-squares fit of the advantages by the scores. Where the policy is not one
         softmax, they are [N], for the `actions` that F was made from. `start` is a direction that
@@ -82,15 +91,15 @@ class Fisher(Operator):
         if not math.isfinite(target.sum()):
             target = torch.where(self.pairs.support, target, 0.0)
             check.require_finite(target, "advantages")
-        settings = Settings.checked(damping, tol, max_iterations)
-        solver = solver or self.solver
-        return choice.fit(self, target.contiguous(), settings, solver, start)
+        options = SolveOptions.checked(damping, tol, max_iterations)
+        system = LinearSystem(self, target.contiguous(), options, start)
+        return find_solver(solver or self.solver)(system)
 
     def _eigenvalues(self) -> Tensor:
         return spectrum_of(self.to_dense())
 
 
 def spectrum_of(gram: Tensor) -> Tensor:
-    """The eigenvalues of a positive semidefinite matrix, or of a batch, without rounding noise."""
+    """Return the eigenvalues of positive semidefinite matrices, with rounding noise set to 0."""
     values = torch.linalg.eigvalsh(gram)
     return values.masked_fill_(values <= values.shape[-1] * check.EPS * values[..., -1:], 0.0)

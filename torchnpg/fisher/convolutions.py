@@ -19,7 +19,7 @@ _aten = torch.ops.aten
 
 
 def with_tangents(module: nn.Module, forward: Callable[[], Tensor]) -> Tensor:
-    """`forward()`, with each 2-D convolution in it replaced."""
+    """Return `forward()`, computed with each 2-D convolution replaced by the fast one."""
     if any(isinstance(part, nn.Conv2d) for part in module.modules()):
         for layout in (torch.channels_last, torch.contiguous_format):
             try:
@@ -37,10 +37,10 @@ class _Replace(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.conv2d:
-            given: dict[str, Any] = dict(_DEFAULTS)
-            given |= dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
-            x, weight, bias, *sizes, groups = (given[name] for name in _ARGUMENTS)
-            if x.ndim == 4 and not isinstance(given["padding"], str):
+            arguments: dict[str, Any] = dict(_DEFAULTS)
+            arguments |= dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
+            x, weight, bias, *sizes, groups = (arguments[name] for name in _ARGUMENTS)
+            if x.ndim == 4 and not isinstance(arguments["padding"], str):
                 sizes = [[size] * 2 if isinstance(size, int) else list(size) for size in sizes]
                 x, weight = (t.contiguous(memory_format=self.layout) for t in (x, weight))
                 return _Convolution.apply(x, weight, bias, (*sizes, False, [0, 0], groups))
@@ -66,8 +66,10 @@ class _Transposed(torch.autograd.Function):
         ctx.save_for_backward(x, weight)
         ctx.options = options
         ctx.set_materialize_grads(False)
-        found = _aten.convolution_backward(u, x, weight, weight.shape[:1], *options, wanted)
-        return tuple(part if needed else None for part, needed in zip(found, wanted, strict=True))
+        gradients = _aten.convolution_backward(u, x, weight, weight.shape[:1], *options, wanted)
+        return tuple(
+            part if needed else None for part, needed in zip(gradients, wanted, strict=True)
+        )
 
     @staticmethod
     def backward(ctx: Any, of_x: Any, of_weight: Any, of_bias: Any) -> Any:

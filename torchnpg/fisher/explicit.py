@@ -20,7 +20,7 @@ _TILE = 224  # rows of F in one matrix product
 
 
 class ExplicitFisher(MatrixFreeFisher):
-    """Keeps the score matrix Ψ, which is F's factor, and forms F from it on demand.
+    """F through its stored score matrix Ψ, from which F itself is formed on demand.
 
     Ψ is formed once a solver is going to iterate on it. A single product does without. So does a
     network whose form was left to us, if products through it cost less: `form` then says so.
@@ -43,8 +43,9 @@ class ExplicitFisher(MatrixFreeFisher):
         return costs.by_scores(self.pairs.pi.shape, self.shape[0], products)
 
     def dense_cost(self, products: float) -> float:
-        (N, K), own = self.pairs.pi.shape, self._jacobian
-        by_layers = isinstance(own, Perceptron) and own.is_compact  # which sums over K first
+        N, K = self.pairs.pi.shape
+        # A compact perceptron sums over a state's K pairs before it forms F.
+        by_layers = isinstance(self._jacobian, Perceptron) and self._jacobian.is_compact
         return costs.by_matrix((N, 2 + K // 10 if by_layers else K), self.shape[0], products)
 
     def store(self, products: float = math.inf) -> None:
@@ -113,7 +114,7 @@ class ExplicitFisher(MatrixFreeFisher):
 
 
 class AccumulatedFisher(ExplicitFisher):
-    """For so many states that Ψ is too large to keep: keeps F itself, and runs CG on it."""
+    """F as a stored matrix, for so many states that the score matrix Ψ is too large to keep."""
 
     offers = frozenset({"matrix"})
     _matrix: Tensor | None = None

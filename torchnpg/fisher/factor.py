@@ -22,7 +22,7 @@ _CHUNK_ENTRIES = 2**22
 
 
 class Rows:
-    """K combinations of each counted state's rows √ν·c, with the same Gram matrix.
+    """The rows of F's factor: K combinations of each counted state's √ν·c, with the same F.
 
     An exact F drops the rows that its family can spare. A sampled F keeps those that were drawn.
     """
@@ -37,11 +37,11 @@ class Rows:
         self.count = self.width * len(self.states)
 
     def vectors(self) -> Tensor:
-        """The c of each row, [K, n, D]."""
+        """Return the vector c of each row, [K, n, D]."""
         return self._combined(self._pairs.vectors(self.states))
 
     def targets(self, target: Tensor) -> Tensor:
-        """The b [K·n] for which Bᵀb = Σ ν ψ·target."""
+        """Return the b [K·n] for which Bᵀb = Σ ν ψ·target."""
         return self._combined(target[self.states, :, None]).view(-1)
 
     def _combined(self, rows: Tensor) -> Tensor:
@@ -50,8 +50,8 @@ class Rows:
             rows = self._family.reflect(rows.unflatten(1, self._family.shares.shape[1:]))
             rows = rows.flatten(1, 2)
         order = self._kept.byte().argsort(dim=1, descending=True, stable=True)[:, : self.width]
-        own = torch.arange(len(rows), device=rows.device)
-        return (rows[own, order.T] * self._kept[own, order.T, None]).contiguous()
+        states = torch.arange(len(rows), device=rows.device)
+        return (rows[states, order.T] * self._kept[states, order.T, None]).contiguous()
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Layer:
         return (self.deltas * (change if self.bias is None else change + parts[self.bias])).sum(2)
 
     def row_squares(self) -> Tensor:
-        """Its part of the kernel's diagonal, [K, n]."""
+        """Return this layer's part of the kernel's diagonal, [K, n]."""
         inputs = 0.0 if self.weight is None else self.inputs.square().sum(1)
         return self.deltas.square().sum(2) * (inputs + float(self.bias is not None))
 
@@ -85,7 +85,7 @@ class Layer:
 
 @dataclass(frozen=True)
 class Factor:
-    """B [K·n, P].
+    """The factor B [K·n, P], held layer by layer.
 
     Attributes:
         pull: u ↦ Jᵀu by plain autograd, on the forward pass that the layers were read from.
@@ -101,8 +101,11 @@ class Factor:
 
     @classmethod
     def of(cls, logits: Logits, rows: Rows) -> "Factor":
-        """A layer is kept only if its formula gives what autograd gives, on a random probe. One
-        that is shared, applied twice or applied along a sequence is left to the scores."""
+        """Build the factor from one forward pass and a backward pass for each row of a state.
+
+        A layer is kept only if its formula agrees with autograd on a random probe. The scores of a
+        layer that is shared, applied twice or applied along a sequence are formed in full instead.
+        """
         states, vectors = rows.states, rows.vectors()
         output, pull, candidates = _linear_layers(logits, states, vectors)
         mix = probe(vectors.shape[:2], vectors.device)
@@ -130,7 +133,7 @@ class Factor:
         return sum(self.logits.theta[i].numel() for i in self.rest)
 
     def take(self, index: Tensor) -> "Factor":
-        """The rows of some of the states."""
+        """Return the factor that has the rows of these states alone."""
         layers = [
             replace(x, inputs=x.inputs[index], deltas=x.deltas[:, index]) for x in self.layers
         ]
@@ -139,7 +142,8 @@ class Factor:
         )
 
     def in_float32(self, scale: Tensor) -> "Factor":
-        """With each row times its `scale` [K, n]. It serves for the kernel of `layers` alone."""
+        """Return a copy with each row times its `scale` [K, n], for the kernel of
+        `layers` alone."""
         layers = [
             replace(x, inputs=x.inputs.float(), deltas=(x.deltas * scale[:, :, None]).float())
             for x in self.layers
@@ -147,7 +151,7 @@ class Factor:
         return replace(self, vectors=self.vectors.float(), layers=layers)
 
     def times(self, vector: Tensor) -> Tensor:
-        """B v."""
+        """Return B v."""
         parts, result = unflatten(vector, self.logits.theta), vector.new_zeros(self.count)
         for layer in self.layers:
             result += layer.times(parts).view(-1)
@@ -156,7 +160,7 @@ class Factor:
         return result
 
     def transposed(self, u: Tensor) -> Tensor:
-        """Bᵀu."""
+        """Return Bᵀu."""
         theta, parts = self.logits.theta, {}
         if self.rest:
             pulled = unflatten(u @ self._scores, [theta[i] for i in self.rest])
@@ -168,7 +172,9 @@ class Factor:
         )
 
     def kernel(self, other: "Factor | None" = None) -> Tensor:
-        """B B_otherᵀ. Of its own kernel BBᵀ, only the lower triangle is sure to be filled."""
+        """Return B B_otherᵀ. Of the kernel BBᵀ itself, only the lower triangle is sure to be
+        filled.
+        """
         right, (K, n) = other or self, self.vectors.shape[:2]
         if self.rest:
             kernel = self._scores @ right._scores.T
@@ -189,30 +195,30 @@ class Factor:
         scores, length = self.vectors.new_empty((K, n, self.rest_size)), _CHUNK_ENTRIES // K
         for index in torch.arange(n, device=scores.device).split(length // self.rest_size + 1):
             vectors = self.vectors[:, index].transpose(0, 1)
-            found = self.logits.pull_back(self.states[index], vectors, self.rest)
-            scores[:, index] = found.transpose(0, 1)
+            chunk = self.logits.pull_back(self.states[index], vectors, self.rest)
+            scores[:, index] = chunk.transpose(0, 1)
         return scores.flatten(0, 1)
 
 
 def _linear_layers(
     logits: Logits, states: Tensor, vectors: Tensor
 ) -> tuple[Tensor, Any, list[Layer]]:
-    """One forward pass: its output, `Factor.pull`, and the layers that it calls."""
+    """Run one forward pass, and return its output, `Factor.pull` and the layers that it calls."""
     leaves = [p.detach().requires_grad_() for p in logits.theta]
-    with torch.enable_grad(), _LinearCalls(leaves) as watch:
+    with torch.enable_grad(), _LinearCalls(leaves) as recorder:
         output = logits(leaves)
-    calls = {places: call for places, call in watch.calls.items() if len(call[1]) == len(output)}
+    calls = {places: call for places, call in recorder.calls.items() if len(call[1]) == len(output)}
     seeds = (torch.zeros_like(output).index_put_((states,), c) for c in vectors if calls)
     pulled = [gradients(output, [z for _, z in calls.values()], seed) for seed in seeds]
     layers = [
-        Layer(weight, bias, h[states], torch.stack([own[i][states] for own in pulled]))
+        Layer(weight, bias, h[states], torch.stack([deltas[i][states] for deltas in pulled]))
         for i, ((weight, bias), (h, _)) in enumerate(calls.items())
     ]
     return output, partial(gradients, output, leaves), layers
 
 
 class _LinearCalls(TorchFunctionMode):
-    """Notes the input and output of each linear map of a batch [N, in] by trainable parameters."""
+    """Records the input and output of each linear map of a batch [N, in] by trainable weights."""
 
     def __init__(self, leaves: list[Tensor]) -> None:
         super().__init__()
@@ -223,9 +229,9 @@ class _LinearCalls(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if func is not torch.nn.functional.linear or not result.requires_grad:
             return result
-        given = dict(zip(("input", "weight", "bias"), args, strict=False)) | (kwargs or {})
-        places = self.place.get(id(given["weight"])), self.place.get(id(given.get("bias")))
+        arguments = dict(zip(("input", "weight", "bias"), args, strict=False)) | (kwargs or {})
+        places = self.place.get(id(arguments["weight"])), self.place.get(id(arguments.get("bias")))
         if places == (None, None) or result.ndim != 2:
             return result
-        self.calls[places] = given["input"].detach(), result
+        self.calls[places] = arguments["input"].detach(), result
         return result.clone()  # the next layer may work in place

@@ -14,7 +14,7 @@ from torchnpg.fisher.explicit import AccumulatedFisher, ExplicitFisher
 from torchnpg.fisher.jacobians import Logits, NetworkLogits, TableLogits, logits_of
 from torchnpg.fisher.matrix_free import MatrixFreeFisher
 from torchnpg.fisher.operator import Pairs
-from torchnpg.fisher.solvers.choice import SOLVERS
+from torchnpg.fisher.solvers.registry import SolverLike, find_solver
 from torchnpg.fisher.tabular import BlockFisher
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.validation import checked_distribution, checked_mask
@@ -32,7 +32,7 @@ _ACCUMULATED_PARAMETERS = 2048  # up to here, forming F costs no more than a few
 def fisher(
     mdp: MDP, policy: nn.Module, *, form: str = "auto", samples: int | None = None, seed: int = 0
 ) -> Fisher:
-    """F = E_{s∼d_ρ^π, a∼π} [∇log π(a|s) ∇log π(a|s)ᵀ], eq. (14).
+    """Return F = E_{s∼d_ρ^π, a∼π} [∇log π(a|s) ∇log π(a|s)ᵀ], eq. (14).
 
     Args:
         form: "explicit", "matrix_free", or "auto" for explicit while that is practical.
@@ -51,7 +51,7 @@ def module_fisher(
     actions: Any = None,
     mask: Any = None,
     form: str = "auto",
-    solver: str = "auto",
+    solver: SolverLike = "auto",
     output: str = "logits",
 ) -> Fisher:
     """The Fisher matrix of a network's action distributions on a batch, with no MDP.
@@ -83,7 +83,8 @@ def module_fisher(
             family = _Scores(family.pull(taken).view(len(z), 1, -1))
     pairs = Pairs(family, weights, weights > 0, chosen)
     F = in_form(pairs, NetworkLogits(net, observations, output), form)
-    F.solver = check.one_of(solver, "solver", SOLVERS)
+    find_solver(solver)
+    F.solver = solver
     return F
 
 
@@ -112,20 +113,28 @@ class _Scores(Factored):
 def softmax_fisher(
     net: nn.Module, inputs: Any, log_pi: Tensor, weights: Tensor, form: str, output: str = "logits"
 ) -> Fisher:
-    """`module_fisher` for checked inputs, and the net's own `log_pi` [N, A], -inf where masked."""
+    """Return the Fisher matrix of a net whose log π [N, A] at these checked inputs is known."""
     pairs = Pairs(Categorical(log_pi[:, None]), weights, weights > 0)
     return in_form(pairs, NetworkLogits(net, inputs, output), form)
 
 
 @untracked
-def log_policy(mdp: MDP, policy: nn.Module) -> Tensor:
-    """policy(), if it is a softmax policy of this MDP."""
+def log_policy(mdp: MDP, policy: nn.Module, allow_zeros: bool = False) -> Tensor:
+    """Return `policy()`, after checking that it is log π [S, A] of a softmax policy of this MDP.
+
+    With `allow_zeros`, an allowed action may have probability 0.
+    """
     if not isinstance(policy, nn.Module):
         raise ValueError(f"policy must be a torch module, got {type(policy).__name__}")
     log_pi = policy().double().contiguous()
     check.require_shape(log_pi, tuple(mdp.mask.shape), "policy()", "[S, A]")
-    if not torch.equal(log_pi > -math.inf, mdp.mask):
-        (row,) = check.first(((log_pi > -math.inf) != mdp.mask).view(-1))
+    if torch.equal(log_pi > -math.inf, mdp.mask):
+        return log_pi
+    wrong = (log_pi > -math.inf) != mdp.mask
+    if allow_zeros:
+        wrong &= log_pi != -math.inf
+    if wrong.any():
+        (row,) = check.first(wrong.view(-1))
         raise ValueError(
             f"policy() is {check.describe(log_pi.reshape(-1)[row])} at {mdp.describe_pair(row)}. "
             "It must be finite where the action is allowed, and -inf where it is masked"
@@ -140,6 +149,7 @@ def fisher_at(
     samples: int | None,
     generator: torch.Generator,
 ) -> Fisher:
+    """Return the Fisher matrix of a policy that has been evaluated already."""
     mdp, family = evaluation.mdp, Categorical(evaluation.log_pi.unsqueeze(1))
     family.shares = evaluation.pi.unsqueeze(1)  # as it would compute them
     d = evaluation.visitation
@@ -151,6 +161,7 @@ def fisher_at(
 
 
 def in_form(pairs: Pairs, logits: Logits, form: str) -> Fisher:
+    """Return F in the form that was asked for. "auto" is explicit wherever that is practical."""
     F: Fisher = MatrixFreeFisher(pairs, logits)
     if check.one_of(form, "form", FORMS) != "matrix_free":
         if isinstance(logits, TableLogits):

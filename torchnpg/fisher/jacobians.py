@@ -36,7 +36,7 @@ _AGREEMENT = {torch.float64: 1e-10, torch.float32: 1e-4}
 
 
 class Logits:
-    """Any module that returns logits [N, A] when called with no arguments."""
+    """The output of any module that returns logits [N, A] when it is called with no arguments."""
 
     features: Tensor | None = None  # [N, A, P], if the logits are features @ θ
 
@@ -62,7 +62,7 @@ class Logits:
     @cached_property
     @tracked
     def graph(self) -> tuple[list[Tensor], Tensor]:
-        """θ as leaves, and the logits as a function of them."""
+        """The parameters θ as autograd leaves, and the logits as a function of them."""
         leaves = [p.detach().requires_grad_() for p in self.theta]
         # The other kernels of attention can be differentiated only once.
         with sdpa_kernel(SDPBackend.MATH) if not is_stock(self.module) else nullcontext():
@@ -72,30 +72,30 @@ class Logits:
         return self(leaves)
 
     def transposed(self, u: Tensor) -> list[Tensor]:
-        """Jᵀu for u [N, A], by plain autograd: one tensor for each parameter."""
+        """Return Jᵀu for u [N, A] by plain autograd, as one tensor for each parameter."""
         leaves, output = self.graph
         return gradients(output, leaves, u)
 
     def pull_back(self, states: Tensor, vectors: Tensor, only: list[int] | None = None) -> Tensor:
-        """J(s)ᵀ c for each of `states` [n] and each c in its `vectors` [n, K, A]: [n, K, P].
+        """Return J(s)ᵀc [n, K, P] for each of `states` [n] and each c in its `vectors` [n, K, A].
 
         With `only`, the columns are those of these parameters alone.
         """
         leaves, output = self.graph
-        wanted, found = [leaves[i] for i in only or range(len(leaves))], []
-        for state, own in zip(states, vectors, strict=True):
-            for c in own:
+        wanted, scores = [leaves[i] for i in only or range(len(leaves))], []
+        for state, state_vectors in zip(states, vectors, strict=True):
+            for c in state_vectors:
                 u = torch.zeros_like(output)
                 u[state] = c
-                found.append(flatten(gradients(output, wanted, u)))
-        return torch.stack(found).view(*vectors.shape[:2], -1)
+                scores.append(flatten(gradients(output, wanted, u)))
+        return torch.stack(scores).view(*vectors.shape[:2], -1)
 
     def _substitutes(self, theta: Sequence[Tensor]) -> list[tuple[Tensor, Tensor]]:
         return list(zip(self.originals, theta, strict=True))
 
 
 class _Direct(Logits):
-    """Stands for `whole`, at the same parameters, without a call of its module."""
+    """Computes the logits of `whole`, at the same parameters, without calling its module."""
 
     def __init__(self, whole: Logits) -> None:
         self.module, self.originals, self.theta = whole.module, whole.originals, whole.theta
@@ -131,8 +131,8 @@ class LinearLogits(_Direct):
         # of the state alone exactly 0, where it would leave rounding noise for CG to fit.
         features = self.features[states]
         reference = vectors.abs().sum(1).argmax(1)
-        own = torch.arange(len(states), device=features.device)
-        return vectors @ (features - features[own, reference][:, None])
+        each_state = torch.arange(len(states), device=features.device)
+        return vectors @ (features - features[each_state, reference][:, None])
 
 
 class NetworkLogits(Logits):
@@ -161,12 +161,12 @@ class NetworkLogits(Logits):
     def pull_back(self, states: Tensor, vectors: Tensor, only: list[int] | None = None) -> Tensor:
         only = only or list(range(len(self.theta)))
 
-        def one_state(observation: Observations, own: Tensor) -> Any:
+        def one_state(observation: Observations, state_vectors: Tensor) -> Any:
             def logits(varied: dict[int, Tensor]) -> Tensor:
                 theta = [varied.get(i, p) for i, p in enumerate(self.theta)]
                 return self._at(theta, rows(observation, None))[0]
 
-            return vmap(vjp(logits, {i: self.theta[i] for i in only})[1])(own)[0]
+            return vmap(vjp(logits, {i: self.theta[i] for i in only})[1])(state_vectors)[0]
 
         try:
             with warnings.catch_warnings(), sdpa_kernel(SDPBackend.MATH):
@@ -190,7 +190,7 @@ class NetworkLogits(Logits):
 
 
 class NeuralLogits(Logits):
-    """A `NeuralPolicy`. Its bare network is checked only once a solver has a use for it."""
+    """The logits of a `NeuralPolicy`, whose bare network is verified only if a solver needs it."""
 
     def __init__(self, policy: NeuralPolicy, mask: Tensor) -> None:
         super().__init__(policy)
@@ -210,7 +210,7 @@ class NeuralLogits(Logits):
 
 @tracked
 def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
-    """The fastest description of the policy that matches it here, in value and in derivative."""
+    """Return the fastest way to compute the policy that matches its value and its derivative."""
     if isinstance(policy, NeuralPolicy):
         inside = [id(p) for p in policy.net.parameters() if p.requires_grad]
         if inside == list(map(id, trainable(policy))):
@@ -242,14 +242,15 @@ def _same_policy(fast: Logits, whole: Logits, mask: Tensor) -> bool:
 
 
 def agree(fast: Tensor, plain: Tensor, scale: Any = 0.0) -> bool:
-    """Whether two routes to one result differ by no more than rounding, relative to `scale`."""
+    """Return whether two computations of one result differ only by rounding, relative to
+    `scale`."""
     fast, plain = fast.detach(), plain.detach()
     rounding = max(_AGREEMENT[fast.dtype], _AGREEMENT[plain.dtype])
     return bool((fast - plain).norm() <= rounding * (plain.norm() + scale))
 
 
 def gradients(output: Tensor, inputs: Sequence[Tensor], u: Tensor | None = None) -> list[Tensor]:
-    """The graph is kept, and an input that the output does not depend on gets zeros."""
+    """Return the gradients of Σ u·output, with zeros for unused inputs. The graph is kept."""
     if not output.requires_grad:
         return [torch.zeros_like(x) for x in inputs]
     seed = (
@@ -258,26 +259,32 @@ def gradients(output: Tensor, inputs: Sequence[Tensor], u: Tensor | None = None)
     return dense(backward([output], inputs, [seed]), inputs)
 
 
-def dense(found: Sequence[Any], inputs: Sequence[Tensor]) -> list[Tensor]:
-    """What `backward` found for these inputs, with zeros for None."""
+def dense(results: Sequence[Any], inputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return the results of `backward` as dense tensors, with zeros in the place of None."""
     return [
         torch.zeros_like(x) if part is None else part.detach().to_dense()
-        for x, part in zip(inputs, found, strict=True)
+        for x, part in zip(inputs, results, strict=True)
     ]
 
 
+@torch.enable_grad()
 def backward(
     outputs: Sequence[Tensor],
     inputs: Sequence[Tensor],
     seeds: Sequence[Tensor],
     create_graph: bool = False,
 ) -> Sequence[Any]:
-    """`torch.autograd.grad`, with the graph kept and None for an unused input. That function
-    imports SymPy to check the shape of a seed, which takes longer than a small run."""
-    options = {"allow_unreachable": True, "accumulate_grad": False}
-    engine: Any = torch.autograd.Variable._execution_engine
-    return engine.run_backward(
-        tuple(outputs), tuple(seeds), True, create_graph, tuple(inputs), **options
+    """Return the gradients of Σ seed·output, with None for unused inputs. The graph is kept.
+
+    The sum is formed here because `torch.autograd.grad` imports SymPy when it is given the seeds
+    themselves, and that takes longer than a small run.
+    """
+    terms = [(output * seed).sum() for output, seed in zip(outputs, seeds, strict=True)]
+    total = sum(terms[1:], terms[0]) if terms else torch.zeros(())
+    if not total.requires_grad:
+        return [None] * len(inputs)
+    return torch.autograd.grad(
+        total, inputs, retain_graph=True, create_graph=create_graph, allow_unused=True
     )
 
 

@@ -19,10 +19,10 @@ class OnceDifferentiable(ValueError):
 
 class Linearization(Protocol):
     def forward(self, vector: Tensor) -> Tensor:
-        """J v: [P] → [N, D]."""
+        """Return J v [N, D] for v [P]."""
 
     def backward(self, u: Tensor) -> Tensor:
-        """Jᵀu: [N, D] → [P]."""
+        """Return Jᵀu [P] for u [N, D]."""
 
 
 def linearize(logits: Logits) -> Linearization:
@@ -30,7 +30,7 @@ def linearize(logits: Logits) -> Linearization:
 
 
 class Autograd:
-    """Jᵀu is a backward pass. It is linear in u, so J v is a backward pass through that one."""
+    """The Jacobian by autograd. Jᵀu is a backward pass, and J v is a backward pass through it."""
 
     def __init__(self, logits: Logits) -> None:
         self.logits = logits
@@ -52,7 +52,7 @@ class Autograd:
     @cached_property
     @tracked
     def _transpose(self) -> tuple[Tensor, dict[int, Tensor]]:
-        """Jᵀu as a function of u."""
+        """A probe u, and Jᵀu as a differentiable function of it."""
         u = (probe(self.output.shape, self.output.device) * self.output.isfinite()).requires_grad_()
         try:
             parts = backward([self.output], self.theta, [u], create_graph=True)
@@ -65,8 +65,11 @@ class Autograd:
         return u, pulled
 
     def _require_transposes(self, u: Tensor, pulled: dict[int, Tensor]) -> None:
-        """A backward pass that leaves the graph, as one in NumPy does, would lose terms in silence.
-        So uᵀ(J v) is compared with (Jᵀu)ᵀv on a probe."""
+        """Compare uᵀ(J v) with (Jᵀu)ᵀv on a probe.
+
+        A backward pass that leaves the graph, as one in NumPy does, would otherwise lose terms in
+        silence.
+        """
         v = probe((self.logits.size,), u.device, seed=1).to(self.logits.dtype)
         moved, along = self._through(u, pulled, v), unflatten(v, self.theta)
         back = torch.stack([(part * along[i]).sum() for i, part in pulled.items()]).sum()

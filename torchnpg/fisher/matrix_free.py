@@ -10,7 +10,7 @@ from torchnpg.fisher.linearization import Linearization, linearize
 
 
 class MatrixFreeFisher(Fisher):
-    """Ψ = cᵀJ, where J is the Jacobian of the network's output and c the family's rows."""
+    """F through products with Ψ = cᵀJ, for the network's Jacobian J and the family's rows c."""
 
     form = "matrix-free"
     offers = frozenset({"scores"})

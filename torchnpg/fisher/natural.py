@@ -15,6 +15,7 @@ from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.forms import fisher_at, log_policy
 from torchnpg.fisher.jacobians import flatten, gradients
 from torchnpg.fisher.solvers.cg import CGResult
+from torchnpg.fisher.solvers.registry import SolverLike
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import call_pure, trainable
 from torchnpg.policies.softmax import Policy
@@ -28,7 +29,7 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-14, 1e-6  # times the trace of F
 
 @tracked
 def policy_gradient(mdp: MDP, policy: nn.Module, tau: float, *, reference: Any = None) -> Tensor:
-    """∇V_τ(ρ) = E_{s∼d, a∼π} [∇log π(a|s) A_τ(s, a)] / (1 − γ), eq. (90). Flat [P]."""
+    """Return ∇V_τ(ρ) = E_{s∼d, a∼π} [∇log π(a|s) A_τ(s, a)] / (1 − γ) of eq. (90), flat [P]."""
     evaluation, policy = evaluated(mdp, policy, tau, reference)
     return gradient_at(evaluation, evaluation.q, policy)
 
@@ -40,7 +41,7 @@ def natural_gradient(
     tau: float,
     *,
     damping: float | str = 0.0,
-    solver: str = "auto",
+    solver: SolverLike = "auto",
     reference: Any = None,
     form: str = "auto",
     samples: int | None = None,
@@ -48,16 +49,17 @@ def natural_gradient(
     cg_tol: float | None = None,
     cg_iterations: int | None = None,
 ) -> CGResult:
-    """F†∇V_τ(ρ), the direction of eq. (15): the solution of F w = ∇V_τ that has the least norm.
+    """Return F†∇V_τ(ρ), the direction of eq. (15): the least-norm solution of F w = ∇V_τ.
 
-    `form`, `samples` and `seed` are those of `fisher`; with `samples` the gradient is averaged over
-    the same pairs. `cg_tol` and `cg_iterations` are those of `conjugate_gradient`, and `reference`
-    that of `evaluate`. Warns if the solve stops short, or if its answer cannot be vouched for.
+    `form`, `samples` and `seed` are those of `fisher`. With `samples`, the gradient is averaged
+    over the same pairs as F. `cg_tol` and `cg_iterations` are those of `conjugate_gradient`, and
+    `reference` is that of `evaluate`. It warns if the solve stops short or cannot be verified.
 
     Args:
         damping: solve with F + damping·I. "auto" makes it shrink with the advantages.
         solver: "auto"; "cg" for plain conjugate gradients on the unscaled F; "pinv" for
-            `torch.linalg.pinv(F) @ g`; or "dual" to solve over state-action pairs.
+            `torch.linalg.pinv(F) @ g`; "dual" to solve over state-action pairs; the approximations
+            "kfac" and "diagonal"; or your own function `(F, gradient, damping) -> direction`.
     """
     evaluation, policy = evaluated(mdp, policy, tau, reference)
     F = fisher_at(evaluation, policy, form, samples, generator_for(mdp.device, seed))
@@ -71,7 +73,7 @@ def natural_gradient(
 def evaluated(
     mdp: MDP, policy: nn.Module, tau: float, reference: Any
 ) -> tuple[Evaluation, nn.Module]:
-    """The policy's evaluation in the shaped problem, and the policy under that problem's mask."""
+    """Evaluate the policy on the reward r + τ log π_ref, and mask what the reference rules out."""
     objective, tau = Objective(mdp, reference), check.nonnegative(tau, "tau")
     if objective.mdp is not mdp and isinstance(policy, Policy):
         policy = copy.copy(policy)  # it shares the parameters
@@ -80,7 +82,8 @@ def evaluated(
 
 
 def damping_for(F: Fisher, target: Tensor, damping: float | str, boost: float = 1.0) -> float:
-    """λ itself, or for "auto" a share of E_ν[target²], which falls to 0 with the error."""
+    """Return the damping λ. For "auto" it is a share of E_ν[target²], which falls with
+    the error."""
     if not isinstance(damping := check.damping(damping), str):
         return damping
     size = F.norm_estimate(F.pairs.nu.sqrt()) ** 2  # about the trace of F
@@ -89,9 +92,9 @@ def damping_for(F: Fisher, target: Tensor, damping: float | str, boost: float = 
 
 
 def scaled_advantage(evaluation: Evaluation, q: Tensor) -> Tensor:
-    """A_τ/(1 − γ), eq. (61), for the given estimate of Q. Finite where masked."""
+    """Return A_τ/(1 − γ) of eq. (61) for this estimate of Q. Masked entries are finite."""
     advantage = finite(centred(q)).sub_(finite(evaluation.log_pi), alpha=evaluation.tau)
-    return deviation(advantage, evaluation.pi).div_(1 - evaluation.mdp.gamma)
+    return deviation(advantage, evaluation.pi).div_(evaluation.mdp.discounting.scale)
 
 
 @torch.enable_grad()
@@ -104,14 +107,16 @@ def gradient_at(evaluation: Evaluation, q: Tensor, policy: nn.Module) -> Tensor:
 
 
 def warn_if_short(result: CGResult) -> CGResult:
-    if not result.converged:
-        message = f"conjugate gradients stopped short ({result.status}); see the result's residual"
-        if result.status == "unverified":
-            message = (
-                "this direction cannot be vouched for: F is too ill-conditioned for float64, so it "
-                "may be far from the natural gradient although its residual is small. Set damping"
-                + ", or use solver='auto'"
-                * (result.solver in ("cg", "pinv"))
-            )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    """Warn if a solve that aimed at the exact direction did not reach it."""
+    if result.status in ("converged", "approximate"):
+        return result
+    message = f"conjugate gradients stopped short ({result.status}); see the result's residual"
+    if result.status == "unverified":
+        message = (
+            "this direction cannot be verified: F is too ill-conditioned for float64, so it "
+            "may be far from the natural gradient although its residual is small. Set damping"
+        )
+        if result.solver in ("cg", "pinv"):
+            message += ", or use solver='auto'"
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return result

@@ -1,4 +1,4 @@
-"""What a solver may ask of F, whatever its form.
+"""The operations on F that a solver may use, whatever form F is stored in.
 
 With Ψ [N·K, P] the rows Jᵀc of a family's factor, and ν [N, K] their weights,
 
@@ -30,12 +30,14 @@ _TINY = torch.finfo(torch.float64).tiny
 
 @dataclass(frozen=True)
 class Pairs:
-    """What the expectation in eq. (14) is over: ν = weights·shares, or weights·chosen.
+    """The pairs that eq. (14) averages over, with their weights ν = weights·shares.
+
+    If actions were sampled, ν = weights·chosen.
 
     Attributes:
         visited: [N], the states whose weight is positive in exact arithmetic.
         chosen: the frequency of each pair within its state, if actions were sampled.
-        exact_log_weights: for weights that are accurate in absolute terms only.
+        exact_log_weights: returns log(weights), if small weights have lost their digits.
     """
 
     family: Factored
@@ -63,7 +65,7 @@ class Pairs:
 
     @cached_property
     def support(self) -> Tensor:
-        """Where ν > 0 in exact arithmetic; the computed ν may have underflowed."""
+        """True where ν > 0 in exact arithmetic, even if the computed ν has underflowed."""
         return (self.allowed if self.chosen is None else self.chosen > 0) & self.visited[:, None]
 
     @cached_property
@@ -72,37 +74,37 @@ class Pairs:
 
     @cached_property
     def log_nu(self) -> Tensor:
-        """Finite on the support, where a weight that has underflowed counts as the least float."""
+        """log ν, in which a weight that has underflowed counts as the least positive float."""
         log_share = self.log_pi if self.chosen is None else self.chosen.log()
         return self.weights.clamp(min=_TINY).mul_(self.visited).log_().unsqueeze(1) + log_share
 
     @cached_property
     def counted(self) -> Tensor:
-        """[N]: the states that add to F. One with a single action has a score of 0."""
+        """True for the states [N] that add to F. A state with a single action has a score of 0."""
         return self.support.any(1) & (self.allowed & ~self.family.spare.flatten(1)).any(1)
 
     @cached_property
     def span(self) -> float:
-        """log(largest ν / least ν) over those rows: how saturated the policy is."""
+        """log(largest ν / least ν) over the counted states, which says how saturated π is."""
         logs = self.log_nu[self.support & self.counted[:, None]]
         return (logs.max() - logs.min()).item() if len(logs) else 0.0
 
     def along(self, change: Tensor) -> Tensor:
-        """cᵀ·change for each pair, for a change [N, D] of the network's output."""
+        """Return cᵀ·change for each pair, for a change [N, D] of the network's output."""
         return self.family.along(change.reshape(self.family.z.shape)).flatten(1)
 
     def pull(self, u: Tensor) -> Tensor:
-        """Σ u·c in each state: [N, K] → [N, D]."""
+        """Return Σ u·c in each state, which maps [N, K] to [N, D]."""
         return self.family.pull(u.reshape(self.family.shares.shape)).flatten(1)
 
     def vectors(self, states: Tensor) -> Tensor:
-        """The c of these states, [n, K, D]. Independent parts are blocks."""
+        """Return the rows c of these states, [n, K, D]. Independent parts are diagonal blocks."""
         blocks = self.family[states].factor().permute(0, 2, 3, 1)
         return torch.diag_embed(blocks, dim1=1, dim2=3).flatten(3).flatten(1, 2)
 
 
 class Operator(ABC):
-    """Vectors are flat, over the trainable parameters in `parameters()` order."""
+    """F as a linear map on flat vectors, over the trainable parameters in `parameters()` order."""
 
     form: str
     # What a solver can count on: "scores", if products with Ψ cost no more than those with F;
@@ -114,42 +116,47 @@ class Operator(ABC):
         self.pairs, self.logits = pairs, logits
         self.shape = (logits.size, logits.size)
 
+    @property
+    def factored(self) -> bool:
+        """Whether products with the score matrix Ψ cost no more than products with F."""
+        return "scores" in self.offers
+
     @abstractmethod
     def scores_times(self, vector: Tensor) -> Tensor:
-        """Ψ v [N, K] for a float64 v [P]. For a softmax, how each allowed log π changes along v."""
+        """Return Ψ v [N, K] for a float64 v [P]. For a softmax, that is log π's change along v."""
 
     @abstractmethod
     def times_scores(self, weights: Tensor) -> Tensor:
-        """Ψᵀ u: [N, K] → [P]."""
+        """Return Ψᵀ u [P] for u [N, K]."""
 
     def times(self, vector: Tensor) -> Tensor:
-        """F v, eq. (14)."""
+        """Return F v, with F as in eq. (14)."""
         return self.times_scores(self.pairs.nu * self.scores_times(vector))
 
     def gradient(self, target: Tensor) -> Tensor:
-        """Σ ν ψ·target, eq. (90)."""
+        """Return Σ ν ψ·target, which is the policy gradient of eq. (90)."""
         return self.times_scores(self.pairs.nu * target)
 
     def curvature(self, vector: Tensor) -> float:
-        """vᵀF v."""
+        """Return vᵀF v."""
         return (self.pairs.nu * self.scores_times(vector).square()).sum().item()
 
     def store(self, products: float = math.inf) -> None:  # noqa: B027
-        """Form now what this form keeps, since about so many products are to follow."""
+        """Precompute what this form of F keeps, since about this many products will follow."""
 
     def cost(self, products: float) -> float:
-        """The seconds that `store` and those products take, as `costs` counts them."""
+        """Return the estimated seconds that `store` and this many products take."""
         return products * costs.product(self.pairs.pi.shape, self.shape[0])
 
     def dense_cost(self, products: float) -> float:
-        """The same for `to_dense`, and products with that matrix."""
+        """Return the estimated seconds of `to_dense` and of this many products with its result."""
         return costs.by_matrix(self.pairs.pi.shape, self.shape[0], products)
 
     def blocks(self) -> Iterator[Any]:
         raise NotImplementedError(f"the {self.form} form does not offer blocks")
 
     def to_dense(self) -> Tensor:
-        """F as a matrix [P, P]."""
+        """Return F as a matrix [P, P]."""
         self.require_dense()
         return self._dense()
 
@@ -163,7 +170,7 @@ class Operator(ABC):
         return torch.stack([self.times(column) for column in identity])
 
     def norm_estimate(self, weights: Tensor) -> float:
-        """About the Frobenius norm of diag(weights)·Ψ, from its product with a random vector."""
+        """Estimate the Frobenius norm of diag(weights)·Ψ from its product with a random vector."""
         return (weights * self.scores_times(probe(self.shape[:1], weights.device))).norm().item()
 
     @cached_property

@@ -15,12 +15,13 @@ _ELEMENTWISE = (nn.Tanh, nn.ReLU, nn.GELU, nn.ELU, nn.SiLU, nn.Sigmoid, nn.Leaky
 
 
 class Perceptron:
-    """Each layer's inputs and each activation's slopes, at every state."""
+    """The Jacobian of a perceptron, as each layer's inputs and each activation's slopes."""
 
     @classmethod
     def of(cls, policy: Logits) -> "Perceptron | None":
-        """The fast path, if it gives the network's own logits and derivative."""
-        if not ((logits := policy.network) and _looks_like_one(logits)):
+        """Return the fast path if it gives the network's own logits and derivative, or
+        else None."""
+        if not ((logits := policy.network) and _is_perceptron(logits)):
             return None
         try:
             fast = cls(logits)
@@ -34,11 +35,13 @@ class Perceptron:
     def __init__(self, logits: NetworkLogits) -> None:
         self.theta, self.weights = logits.theta, logits.theta[::2]
         self.inputs, self.slopes = [logits.observations], []
-        bends = list(logits.module.children())[1::2]
-        for weight, bias, bend in zip(self.weights, logits.theta[1::2], bends, strict=False):
+        activations = list(logits.module.children())[1::2]
+        for weight, bias, activation in zip(
+            self.weights, logits.theta[1::2], activations, strict=False
+        ):
             z = torch.addmm(bias, self.inputs[-1], weight.T).requires_grad_()
             with torch.enable_grad():
-                hidden = type(bend).forward(bend, z.clone())  # surely elementwise
+                hidden = type(activation).forward(activation, z.clone())  # surely elementwise
                 self.slopes.append(torch.autograd.grad(hidden.sum(), z)[0].contiguous())
             self.inputs.append(hidden.detach())
         self.buffers = [torch.empty_like(slope) for slope in self.slopes]
@@ -91,8 +94,8 @@ class Perceptron:
                     F[ends[a] : ends[a + 1], ends[b] : ends[b + 1]].view(part.shape).add_(part)
 
 
-def _looks_like_one(logits: NetworkLogits) -> bool:
-    """Distinct, trainable Linear layers with a plain activation between each two."""
+def _is_perceptron(logits: NetworkLogits) -> bool:
+    """Return whether the net is distinct, trainable Linear layers with activations between them."""
     net, x = logits.module, logits.observations
     if (
         type(net) is not nn.Sequential
@@ -102,10 +105,10 @@ def _looks_like_one(logits: NetworkLogits) -> bool:
     ):
         return False
     layers = list(net)
-    linear, bends = layers[::2], layers[1::2]
+    linear, activations = layers[::2], layers[1::2]
     return (
         len(list(net.children())) == len(layers)
         and all(type(layer) is nn.Linear for layer in linear)
-        and all(type(layer) in _ELEMENTWISE for layer in bends)
+        and all(type(layer) in _ELEMENTWISE for layer in activations)
         and list(map(id, logits.originals)) == [id(p) for x in linear for p in (x.weight, x.bias)]
     )

@@ -30,7 +30,8 @@ class BlockFisher(Fisher):
     _stored: list[Blocks] | None = None
 
     def blocks(self) -> Iterator[Blocks]:
-        """F, a run of states at a time. Products, `to_dense` and the solve all read it here."""
+        """Yield F's blocks, a chunk of states at a time. Products and solves all read F
+        from here."""
         if self._stored is not None:
             return iter(self._stored)
         S, A = self.pairs.pi.shape
@@ -83,13 +84,13 @@ class BlockFisher(Fisher):
 
 
 def log_scores(log_pi: Tensor) -> tuple[Tensor, Tensor]:
-    """ψ_b = e_b − π of eq. (91), as its signs [b, i] and the logs of its sizes [n, b, i]."""
+    """Return the scores ψ_b = e_b − π of eq. (91), as signs [b, i] and log sizes [n, b, i]."""
     diagonal, signs = _pattern(log_pi.shape[1], log_pi.device)
     likeliest = log_pi.argmax(1, keepdim=True)
     others = log_pi.scatter(1, likeliest, -math.inf)
     rest = others.logsumexp(1, keepdim=True)  # 1 − π as π → 1
-    own = probabilities(others).neg_().log1p_().scatter_(1, likeliest, rest)
-    return signs, torch.where(diagonal, own.unsqueeze(1), log_pi.unsqueeze(1))
+    log_complement = probabilities(others).neg_().log1p_().scatter_(1, likeliest, rest)
+    return signs, torch.where(diagonal, log_complement.unsqueeze(1), log_pi.unsqueeze(1))
 
 
 @lru_cache(4)

@@ -69,7 +69,7 @@ class Settings:
     # Solving
     damping: float | None = _setting(None, check.nonnegative)
     cg_iterations: int | None = _setting(10, check.integer, optional=True)
-    solver: str = _choice(*check.SOLVERS)
+    solver: str = _choice("auto", "cg", "pinv", "dual")
     fisher_share: float = _setting(1.0, _share)
     precision: str = _choice("own", "float64")
 

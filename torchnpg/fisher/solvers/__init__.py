@@ -1,1 +1,5 @@
-"""Ways to apply F†, one to a file. They see F only through `Operator`; `choice` has their table."""
+"""The solvers, which apply the pseudoinverse of F to a gradient.
+
+A solver is a function `(F, gradient, damping) -> direction`. To give one a name that `solver=`
+accepts, put it in a new file of this folder under the decorator `registry.named`.
+"""

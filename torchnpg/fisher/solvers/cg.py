@@ -30,11 +30,13 @@ class CGResult:
 
     Attributes:
         direction: the solution w, flat.
-        status: "converged"; "iteration limit"; "outside range" if no w solves the system; or
-            "unverified" if rounding may have left w far off, however small the residual.
+        status: "converged"; "iteration limit"; "outside range" if no w solves the system;
+            "unverified" if rounding may have left w far off, however small the residual; or
+            "approximate" if a solver such as "kfac", or your own, left a residual above 1e-8.
         residual: ‖g − (F + damping·I) w‖ / ‖g‖, computed afresh from w. For the solvers "blocks"
             and "graded" it is that of the row-scaled system, for "blocks" in the worst state.
-        solver: the method that ran: "blocks", "cgls", "graded", "dual", "nystrom", "cg" or "pinv".
+        solver: the method that ran: "blocks", "cgls", "graded", "dual", "nystrom", "cg", "pinv",
+            or the name of another solver.
         reason: why that one ran.
     """
 
@@ -57,7 +59,9 @@ class CGResult:
 
 
 @dataclass(frozen=True)
-class Settings:
+class SolveOptions:
+    """The damping of a solve, and where its iterations stop."""
+
     damping: float
     tol: float
     max_iterations: int
@@ -69,14 +73,14 @@ class Settings:
         return self.damping == 0 and not self.limited
 
     @classmethod
-    def checked(cls, damping: float, tol: float | None, max_iterations: int | None) -> "Settings":
+    def checked(
+        cls, damping: float, tol: float | None, max_iterations: int | None
+    ) -> "SolveOptions":
         damping = check.nonnegative(damping, "damping")
         limited = tol is not None or max_iterations is not None
-        tol = (
-            (1e-10 if damping else 0.0)
-            if tol is None
-            else check.nonnegative(tol, "the CG tolerance")
-        )
+        if tol is None:
+            tol = 1e-10 if damping else 0.0
+        tol = check.nonnegative(tol, "the CG tolerance")
         if max_iterations is None:
             max_iterations = MAX_ITERATIONS
         return cls(damping, tol, check.integer(max_iterations, "the CG iteration limit"), limited)
@@ -91,12 +95,12 @@ def conjugate_gradient(
     tol: float | None = None,
     max_iterations: int | None = None,
 ) -> CGResult:
-    """(F + damping·I)† g for a positive semidefinite F: a matrix, or a function v → F v.
+    """Return (F + damping·I)† g for a positive semidefinite F: a matrix, or a function v → F v.
 
     Without damping, g must lie in the range of F, as a gradient does. By default the solve runs to
     the rounding floor, or with damping to a relative residual of 1e-10, within 1000 iterations.
     """
-    settings = Settings.checked(damping, tol, max_iterations)
+    options = SolveOptions.checked(damping, tol, max_iterations)
     g = check.as_tensor(g, "g")
     check.require_shape(g, (g.numel(),), "g", "[P]")
     check.require_finite(g, "g")
@@ -108,17 +112,17 @@ def conjugate_gradient(
         product = F.mv
 
     def apply(v: Tensor) -> Tensor:
-        return torch.add(product(v), v, alpha=settings.damping)
+        return torch.add(product(v), v, alpha=options.damping)
 
     if (scale := g.abs().max().item()) == 0:
         return CGResult(g.clone(), "converged", 0, 0.0)
     g = g / scale
     x, r, p = torch.zeros_like(g), g, g
-    basis = _Basis(g, settings.max_iterations)
+    basis = _Basis(g, options.max_iterations)
     start = size = g.norm().item()
     best, least, norm = x, size, 0.0  # norm estimates ‖F‖ from below
     status, iterations = "iteration limit", 0
-    while iterations < settings.max_iterations:
+    while iterations < options.max_iterations:
         basis.add(r, size)
         moved, length = apply(p), p.norm().item()
         norm = max(norm, moved.norm().item() / length)
@@ -133,48 +137,48 @@ def conjugate_gradient(
         size, before = r.norm().item(), size
         if size < least:
             best, least = x, size
-        if size <= max(settings.tol * start, _FLOOR * (start + norm * x.norm().item())):
+        if size <= max(options.tol * start, _FLOOR * (start + norm * x.norm().item())):
             status = "converged"
             break
         p = torch.add(r, p, alpha=(size / before) ** 2)
 
     residual = (g - apply(x)).norm().item() / start
-    if status == "converged" and not residual <= max(2 * settings.tol, 1e-4):
+    if status == "converged" and not residual <= max(2 * options.tol, 1e-4):
         status = "outside range"  # x has grown until its own rounding hides the residual
     return CGResult(x * scale, status, iterations, residual)
 
 
 @np.errstate(all="ignore")
 def least_squares(
-    B: Product, Bt: Product, b: Any, norm: Any, settings: Settings, start: Tensor | None = None
+    B: Product, Bt: Product, b: Any, norm: Any, options: SolveOptions, start: Tensor | None = None
 ) -> tuple[Any, bool, int]:
-    """The w of least norm that minimises ‖B w − b‖² + damping·‖w‖², by CGLS.
+    """Find the w of least norm that minimises ‖B w − b‖² + damping·‖w‖², by CGLS.
 
     With b [m] it solves one system, and with b [m, n] a batch of n. `norm` is ‖B‖ in the Frobenius
     norm, and `start` must lie in the range of Bᵀ. Returns w, whether every system converged, and
     the number of iterations. A batch may be in NumPy, whose calls cost a third of torch's.
     """
     xp: Any = torch if isinstance(b, Tensor) else np
-    damping, scale = settings.damping, _largest(b)
+    damping, scale = options.damping, _largest(b)
     if start is not None:  # b may have underflowed to 0 beside it
         scale = torch.maximum(scale, start.abs().amax(0))
     r = b / scale
     s = Bt(r)
     x, size = xp.zeros_like(s), _square(s)
-    goal, misfit = settings.tol**2 * size, _square(r)
+    goal, misfit = options.tol**2 * size, _square(r)
     noise, floor = (_FLOOR * norm) ** 2, _FLOOR**2 * misfit
     if start is not None:
         x = start / scale
         r = r - B(x)
         s = Bt(r) - damping * x
         size, misfit = _square(s), _square(r)
-    basis = _Basis(s, settings.max_iterations) if s.ndim == 1 else None
+    basis = _Basis(s, options.max_iterations) if s.ndim == 1 else None
     active, p, whole, before = True, s, s, None
-    for iteration in range(settings.max_iterations + 1):
+    for iteration in range(options.max_iterations + 1):
         active &= size > xp.maximum(goal, noise * misfit)  # Bᵀr is more than its own rounding
         if not damping:
             active &= misfit > floor + noise * _square(x)  # and so is r
-        if (is_done := not xp.count_nonzero(active)) or iteration == settings.max_iterations:
+        if (is_done := not xp.count_nonzero(active)) or iteration == options.max_iterations:
             break
         if before is not None:
             p = _plus(s, xp.where(active, size / before, 0.0), p)
@@ -199,7 +203,7 @@ def status_of(converged: bool) -> str:
 
 @np.errstate(all="ignore")
 def relative_size(residual: Any, right_side: Any) -> float:
-    """‖residual‖ / ‖right_side‖, in the worst column if they are batches; 0 where both are 0."""
+    """Return ‖residual‖ / ‖right_side‖: for batches in the worst column, and 0 if both are 0."""
     scale = _largest(right_side)
     return math.sqrt((_square(residual / scale) / _square(right_side / scale).clip(min=1)).max())
 
@@ -217,15 +221,18 @@ def _square(x: Any) -> Any:
 
 
 def _plus(x: Any, factor: Any, y: Any) -> Any:
-    """x + factor·y, in one pass over a tensor."""
+    """Return x + factor·y, in one pass over a tensor."""
     if not isinstance(x, Tensor):
         return x + factor * y
     return x.addcmul(factor, y) if isinstance(factor, Tensor) else x.add(y, alpha=factor)
 
 
 class _Basis:
-    """Past residuals, as many as fit. Keeping new ones orthogonal to them makes CG end in at
-    most rank(F) steps, as it does in exact arithmetic."""
+    """The past residuals, as many as fit in memory.
+
+    Keeping new residuals orthogonal to them makes CG end in at most rank(F) steps, as it does in
+    exact arithmetic.
+    """
 
     def __init__(self, like: Tensor, iterations: int) -> None:
         capacity = min(iterations, len(like), BASIS_ENTRIES // len(like))
@@ -241,3 +248,6 @@ class _Basis:
             return vector
         known = self.vectors[: self.count]
         return torch.addmv(vector, known.T, known @ vector, alpha=-1)
+
+
+Settings = SolveOptions  # TEMPORARY

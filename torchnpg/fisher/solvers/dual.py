@@ -1,4 +1,4 @@
-"""The solve over state-action pairs in the place of parameters.
+"""The solver "dual", which solves over state-action pairs instead of parameters.
 
 With F = BᵀB and g = Bᵀb, (BᵀB + λI)⁻¹Bᵀ = Bᵀ(BBᵀ + λI)⁻¹. The kernel BBᵀ has a row for each pair,
 however large the network is. At λ = 0 its pseudoinverse gives the solution of least norm.
@@ -11,57 +11,71 @@ import torch
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg.fisher import costs
 from torchnpg.fisher.factor import Factor, Rows
 from torchnpg.fisher.jacobians import flatten
 from torchnpg.fisher.operator import Operator
-from torchnpg.fisher.solvers.cg import CGResult, Settings, relative_size
+from torchnpg.fisher.solvers import cgls, literal
+from torchnpg.fisher.solvers.cg import CGResult, SolveOptions, relative_size
+from torchnpg.fisher.solvers.registry import Solver, register
+from torchnpg.fisher.solvers.system import LinearSystem
 
 _REFINEMENTS = 8
-MOST_ROWS = 8192  # a kernel of 0.5 GB
 _MOST_SCORES = 2**26
-WORTH_FLOAT32 = 1024  # rows
 
 Inverse = Callable[[Tensor], Tensor]
 
 
+def solve(system: LinearSystem) -> CGResult:
+    if not system.rows.count:  # F is 0, so there is no kernel to factorize.
+        return cgls.solve_and_verify(system) if system.has_target else literal.solve_by_cg(system)
+    dual = Dual(system.F, system.rows, system.factor, system.options)
+    return system.verified(dual.fit) if system.has_target else dual.solve(system.gradient)
+
+
+register(Solver("dual", solve))
+
+
 def fits(B: Factor) -> bool:
+    """Return whether the scores that the kernel needs fit in memory."""
     return B.count * B.rest_size <= _MOST_SCORES
 
 
 class Dual:
     """One factorization of BBᵀ + λI, for any number of right sides."""
 
-    def __init__(self, F: Operator, rows: Rows, B: Factor, settings: Settings) -> None:
+    def __init__(self, F: Operator, rows: Rows, B: Factor, options: SolveOptions) -> None:
         check.require_memory(
             8 * B.count * (3 * B.count + B.rest_size),
             f"a dual solve over {B.count:,} pairs",
             "Use solver='auto'.",
         )
-        self.F, self.rows, self.B, self.settings = F, rows, B, settings
+        self.F, self.rows, self.B, self.options = F, rows, B, options
         self._rough: Inverse | None = None
-        if settings.damping and B.count >= WORTH_FLOAT32 and B.layers and not B.rest:
+        if options.damping and B.count >= costs.FLOAT32_KERNEL_ROWS and B.layers and not B.rest:
             squares = torch.stack([layer.row_squares() for layer in B.layers]).sum(0)
             self.norm = squares.sum().item()
-            self._rough = _rough_inverse(B, squares, settings.damping)
+            self._rough = _rough_inverse(B, squares, options.damping)
 
     @cached_property
     def inverse(self) -> Inverse:
         kernel = self.B.kernel()
         self.norm = kernel.trace().item()  # at least ‖F‖
-        return _inverse(kernel, self.settings.damping)
+        return _inverse(kernel, self.options.damping)
 
     def fit(self, target: Tensor) -> CGResult:
         """A factorization in float32 is kept only if refining in float64 meets the tolerance."""
-        if self._rough and (result := self._fit(target, self._rough)).residual <= self.settings.tol:
+        if self._rough and (result := self._fit(target, self._rough)).residual <= self.options.tol:
             return result
         return self._fit(target, self.inverse)
 
     def _fit(self, target: Tensor, inverse: Inverse) -> CGResult:
-        """g is eq. (90) by plain autograd, so the residual holds B to the policy's own scores."""
-        B, damping, pairs = self.B, self.settings.damping, self.F.pairs
+        """Solve and refine. g comes from plain autograd, so the residual also checks the
+        factor B."""
+        B, damping, pairs = self.B, self.options.damping, self.F.pairs
         b, g = self.rows.targets(target), flatten(B.pull(pairs.pull(pairs.nu * target)))
         alpha, w, left, residual = torch.zeros_like(b), torch.zeros_like(g), b, g
-        least, rounds, goal = torch.inf, 0, self.settings.tol * g.norm() / 2
+        least, rounds, goal = torch.inf, 0, self.options.tol * g.norm() / 2
         while rounds < _REFINEMENTS and least > goal:
             change = inverse(left)  # the kernel squares B's condition; refining wins that back
             moved = w + B.transposed(change)
@@ -74,10 +88,10 @@ class Dual:
         return self._result(w, g, residual, rounds, self.norm**0.5 * b.norm().item())
 
     def solve(self, g: Tensor) -> CGResult:
-        """For any g, by Woodbury's identity, or without damping as Bᵀ (BBᵀ)†² B g."""
-        B, damping, inverse = self.B, self.settings.damping, self.inverse
+        """Solve for any g by Woodbury's identity, or without damping as Bᵀ (BBᵀ)†² B g."""
+        B, damping, inverse = self.B, self.options.damping, self.inverse
         w, left, least, rounds = torch.zeros_like(g), g, torch.inf, 0
-        while rounds < _REFINEMENTS and least > self.settings.tol * g.norm() / 2:
+        while rounds < _REFINEMENTS and least > self.options.tol * g.norm() / 2:
             alpha = inverse(B.times(left))
             if damping:
                 moved = w + (left - B.transposed(alpha)) / damping
@@ -92,13 +106,13 @@ class Dual:
 
     def _result(self, w: Tensor, g: Tensor, left: Tensor, rounds: int, terms: float) -> CGResult:
         floor = 64 * check.EPS * (terms + self.norm * w.norm().item())
-        converged = left.norm() <= max(self.settings.tol * g.norm().item(), floor)
+        converged = left.norm() <= max(self.options.tol * g.norm().item(), floor)
         status = "converged" if converged else "unverified"
         return CGResult(w, status, rounds, relative_size(left, g), "dual")
 
 
 def _inverse(kernel: Tensor, damping: float) -> Inverse:
-    """By Cholesky; or, if the matrix is singular to rounding, on its range alone."""
+    """Invert the damped kernel by Cholesky, or on its range alone if it is singular to rounding."""
     diagonal = kernel.diagonal()
     empty = diagonal == 0  # the rows of masked actions
     diagonal.add_(damping).masked_fill_(empty, 1.0)
@@ -114,10 +128,12 @@ def _inverse(kernel: Tensor, damping: float) -> Inverse:
 
 
 def _rough_inverse(B: Factor, squares: Tensor, damping: float) -> Inverse | None:
-    """In float32, which takes half the time, with the matrix scaled to a unit diagonal."""
+    """Invert the kernel in float32, which takes half the time, after scaling its diagonal to 1."""
     scale = (squares + damping).rsqrt()
-    felt = squares > 1e-14 * damping  # the other rows would only make slow, subnormal numbers
-    kernel = B.in_float32(scale * felt).kernel().fill_diagonal_(1.0)
+    significant = (
+        squares > 1e-14 * damping
+    )  # the other rows would only make slow, subnormal numbers
+    kernel = B.in_float32(scale * significant).kernel().fill_diagonal_(1.0)
     lower, failed = torch.linalg.cholesky_ex(kernel)
     if failed or not lower.diagonal().min() > 1e-3:
         return None

@@ -26,6 +26,7 @@ _MOST_ENTRIES, _MOST_FEATURES = 2**26, 2048
 
 
 def applies(F: Operator) -> bool:
+    """Return whether F is that of a log-linear policy which is small enough for this method."""
     A, size = F.pairs.pi.shape[1], F.shape[0]
     entries = int(F.pairs.counted.sum()) * A * (A - 1) // 2 * size
     linear = F.logits.features is not None and not F.pairs.sampled
@@ -37,7 +38,7 @@ def fit(F: Operator, target: Tensor) -> CGResult:
 
 
 def weighted_fit(rows: Tensor, log_weights: Tensor, b: Tensor) -> CGResult:
-    """The w of least norm that minimises Σ weight·(row·w − b)², for rows [n, P]."""
+    """Return the w of least norm that minimises Σ weight·(row·w − b)², for rows [n, P]."""
     lengths = rows.norm(dim=1)
     if not (kept := lengths > 0).all():
         rows, log_weights, b, lengths = rows[kept], log_weights[kept], b[kept], lengths[kept]
@@ -61,14 +62,14 @@ def weighted_fit(rows: Tensor, log_weights: Tensor, b: Tensor) -> CGResult:
     for _ in range(3):  # with refinements, the last of which measures the error
         change = torch.linalg.lu_solve(*factors, (weighted @ (b - coordinates @ x))[:, None])[:, 0]
         x = x + change
-    vouched = independence >= _INDEPENDENT and change.norm() <= 1e-9 * x.norm()
+    verified = independence >= _INDEPENDENT and change.norm() <= 1e-9 * x.norm()
     residual = relative_size(weighted @ (b - coordinates @ x), weighted @ b)
     w = x @ basis if span is None else x @ basis @ span
-    return CGResult(w, "converged" if vouched else "unverified", 3, residual, "graded")
+    return CGResult(w, "converged" if verified else "unverified", 3, residual, "graded")
 
 
 def _action_differences(F: Operator, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows φ_a − φ_b, with their log weights and their targets."""
+    """Return the rows φ_a − φ_b, with their log weights and their targets."""
     pairs, features = F.pairs, F.logits.features
     assert features is not None
     s, a, b = (pairs.support[:, :, None] & pairs.support[:, None]).triu(1).nonzero().T
@@ -78,8 +79,11 @@ def _action_differences(F: Operator, target: Tensor) -> tuple[Tensor, Tensor, Te
 
 
 def _narrowed(log_weights: Tensor) -> Tensor:
-    """The same order, with no gap wider than `_APART`. A row that is so much lighter counts for
-    nothing beside the heavier ones either way, and logs such as −1e20 have no digits to add to."""
+    """Return log weights in the same order, with no gap between them wider than `_APART`.
+
+    A row that is so much lighter counts for nothing beside the heavier ones either way, and logs
+    such as −1e20 have no digits left to add to.
+    """
     if log_weights.min() > -_APART * len(log_weights):
         return log_weights
     ordered, order = log_weights.sort(descending=True, stable=True)
@@ -88,8 +92,11 @@ def _narrowed(log_weights: Tensor) -> Tensor:
 
 
 def _span(rows: Tensor) -> Tensor | None:
-    """An orthonormal basis of F's range, unless that is everything. Found without the weights, it
-    keeps the rounding of nearly parallel heavy rows from being taken for new directions."""
+    """Return an orthonormal basis of F's range, or None if that is the whole space.
+
+    It is found without the weights, so that the rounding of nearly parallel heavy rows is not taken
+    for new directions.
+    """
     squares = torch.linalg.eigvalsh(rows.T @ rows)
     if squares[0] > 1e-10 * squares[-1]:
         return None
@@ -98,7 +105,7 @@ def _span(rows: Tensor) -> Tensor | None:
 
 
 def _basis(rows: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Gram–Schmidt, pivoting on weight·‖what is left of the row‖².
+    """Orthogonalise the rows by Gram–Schmidt, pivoting on weight·‖what is left of the row‖².
 
     Returns the basis [rank, P], the logs of those pivots, and the least length that a pivot's row
     had left. Pivots are taken from the heaviest rows while no other row could be much heavier, so
@@ -110,15 +117,17 @@ def _basis(rows: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
     while len(left) and rank < size:
         order, batch, known = keys.argsort(descending=True, stable=True), max(512, 2 * size), rank
         bar = keys[order[batch]].item() - _THRESHOLD if len(order) > batch else -math.inf
-        own, own_weights = left[order[:batch]], log_weights[order[:batch]]
+        heaviest, heaviest_weights = left[order[:batch]], log_weights[order[:batch]]
         while rank < size:
-            lengths = own.norm(dim=1)
-            key, best = (own_weights + 2 * torch.threshold(lengths, _SPANNED, 0.0).log()).max(0)
+            lengths = heaviest.norm(dim=1)
+            key, best = (heaviest_weights + 2 * torch.threshold(lengths, _SPANNED, 0.0).log()).max(
+                0
+            )
             if not key > bar:
                 break
-            direction = own[best] - own[best] @ basis[:rank].T @ basis[:rank]
+            direction = heaviest[best] - heaviest[best] @ basis[:rank].T @ basis[:rank]
             basis[rank] = direction / direction.norm()
-            own.addr_(own @ basis[rank], basis[rank], alpha=-1)
+            heaviest.addr_(heaviest @ basis[rank], basis[rank], alpha=-1)
             log_pivots.append(key)
             independence, rank = min(independence, lengths[best].item()), rank + 1
         if rank < size:

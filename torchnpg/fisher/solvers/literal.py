@@ -1,42 +1,49 @@
-"""Eq. (15) as the textbooks have it: plain CG, or a pseudoinverse, on F with no scaling."""
-
-from collections.abc import Callable
-from typing import Any
+"""The solvers "cg" and "pinv": eq. (15) as the textbooks solve it, on F with no scaling."""
 
 import torch
 from torch import Tensor
 
-from torchnpg.fisher.operator import Operator
 from torchnpg.fisher.solvers.cg import (
     CGResult,
     Product,
-    Settings,
+    SolveOptions,
     conjugate_gradient,
     relative_size,
 )
+from torchnpg.fisher.solvers.registry import Solver, register
+from torchnpg.fisher.solvers.system import LinearSystem, Solve
 
-DENSE_PARAMETERS = 2048  # a larger F is applied through its blocks or its scores
-
-
-def dense_product(F: Operator) -> Product | None:
-    return F.to_dense().mv if "matrix" in F.offers and F.shape[0] <= DENSE_PARAMETERS else None
+DENSE_PARAMETERS = 2048  # A larger F is applied through its blocks or its scores.
 
 
-def plain_cg(product: Product, settings: Settings) -> Callable[[Tensor], CGResult]:
-    limits: dict[str, Any] = {"tol": settings.tol, "max_iterations": settings.max_iterations}
-    return lambda g: conjugate_gradient(product, g, damping=settings.damping, **limits)
+def plain_cg(product: Product, options: SolveOptions) -> Solve:
+    """Return a function that runs conjugate gradients on a gradient."""
+    return lambda g: conjugate_gradient(
+        product, g, damping=options.damping, tol=options.tol, max_iterations=options.max_iterations
+    )
 
 
-def pseudoinverse(F: Operator, settings: Settings) -> Callable[[Tensor], CGResult]:
-    matrix = F.to_dense().clone()
-    matrix.diagonal().add_(settings.damping)
+def solve_by_cg(system: LinearSystem) -> CGResult:
+    F = system.F
+    if "matrix" in F.offers and F.shape[0] <= DENSE_PARAMETERS:
+        return system.solved_by(plain_cg(F.to_dense().mv, system.options))
+    F.store(system.iterations)
+    return system.solved_by(plain_cg(F.times, system.options))
+
+
+def solve_by_pinv(system: LinearSystem) -> CGResult:
+    matrix = system.F.to_dense().clone()
+    matrix.diagonal().add_(system.options.damping)
     inverse = torch.linalg.pinv(matrix)
 
-    def solve(g: Tensor) -> CGResult:
+    def invert(g: Tensor) -> CGResult:
         w = inverse @ g
         residual = relative_size(g - matrix @ w, g)
-        return CGResult(
-            w, "converged" if residual <= 1e-4 else "outside range", 0, residual, "pinv"
-        )
+        status = "converged" if residual <= 1e-4 else "outside range"
+        return CGResult(w, status, 0, residual, "pinv")
 
-    return solve
+    return system.solved_by(invert)
+
+
+register(Solver("cg", solve_by_cg, iterative=True))
+register(Solver("pinv", solve_by_pinv))

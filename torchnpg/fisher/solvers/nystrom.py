@@ -10,26 +10,43 @@ import torch
 from torch import Tensor
 
 from torchnpg._random import probe
+from torchnpg.fisher import costs
 from torchnpg.fisher.factor import Factor
-from torchnpg.fisher.operator import Operator
-from torchnpg.fisher.solvers.cg import CGResult, Product, Settings, relative_size, status_of
+from torchnpg.fisher.solvers.cg import CGResult, Product, relative_size, status_of
+from torchnpg.fisher.solvers.system import LinearSystem
 
 _LANDMARKS = 1536  # rows of B
 _SCORE_WORK = 2**36  # multiplications with the scores of parameters outside Linear layers
 
+_FEWEST_STATES = 32  # A sketch of fewer states spans too little of F to save iterations.
 
-def fit(F: Operator, B: Factor, g: Tensor, settings: Settings, start: Tensor | None) -> CGResult:
+
+def cost(system: LinearSystem) -> float:
+    """Return the estimated seconds of `solve`, or inf where a sketch would not help."""
+    F, rows = system.F, system.rows
+    if "matrix" in F.offers and not F.form_is_free:
+        return math.inf
+    size = landmarks(rows.count, rows.width)
+    if not size or size < _FEWEST_STATES * rows.width:
+        return math.inf
+    iterating = system.iterations / 3 * costs.product(F.pairs.pi.shape, F.shape[0])
+    return system.kernel_cost(size) + costs.sketch(rows.count, size) + iterating
+
+
+def solve(system: LinearSystem) -> CGResult:
+    F, g, options, start = system.F, system.gradient, system.options, system.start
+
     def apply(v: Tensor) -> Tensor:
-        return torch.add(F.times(v), v, alpha=settings.damping)
+        return torch.add(F.times(v), v, alpha=options.damping)
 
-    precondition = _preconditioner(B, settings.damping)
+    precondition = _preconditioner(system.factor, options.damping)
     x, r = torch.zeros_like(g), g
     if start is not None and start.any():  # its best multiple is never worse than 0
         moved = apply(start)
         share = start.dot(g) / start.dot(moved)
         x, r = share * start, g - share * moved
-    goal, p, size, iterations = settings.tol * g.norm(), x, math.inf, 0
-    while r.norm() > goal and iterations < settings.max_iterations:
+    goal, p, size, iterations = options.tol * g.norm(), x, math.inf, 0
+    while r.norm() > goal and iterations < options.max_iterations:
         z = precondition(r)
         size, before = r.dot(z).item(), size
         p = torch.add(z, p, alpha=size / before)
@@ -42,7 +59,7 @@ def fit(F: Operator, B: Factor, g: Tensor, settings: Settings, start: Tensor | N
 
 
 def landmarks(rows: int, width: int) -> int:
-    """The rows in the sketch. They are those of whole states, each of which has `width`."""
+    """Return the number of rows in the sketch, which holds whole states of `width` rows each."""
     return min(_LANDMARKS, rows // 4) // width * width if width else 0
 
 

@@ -1,0 +1,119 @@
+"""The solver "auto", which runs the cheapest method that applies to the system."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torchnpg.fisher import costs
+from torchnpg.fisher.solvers import blocks, cgls, dual, graded, literal, nystrom
+from torchnpg.fisher.solvers.cg import CGResult
+from torchnpg.fisher.solvers.registry import Solver, register
+from torchnpg.fisher.solvers.system import LinearSystem
+
+_WELL_CONDITIONED = 1e8  # Up to this condition number, CG on F itself loses no accuracy.
+_MANY_PAIRS = 2048
+# These are spans of log ν. Within the first, the weights cost a plain solve at most five digits.
+_UNSATURATED, _MILDLY_SATURATED = 11, 30
+_LAST_RESORT = 1e30  # Every other method costs less than this.
+
+
+@dataclass(frozen=True)
+class Method:
+    """One method that applies to a system.
+
+    Attributes:
+        run: returns None if the method turns out not to apply.
+        cost: the estimated seconds, or inf if the method cannot run.
+        final: whether its answer stands even if it has not converged. If not, the next is tried.
+    """
+
+    name: str
+    run: Callable[[LinearSystem], CGResult | None]
+    cost: float
+    final: bool = True
+
+
+def solve(system: LinearSystem) -> CGResult:
+    """Run the methods that apply from the cheapest on, until one of them gives an answer."""
+    if not system.has_target:
+        return replace(_by_products(system), reason="a bare gradient has no target to fit")
+    ranked = sorted((x for x in methods(system) if x.cost < math.inf), key=lambda x: x.cost)
+    failures = ""
+    for rank, method in enumerate(ranked):
+        result = method.run(system)
+        if result is None or not (method.final or result.converged):
+            failures += f"{method.name} gave no verified answer; "
+            continue
+        names = [x.name for x in ranked[rank:]]
+        # The number of iterations was only an estimate, which may have been too low.
+        if result.status == "iteration limit" and "dual" in names[1:]:
+            direct = _by_dual(system)
+            if direct and direct.converged:
+                return replace(
+                    direct, reason=f"{method.name} ran out of iterations; dual needs none"
+                )
+        reason = f"{failures}{method.name} is the cheapest of: {'; '.join(names)}"
+        return replace(result, reason=reason)
+    raise AssertionError("every system has a final method")
+
+
+def methods(system: LinearSystem) -> list[Method]:
+    """Return the methods that apply to this system, each with its cost."""
+    F, options = system.F, system.options
+    if "blocks" in F.offers:
+        return [Method("blocks", _by_blocks, 0.0)]
+    has_matrix = "matrix" in F.offers
+    iterating = F.cost(system.iterations) + costs.orthogonalising(F.shape[0], system.iterations)
+    methods = []
+    if F.factored and not options.exact:
+        methods.append(Method("cgls", _by_cgls, iterating))
+    if has_matrix and not options.exact:
+        methods.append(Method("cg", _by_products, 1.001 * iterating))
+    if system.condition < _WELL_CONDITIONED:
+        methods.append(Method("cg", _by_products, 0.9 * iterating))
+        if has_matrix and F.shape[0] <= literal.DENSE_PARAMETERS:
+            methods.append(Method("cg on F", literal.solve_by_cg, F.dense_cost(system.iterations)))
+    if system.is_network and not options.limited:
+        if F.form_is_free:
+            methods.append(Method("dual", _by_dual, system.dual_cost, final=False))
+        if options.damping and F.pairs.pi.numel() > _MANY_PAIRS:
+            methods.append(Method("nystrom", nystrom.solve, nystrom.cost(system)))
+    return methods + _undamped_methods(system, iterating) if options.exact else methods
+
+
+def _undamped_methods(system: LinearSystem, iterating: float) -> list[Method]:
+    """Without damping rare pairs count in full, and each of these goes further to keep them."""
+    F = system.F
+    methods = []
+    if F.factored and not system.is_network and F.pairs.span <= _UNSATURATED:
+        methods.append(Method("cgls", _by_cgls, iterating))
+    if graded.applies(F):
+        if F.pairs.span <= _MILDLY_SATURATED:
+            closely = partial(cgls.solve_and_verify, tolerance=1e-11)
+            methods.append(Method("cgls, verified closely", closely, 2 * iterating, final=False))
+        methods.append(Method("graded", lambda x: graded.fit(x.F, x.right_side), 4 * iterating))
+    methods.append(Method("equal weights", cgls.solve_with_equal_weights, 3 * iterating))
+    methods.append(Method("cgls, verified", cgls.solve_and_verify, _LAST_RESORT))
+    return methods
+
+
+def _by_blocks(system: LinearSystem) -> CGResult:
+    return blocks.fit(system.F.blocks(), system.F.pairs, system.right_side, system.options)
+
+
+def _by_cgls(system: LinearSystem) -> CGResult:
+    system.F.store(system.iterations)
+    return cgls.fit(system.F, system.right_side, system.options)
+
+
+def _by_products(system: LinearSystem) -> CGResult:
+    system.F.store(system.iterations)
+    return literal.plain_cg(system.F.times, system.options)(system.gradient)
+
+
+def _by_dual(system: LinearSystem) -> CGResult | None:
+    return dual.solve(system) if dual.fits(system.factor) else None
+
+
+register(Solver("auto", solve, iterative=True))
