@@ -163,7 +163,7 @@ def test_the_manuals_own_family():
     path = Path(__file__).parents[2] / "docs/examples/gamma_family.py"
     assert len(path.read_text(encoding="utf-8").splitlines()) <= 30
     net, (x, weights) = Headed(lambda y, s: D.Gamma(y[:, :3].exp(), y[:, 3:].exp())), batch()
-    with mock.patch.dict("torchnpg.policies.families._FAMILIES"):
+    with mock.patch.dict("torchnpg.policies.families.FAMILIES"):
         runpy.run_path(str(path))
         right = hessian_of_the_kl(net, x, weights)
         for form in ("explicit", "matrix_free"):

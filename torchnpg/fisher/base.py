@@ -82,11 +82,12 @@ class Fisher(Operator):
         """Return (F + damping·I)† g for the gradient g = E_ν[ψ·advantages], with advantages [N, A].
 
         It is the least-squares fit of the advantages by the scores. Where the policy is not one
-        softmax, they are [N], for the `actions` that F was made from. `start` is a direction that
-        is probably close, from which a large damped solve begins.
+        softmax, they are [N], or per token [N, T], for the `actions` that F was made from. `start`
+        is a direction that is probably close, from which a large damped solve begins.
         """
         target = check.as_tensor(advantages, "advantages", self.pairs.pi.device).detach()
-        target = target[:, None] if target.ndim == 1 and self.pairs.pi.shape[1] == 1 else target
+        if target.ndim == 3 or (target.ndim == 1 and self.pairs.pi.shape[1] == 1):
+            target = target.reshape(len(target), -1)
         check.require_shape(target, tuple(self.pairs.pi.shape), "advantages", "[N, A]")
         if not math.isfinite(target.sum()):
             target = torch.where(self.pairs.support, target, 0.0)

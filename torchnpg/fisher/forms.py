@@ -10,6 +10,7 @@ import torchnpg._checks as check
 from torchnpg._modes import tracked, untracked
 from torchnpg._random import generator_for
 from torchnpg.fisher.base import Fisher
+from torchnpg.fisher.batches import BatchPolicy
 from torchnpg.fisher.explicit import AccumulatedFisher, ExplicitFisher
 from torchnpg.fisher.jacobians import Logits, NetworkLogits, TableLogits, logits_of
 from torchnpg.fisher.matrix_free import MatrixFreeFisher
@@ -17,10 +18,9 @@ from torchnpg.fisher.operator import Pairs
 from torchnpg.fisher.solvers.registry import SolverLike, find_solver
 from torchnpg.fisher.tabular import BlockFisher
 from torchnpg.mdp.model import MDP
-from torchnpg.mdp.validation import checked_distribution, checked_mask
-from torchnpg.policies.families import Bernoulli, Categorical, Factored, Family
+from torchnpg.policies.families import Categorical
 from torchnpg.policies.functional import trainable
-from torchnpg.policies.networks import checked_family
+from torchnpg.policies.networks import probe_network
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.rare_states import log_visitation
 
@@ -54,60 +54,26 @@ def module_fisher(
     solver: SolverLike = "auto",
     output: str = "logits",
 ) -> Fisher:
-    """The Fisher matrix of a network's action distributions on a batch, with no MDP.
+    """Return the Fisher matrix of a network's action distributions on a batch, with no MDP.
 
     Args:
-        net: returns logits, or a torch distribution of a known `Family`. Its batch dimensions past
-            the first are independent parts of one action.
-        weights: [N], summing to 1: the weight of each observation. Uniform by default.
-        actions: [N, ...]: the actions taken. Without them the expectation over actions is exact.
-        mask: in the shape of the logits, True where an action is allowed.
+        net: returns logits, or a torch distribution of a known `Family`, which may be under a fixed
+            bijection. Its batch dimensions past the first are independent parts of one action,
+            such as the tokens of a sequence.
+        weights: [N], summing to 1, the weight of each observation; uniform by default. Or [N, T],
+            any numbers >= 0, the weight of each token.
+        actions: [N, ...], the actions taken. Without them the expectation over actions is exact.
+        mask: in the shape of the logits, True where an action is allowed. Or [N, T], True where a
+            token is not padding.
         solver: what its `solve` and `fit` use by default, as for `natural_gradient`.
         output: as for `NeuralPolicy`.
     """
-    device = trainable(net)[0].device
-    observations, kind, z = checked_family(net, observations, device, output)
-    if mask is not None:
-        mask = check.as_tensor(mask, "mask", device)
-        mask = mask.flatten(1) if mask.ndim > 2 else mask
-        mask = checked_mask(mask, (len(z), z[0].numel()), device).view(z.shape)
-    family: Factored = (distributions := kind.of(z, mask))
-    what = "softmax" if kind is Categorical else f"the Fisher matrix of the {kind.__name__} from "
-    check.require_finite(family.pull(family.shares).squeeze(1), f"{what}(net(observations))")
-    weights, chosen = checked_distribution(weights, len(z), "weights", device), None
-    if actions is not None:
-        taken = _taken(distributions, check.as_tensor(actions, "actions", device))
-        if kind is Categorical and z.shape[1] == 1:  # whose rows are the actions themselves
-            chosen = taken[:, 0]
-        else:
-            family = _Scores(family.pull(taken).view(len(z), 1, -1))
-    pairs = Pairs(family, weights, weights > 0, chosen)
-    F = in_form(pairs, NetworkLogits(net, observations, output), form)
     find_solver(solver)
+    probe = probe_network(net, observations, trainable(net)[0].device, output)
+    pairs = BatchPolicy(probe.family, probe.z, weights, mask).pairs(actions, probe.bijection)
+    F = in_form(pairs, NetworkLogits(net, probe.observations, output), form)
     F.solver = solver
     return F
-
-
-def _taken(family: Family, actions: Tensor) -> Tensor:
-    N, G = family.z.shape[:2]
-    if actions.ndim == 0 or len(actions) != N or actions.numel() != N * G:
-        check.require_shape(
-            actions, (N, G) if G > 1 else (N,), "actions", "[N, G]" if G > 1 else "[N]"
-        )
-    taken = family.taken(actions.reshape(N, G))
-    possible = (taken.isfinite().all(2) & (taken * (family.log_shares > -math.inf)).any(2)).all(1)
-    if isinstance(family, Bernoulli):
-        possible &= ((actions == 0) | (actions == 1)).reshape(N, G).all(1)
-    if not possible.all():
-        raise ValueError(f"actions{list(check.first(~possible))} is not an allowed action")
-    return taken
-
-
-class _Scores(Factored):
-    """One row in each state, which is held as z: the score of the whole action that was taken."""
-
-    def factor(self) -> Tensor:
-        return self.z[:, :, None]
 
 
 def softmax_fisher(

@@ -40,9 +40,15 @@ class Logits:
 
     features: Tensor | None = None  # [N, A, P], if the logits are features @ θ
 
-    def __init__(self, module: nn.Module, theta: list[Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        module: nn.Module,
+        theta: list[Tensor] | None = None,
+        originals: list[nn.Parameter] | None = None,
+    ) -> None:
+        """`theta` holds values for the parameters `originals`, by default all trainable ones."""
         self.module = module
-        self.originals = trainable(module)
+        self.originals = originals or trainable(module)
         self.theta = theta or [p.detach().to(torch.float64, copy=True) for p in self.originals]
         self.size, self.dtype = sum(p.numel() for p in self.theta), self.theta[0].dtype
 
@@ -144,8 +150,9 @@ class NetworkLogits(Logits):
         observations: Observations,
         output: str = "logits",
         theta: list[Tensor] | None = None,
+        originals: list[nn.Parameter] | None = None,
     ) -> None:
-        super().__init__(net, theta)
+        super().__init__(net, theta, originals)
         self.observations, self.output = observations, output
 
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:

@@ -1,1 +1,1 @@
-"""Softmax policies as torch modules, and features for them."""
+"""Policies as torch modules, their features, and the families of their action distributions."""

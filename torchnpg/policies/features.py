@@ -30,7 +30,7 @@ __all__ = [
 
 
 def per_action(mdp: MDP, observations: Any) -> Tensor:
-    """[S, A, A·k]: each action gets its own copy of the observation, so its own weights."""
+    """Return features [S, A, A·k] in which each action has its own copy of the observation."""
     x = check.as_tensor(observations, "observations", mdp.device)
     if x.ndim == 0 or len(x) != mdp.n_states:
         raise ValueError(f"observations must have {mdp.n_states} rows, got shape {list(x.shape)}")
@@ -41,12 +41,13 @@ def per_action(mdp: MDP, observations: Any) -> Tensor:
 
 
 def one_hot(mdp: MDP) -> Tensor:
-    """[S, S]. With `per_action` it is the tabular class."""
+    """Return indicators [S, S] of the states. With `per_action` they give the tabular class."""
     return aggregation(mdp, mdp.n_states)
 
 
 def aggregation(mdp: MDP, groups: Any = 8) -> Tensor:
-    """[S, G] indicators: of G runs of consecutive states, or of a given group for each state."""
+    """Return indicators [S, G] of G runs of consecutive states, or of a given group for
+    each state."""
     if np.ndim(groups) == 0:
         count = min(check.integer(groups, "groups"), mdp.n_states)
         labels = torch.arange(mdp.n_states, device=mdp.device) * count // mdp.n_states
@@ -59,14 +60,15 @@ def aggregation(mdp: MDP, groups: Any = 8) -> Tensor:
 
 
 def random(mdp: MDP, n_features: int = 8, seed: int = 0) -> Tensor:
-    """[S, k] standard normal. With one seed, fewer features are the first columns of more."""
+    """Return standard normal features [S, k]. With one seed, fewer are the first columns
+    of more."""
     _require_room(mdp, k := check.integer(n_features, "n_features"))
     rng = np.random.default_rng([check.integer(seed, "seed", 0), 1])
     return check.as_tensor(rng.standard_normal((k, mdp.n_states)).T, "features", mdp.device)
 
 
 def coordinates(mdp: MDP, scale: bool = True) -> Tensor:
-    """[S, 2]: (row, column), scaled to [-1, 1] by default. States off the grid are at -2.
+    """Return each cell's row and column, [S, 2], scaled to [-1, 1]. States off the grid are at -2.
 
     Without a grid it is [S, 1], the state's index.
     """
@@ -78,7 +80,8 @@ def coordinates(mdp: MDP, scale: bool = True) -> Tensor:
 
 
 def radial_basis(mdp: MDP, centres: int = 4) -> Tensor:
-    """Gaussians on a lattice of `centres` per coordinate, half a spacing wide."""
+    """Return Gaussian bumps on a lattice of `centres` points per coordinate, half a
+    spacing wide."""
     x = coordinates(mdp)
     centres = check.integer(centres, "centres", 2)
     _require_room(mdp, 3 * centres ** x.shape[1])
@@ -88,20 +91,23 @@ def radial_basis(mdp: MDP, centres: int = 4) -> Tensor:
 
 
 def tiles(mdp: MDP, tilings: int = 4, per_axis: int = 3) -> Tensor:
-    """Tile coding: one indicator is on in each of several lattices, offset from one another."""
+    """Return a tile coding: one indicator is on in each of several lattices, offset from one
+    another.
+    """
     x = (coordinates(mdp).clamp(min=-1) + 1) / 2 * check.integer(per_axis, "per_axis")
     side, rank = per_axis + 1, x.shape[1]
     _require_room(mdp, check.integer(tilings, "tilings") * side**rank)
     axes = torch.arange(rank, dtype=x.dtype, device=x.device)
-    codes = []
+    indicators = []
     for tiling in range(tilings):
         cell = (x + (tiling * (2 * axes + 1) / tilings) % 1).floor()
-        codes.append(_indicator((cell @ side**axes).long(), side**rank))
-    return torch.cat(codes, 1).double()
+        indicators.append(_indicator((cell @ side**axes).long(), side**rank))
+    return torch.cat(indicators, 1).double()
 
 
 def image(mdp: MDP) -> Tensor:
-    """[S, 1, rows, cols], with a 1 at the agent's cell: the input of a convolutional network."""
+    """Return images [S, 1, rows, cols] with a 1 at the agent's cell, for a convolutional
+    network."""
     if mdp.grid is None:
         raise ValueError("image observations need an MDP on a grid: try features=one_hot")
     _require_room(mdp, cells := mdp.grid.rows * mdp.grid.cols)
@@ -110,14 +116,14 @@ def image(mdp: MDP) -> Tensor:
 
 
 def own(mdp: MDP) -> Tensor:
-    """[S, A, k]: the features that came with the problem."""
+    """Return the features [S, A, k] that came with the problem."""
     if mdp.features is None:
         raise ValueError("this MDP has no features of its own; the built-in mdp=linear has")
     return mdp.features
 
 
 def load(mdp: MDP, path: str | os.PathLike[str]) -> Tensor:
-    """A .npy file with one row for each state: observations [S, ...] or features [S, A, k]."""
+    """Read a .npy file with one row for each state: observations [S, ...] or features [S, A, k]."""
     try:
         array = np.lib.format.open_memmap(Path(path).expanduser(), mode="r")
     except (ValueError, OSError, EOFError) as error:

@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 
 def trainable(module: nn.Module) -> list[nn.Parameter]:
-    """θ: the parameters that require a gradient, in `parameters()` order."""
+    """Return θ, the parameters that require a gradient, in `parameters()` order."""
     parameters = [p for p in module.parameters() if p.requires_grad]
     if not parameters:
         raise ValueError(f"{type(module).__name__} has no trainable parameters")
@@ -26,7 +26,8 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
 
 
 def own_dtype(module: nn.Module) -> torch.dtype:
-    """float64 if any parameter has it, and otherwise float32, the least that a solve can use."""
+    """Return float64 if any parameter has it, and otherwise float32, the least that a
+    solve needs."""
     wide = any(p.dtype == torch.float64 for p in module.parameters())
     return torch.float64 if wide else torch.float32
 
@@ -37,7 +38,7 @@ def call_pure(
     substitutes: Sequence[tuple[Tensor, Tensor]] = (),
     dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """`function()` with `module` in `dtype` and in eval mode, and the (old, new) tensors swapped.
+    """Return `function()`, with `module` in `dtype` and eval mode, and (old, new) tensors swapped.
 
     It always runs with autograd on, because a module may compute another function without it, as
     torch's Transformer does. π and its scores must come from the same one. The module's
@@ -68,6 +69,11 @@ def _in_float64(function: Callable[[], Tensor]) -> Tensor:
 def _swapped(
     module: nn.Module, substitutes: dict[int, Tensor], real: torch.dtype
 ) -> Iterator[None]:
+    """Put the substitutes in the module's own tables of parameters and buffers for a while.
+
+    Those tables are private. No public interface can swap a tensor that several layers share, or
+    one of a TorchScript module.
+    """
     parts: list[Any] = list(module.modules())
     saved = [
         (part.training, list(part._parameters.items()), list(part._buffers.items()))
@@ -93,11 +99,13 @@ def _swapped(
 
 
 class _PlainExecution:
-    """Turns off `torch.compile`, activation checkpointing and the validation of distributions'
-    arguments, for the length of a forward pass.
+    """A context without `torch.compile`, activation checkpointing or validation of distributions.
 
-    None changes the function. But a compiled graph cannot be differentiated twice, a checkpoint
-    would run its layers again after the substitutes are gone, and `vmap` cannot validate. The
+    None of them changes the function. But a compiled graph cannot be differentiated twice, a
+    checkpoint would run its layers again after the substitutes are gone, and `vmap` cannot
+    validate.
+    torch has no public switch for checkpointing, so its two entry points are replaced meanwhile.
+    The
     switches are process-wide, so the last thread to leave puts them back.
     """
 
@@ -141,7 +149,7 @@ _PLAIN = _PlainExecution()
 
 
 class _Float64(TorchFunctionMode):
-    """Turns `x.float()`, and any other float32 tensor that the forward pass meets, into float64."""
+    """A mode that turns `x.float()`, and every other float32 tensor that it meets, into float64."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         func = Tensor.double if func is Tensor.float else func

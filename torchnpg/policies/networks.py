@@ -1,21 +1,39 @@
 """Calling a user's network for its distributions, and checking that it can serve as a policy."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
 
 import torchnpg._checks as check
 from torchnpg._modes import untracked
-from torchnpg.policies.families import Categorical, Family, parameters_of
+from torchnpg.policies import verification
+from torchnpg.policies.bijections import Bijection
+from torchnpg.policies.families import Bernoulli, Categorical, Family
 from torchnpg.policies.functional import call_pure
 from torchnpg.policies.observations import Observations, arrays, each, readings, rows
+from torchnpg.policies.outputs import OUTPUTS, NoPolicy, read_output
+from torchnpg.policies.outputs import policy_in as policy_in
+from torchnpg.policies.verification import FAILURES
 
-OUTPUTS = ("logits", "probabilities")
-_FAILURES = (RuntimeError, TypeError, IndexError, KeyError, AttributeError, ValueError)
+
+@dataclass(frozen=True)
+class Probe:
+    """What one verified forward pass has shown of a network.
+
+    Attributes:
+        observations: the observations, in dtypes that the network takes.
+        z: [N, G, d], the parameters of its distributions in `family`.
+        bijection: the map from that family's samples to the network's actions, if there is one.
+    """
+
+    observations: Observations
+    family: type[Family]
+    z: Tensor
+    bijection: Bijection | None
 
 
 def call_network(
@@ -25,7 +43,7 @@ def call_network(
     output: str = "logits",
     dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """The distributions' parameters z, flat: [N, G·d]. For one softmax, the logits [N, A].
+    """Return the parameters z of the net's distributions, flat: for one softmax, the logits [N, A].
 
     They are computed in `dtype`, which the observations must have, and returned in float64.
     """
@@ -37,133 +55,145 @@ def call_network(
     return call_pure(net, parameters, substitutes, dtype).double()
 
 
-def policy_in(result: Any) -> Any:
-    """What stands for the policy in a forward pass's result: a tensor, or a list of the torch
-    distributions whose product it is. An actor-critic's value is left out."""
-    result = getattr(result, "distribution", result)  # as Stable-Baselines3 wraps them
-    if isinstance(result, Mapping) and "logits" in result:
-        return policy_in(result["logits"])
-    if isinstance(result, tuple | list) and result:
-        if parts := [x for x in result if isinstance(x, Distribution)]:
-            return parts
-        wide = (x for x in result if not isinstance(x, Tensor) or (x.ndim > 1 and x.shape[-1] > 1))
-        return policy_in(next(wide, result[0]))
-    return [result] if isinstance(result, Distribution) else getattr(result, "logits", result)
-
-
-def read_output(result: Any, output: str = "logits") -> tuple[type[Family], Tensor]:
-    """The family and z [N, G, d]. A bare tensor holds the logits of one softmax or of several."""
-    found = policy_in(result)
-    if isinstance(found, list) and found:
-        return parameters_of(found)
-    if not isinstance(found, Tensor) or found.ndim < 2:
-        what = list(found.shape) if isinstance(found, Tensor) else type(found).__name__
-        raise _NoPolicy(f"net must return logits of shape [N, A] or a distribution, got {what}")
-    if output == "probabilities":  # in two steps, so that a 0 has no infinite derivative
-        found = found.masked_fill(found == 0, 1).log().masked_fill(found == 0, -torch.inf)
-    return Categorical, found.reshape(len(found), -1, found.shape[-1])
-
-
-class _NoPolicy(ValueError):
-    pass
-
-
 def checked_network(
     net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
 ) -> tuple[Observations, Tensor]:
-    """`checked_family` for a policy of an MDP, which is one softmax: with its logits [N, A]."""
-    inputs, family, z = checked_family(net, observations, device, output)
-    if family is not Categorical or z.shape[1] != 1:
-        found = list(z.shape) if family is Categorical else f"a {family.__name__}"
-        raise ValueError(f"net must return logits of shape [{len(z)}, A], got {found}")
-    return inputs, z[:, 0]
+    """Probe the network of an MDP's policy, and return its observations and its logits [N, A]."""
+    probe = probe_network(net, observations, device, output, is_discrete=True)
+    if probe.family is not Categorical or probe.z.shape[1] != 1:
+        what = list(probe.z.shape) if probe.family is Categorical else f"a {probe.family.__name__}"
+        raise ValueError(f"net must return logits of shape [{len(probe.z)}, A], got {what}")
+    return probe.observations, probe.z[:, 0]
 
 
 @untracked
-def checked_family(
-    net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
-) -> tuple[Observations, type[Family], Tensor]:
-    """The observations in dtypes that `net` takes, its family, and z [N, G, d], if it can serve
-    as a policy."""
+def probe_network(
+    net: nn.Module,
+    observations: Any,
+    device: torch.device,
+    output: str = "logits",
+    *,
+    is_discrete: bool = False,
+    dtype: torch.dtype = torch.float64,
+) -> Probe:
+    """Run the net on the observations, and raise a ValueError unless it can serve as a policy.
+
+    Args:
+        is_discrete: whether the actions are known to be discrete, so that a tuple of tensors
+            cannot be a mean and a scale.
+    """
     check.one_of(output, "output", OUTPUTS)
     if not isinstance(net, nn.Module):
         raise ValueError(f"net must be a torch.nn.Module, got {type(net).__name__}")
     if any(isinstance(p, nn.parameter.UninitializedParameter) for p in net.parameters()):
         raise ValueError("net has lazy layers with no weights yet: call it once first")
     with torch.random.fork_rng(devices=[]):
-        inputs, family, z = _first_that_runs(net, observations, device)
-        _require_rowwise(net, inputs, z.flatten(1))
+        probe = _first_that_runs(net, observations, device, is_discrete, dtype)
+
+        def call(inputs: Observations, substitutes: Any = ()) -> Tensor:
+            return call_network(net, inputs, substitutes, dtype=dtype)
+
+        _require_rowwise(net, call, probe, torch.finfo(dtype).eps)
         if output == "probabilities":
-            z = call_network(net, inputs, output=output).view(z.shape)
+            z = call_network(net, probe.observations, (), output, dtype).view(probe.z.shape)
             if not _is_distribution(z.exp()):
                 raise ValueError(
                     'with output="probabilities", each row of net(observations) must be >= 0 and '
                     "sum to 1"
                 )
-        elif family is Categorical and _gives_probabilities(net, inputs, z):
+            return replace(probe, z=z)
+        if _gives_probabilities(net, call, probe, dtype):
+            layer = "softmax" if probe.family is Categorical else "sigmoid"
             warnings.warn(
-                "net returns probabilities, as after a softmax, but they are taken as logits: no "
-                "action can then be more than e times as likely as another. Remove the softmax, or "
-                'pass output="probabilities" (policy.output=probabilities in the command)',
+                f"net returns probabilities, as after a {layer}, but they are taken as logits: no "
+                f"action can then be more than e times as likely as another. Remove the {layer}, "
+                'or pass output="probabilities" (policy.output=probabilities in the command)',
                 stacklevel=5,
             )
-    return inputs, family, z
+    return probe
 
 
 def _first_that_runs(
-    net: nn.Module, given: Any, device: torch.device
-) -> tuple[Observations, type[Family], Tensor]:
+    net: nn.Module, observations: Any, device: torch.device, is_discrete: bool, dtype: torch.dtype
+) -> Probe:
+    """Try each way of reading the observations, and probe the first that the net accepts."""
     problems: list[tuple[str, Exception | None]] = []
-    families: list[type[Family]] = []
-
-    def parameters() -> Tensor:
-        family, z = read_output(net(each(Tensor.clone, inputs)))
-        families.append(family)
-        return z
-
-    for inputs in readings(given, device):
+    for reading in readings(observations, device):
+        inputs = each(lambda x: x.to(dtype) if x.is_floating_point() else x, reading)
         count = len(arrays(inputs)[0])
         try:
-            z = call_pure(net, parameters)
-        except _NoPolicy as error:
+            probe = _probe(net, inputs, is_discrete, dtype)
+        except NoPolicy as error:
             problems.insert(0, (str(error).replace("[N,", f"[{count},"), None))
-        except _FAILURES as error:
+        except FAILURES as error:
             shape = each(lambda array: list(array.shape), inputs)
-            problems.append((f"net fails on observations of shape {shape}: {error}", error))
+            message = f"net fails on observations of shape {shape}: {error}"
+            if "required positional" in str(error) and _has_recurrent_layer(net):
+                message = verification.RECURRENT.format("it needs a hidden state")
+            problems.append((message, error))
         else:
-            if len(z) == count:
-                return inputs, families[-1], z
-            found = f"got {len(z)} rows"
-            problems.insert(0, (f"net must return logits of shape [{count}, A], {found}", None))
+            if len(probe.z) == count:
+                return probe
+            message = f"net must return logits of shape [{count}, A], got {len(probe.z)} rows"
+            problems.insert(0, (message, None))
     message, cause = problems[0]
     raise ValueError(". ".join([message, *_batch_mixers(net)])) from cause
 
 
-def _require_rowwise(net: nn.Module, observations: Observations, logits: Tensor) -> None:
-    logits = logits.nan_to_num(0, 0, 0)
-    slack = check.EPS**0.5 * (1 + logits.abs().max())
+def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch.dtype) -> Probe:
+    probes = []
 
-    def same(index: Any) -> bool | None:
+    def call(*more: Any) -> Any:
+        return net(each(Tensor.clone, inputs), *more)
+
+    def verify() -> Tensor:
+        verification.require_no_kept_state(net, call)
+        result = call()
+        verification.require_no_memory(net, call, result)
+        if not is_discrete:
+            verification.require_plain_tuple(result)
+        family, z = read_output(result)
+        bijection = verification.verified_bijection(result)
+        probes.append(Probe(inputs, family, z.detach().double(), bijection))
+        return z
+
+    call_pure(net, verify, dtype=dtype)
+    return probes[-1]
+
+
+def _has_recurrent_layer(net: nn.Module) -> bool:
+    return any(isinstance(layer, nn.RNNBase | nn.RNNCellBase) for layer in net.modules())
+
+
+def _require_rowwise(net: nn.Module, call: Callable[..., Tensor], probe: Probe, eps: float) -> None:
+    """Refuse a net whose output for one observation is random, or depends on the other rows."""
+    whole = probe.z.flatten(1).nan_to_num(0, 0, 0)
+    slack = eps**0.5 * (1 + whole.abs().max())
+
+    def agrees(index: Any) -> bool | None:
+        """Return whether these rows alone give the same output, or None if they give none."""
         try:
-            part = call_network(net, rows(observations, index)).nan_to_num(0, 0, 0)
-        except _FAILURES:
+            part = call(rows(probe.observations, index)).nan_to_num(0, 0, 0)
+        except FAILURES:
             return None
-        if part.shape != logits[index].shape:
+        if part.shape != whole[index].shape:
             return None
-        return bool((part - logits[index]).abs().max() <= slack)
+        return bool((part - whole[index]).abs().max() <= slack)
 
-    if not same(slice(None)):
+    if not agrees(slice(None)):
         raise ValueError("net gives random logits even in eval mode, so it defines no one policy")
-    for row in {0, len(logits) // 2, len(logits) - 1}:
-        alone = same([row])
-        if not (same([row, row]) if alone is None else alone):  # squeeze() spoils a batch of one
+    for row in {0, len(whole) // 2, len(whole) - 1}:
+        is_same = agrees([row])
+        if is_same is None:  # squeeze() spoils a batch of one
+            is_same = agrees([row, row])
+        if not is_same:
             causes = _batch_mixers(net) or ["If that is meant, subclass Policy and write logits()"]
             message = "net's logits for one observation depend on the rest of the batch"
             raise ValueError(". ".join([message, *causes]))
 
 
 def _batch_mixers(net: nn.Module) -> list[str]:
-    """The usual layers through which one row of a batch can reach another."""
+    """Describe the net's layers of the usual kinds through which one row can reach another."""
     causes = {}
     for part in net.modules():
         name = type(part).__name__
@@ -177,17 +207,34 @@ def _batch_mixers(net: nn.Module) -> list[str]:
     return list(causes.values())
 
 
-def _gives_probabilities(net: nn.Module, observations: Observations, table: Tensor) -> bool:
-    """Logits may sum to 1 by chance, but then not at other parameters too."""
-    if table.shape[-1] == 1 or not _is_distribution(table):
-        return False
-    nudged = [
-        (p, p.double() + 0.01 * torch.randn_like(p, dtype=torch.float64))
-        for p in net.parameters()
-        if p.requires_grad
-    ]
-    return _is_distribution(call_network(net, observations, nudged).view(table.shape))
+def _gives_probabilities(
+    net: nn.Module, call: Callable[..., Tensor], probe: Probe, dtype: torch.dtype
+) -> bool:
+    """Return whether the logits are probabilities, at these parameters and at random others."""
+
+    def perturbed(size: float) -> Tensor:
+        substitutes = [
+            (p, p.to(dtype) + size * torch.randn_like(p, dtype=dtype))
+            for p in net.parameters()
+            if p.requires_grad
+        ]
+        return call(probe.observations, substitutes).view(probe.z.shape)
+
+    def in_unit_interval(z: Tensor) -> bool:
+        return bool(((z >= 0) & (z <= 1)).all())
+
+    if probe.family is Bernoulli and probe.z.any() and in_unit_interval(probe.z):
+        return all(in_unit_interval(perturbed(3.0)) for _ in range(8))
+    is_softmax = probe.family is Categorical and probe.z.shape[-1] > 1
+    return is_softmax and _is_distribution(probe.z) and _is_distribution(perturbed(0.01))
 
 
 def _is_distribution(table: Tensor) -> bool:
     return bool((table >= 0).all() and ((table.sum(-1) - 1).abs() <= 1e-5).all())
+
+
+def checked_family(
+    net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
+) -> tuple[Observations, type[Family], Tensor]:
+    probe = probe_network(net, observations, device, output)  # TEMPORARY
+    return probe.observations, probe.family, probe.z

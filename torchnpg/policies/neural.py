@@ -20,7 +20,7 @@ _MOST_GAIN = 12.0
 
 
 class NeuralPolicy(Policy):
-    """logits = net(observations), where `net` maps observations[S, ...] to [S, A].
+    """The policy with logits = net(observations), where `net` maps observations [S, ...] to [S, A].
 
     The net is used as it is, and training updates it in place. It is run in float64 and as in
     eval mode whatever its dtype and mode, which are left alone, as are its buffers.
@@ -52,7 +52,8 @@ def mlp_policy(
     seed: int = 0,
     gain: float | str = 1.0,
 ) -> NeuralPolicy:
-    """A float64 perceptron with `depth` hidden layers, initialised as torch does, from `seed`.
+    """Return a float64 perceptron with `depth` hidden layers, initialised as torch does, from
+    `seed`.
 
     `gain` multiplies the first layer. With "auto" it grows with the number of states that each
     input has to tell apart: at torch's scale, neighbouring cells of a grid look all but the same.
@@ -63,9 +64,11 @@ def mlp_policy(
     hidden = [check.integer(width, "width")] * check.integer(depth, "depth", 0)
     shapes = list(itertools.pairwise([inputs.shape[1], *hidden, mdp.n_actions]))
     check.require_memory(100 * sum(map(math.prod, shapes)), "the network")
-    bend = _ACTIVATIONS[check.one_of(activation, "activation", _ACTIVATIONS)]
+    nonlinearity = _ACTIVATIONS[check.one_of(activation, "activation", _ACTIVATIONS)]
     with seeded(seed), torch.device("cpu"):  # whose generator is the seeded one
-        layers = [m for shape in shapes for m in (nn.Linear(*shape, dtype=torch.float64), bend())]
+        layers = [
+            m for shape in shapes for m in (nn.Linear(*shape, dtype=torch.float64), nonlinearity())
+        ]
     if gain == "auto":
         gain = _gain(inputs) if depth else 1.0  # with no hidden layer it would scale the logits
     gain = check.positive(gain, 'gain, unless it is "auto",')
@@ -76,7 +79,10 @@ def mlp_policy(
 
 
 def _gain(inputs: Tensor) -> float:
-    """S states in k inputs of unit size lie about 2/(S^(1/k) − 1) apart."""
+    """Return a gain that spreads neighbouring states apart.
+
+    S states in k inputs of unit size lie about 2/(S^(1/k) − 1) apart.
+    """
     side = len(inputs) ** (1 / inputs.shape[1])
     size = max(inputs.square().mean().sqrt().item(), 1.0)
     return min(max(2 * (side - 1) / size, 1.0), _MOST_GAIN)

@@ -15,7 +15,7 @@ _MOST_READINGS = 32
 
 
 def each(function: Callable[[Any], Any], batch: Observations) -> Observations:
-    """The same structure, with `function` applied to every array in it."""
+    """Return the same structure, with `function` applied to every array in it."""
     if isinstance(batch, Mapping):
         return {key: each(function, part) for key, part in batch.items()}
     if isinstance(batch, tuple):
@@ -25,30 +25,32 @@ def each(function: Callable[[Any], Any], batch: Observations) -> Observations:
 
 
 def arrays(batch: Observations) -> list[Any]:
-    found: list[Any] = []
-    each(found.append, batch)
-    return found
+    leaves: list[Any] = []
+    each(leaves.append, batch)
+    return leaves
 
 
 def rows(batch: Observations, index: Any) -> Observations:
     return each(lambda array: array[index], batch)
 
 
-def readings(given: Any, device: torch.device) -> Iterator[Observations]:
-    """The tensors that the user may have meant, the likeliest first.
+def readings(observations: Any, device: torch.device) -> Iterator[Observations]:
+    """Yield the tensors that the user may have meant, the likeliest first.
 
     Whole numbers are an `Embedding`'s indices or a `Linear`'s inputs, and a tuple holds either
     several inputs or the rows of one.
     """
-    structures = [given]
-    if isinstance(given, tuple):
-        nested = any(isinstance(part, Mapping | Tensor | np.ndarray) for part in given)
-        structures = [given, list(given)] if nested else [list(given), given]
+    structures = [observations]
+    if isinstance(observations, tuple):
+        nested = any(isinstance(part, Mapping | Tensor | np.ndarray) for part in observations)
+        structures = (
+            [observations, list(observations)] if nested else [list(observations), observations]
+        )
     errors = []
     for structure in structures:
         try:
             options = [_dtypes(array, device) for array in arrays(structure)]
-            if len(lengths := {len(own[0]) for own in options}) != 1:
+            if len(lengths := {len(choices[0]) for choices in options}) != 1:
                 raise ValueError(f"the observations' parts must have one length, got {lengths}")
         except ValueError as error:
             errors.append(error)

@@ -25,7 +25,7 @@ class Policy(nn.Module):
         self.mask = mdp.mask
 
     def logits(self) -> Tensor:
-        """[S, A]. Masked entries are ignored."""
+        """Return the logits [S, A]. Masked entries are ignored."""
         raise NotImplementedError(f"{type(self).__name__} must define logits()")
 
     def forward(self) -> Tensor:
@@ -36,7 +36,7 @@ class Policy(nn.Module):
 
 
 class TabularPolicy(Policy):
-    """One parameter θ[s, a] for each pair: the paper's policy. It is uniform by default."""
+    """The paper's policy, with one parameter θ[s, a] for each pair. It is uniform by default."""
 
     def __init__(self, mdp: MDP, logits: Any = None) -> None:
         super().__init__(mdp)
@@ -53,7 +53,7 @@ class TabularPolicy(Policy):
 
 
 class LogLinearPolicy(Policy):
-    """logits[s, a] = θ · features[s, a], with θ starting at 0."""
+    """The policy with logits[s, a] = θ · features[s, a], where θ starts at 0."""
 
     def __init__(self, mdp: MDP, features: Any) -> None:
         super().__init__(mdp)
@@ -72,14 +72,17 @@ _STOCK = {kind: _methods(kind) for kind in (TabularPolicy, LogLinearPolicy)}
 
 
 def is_stock(policy: nn.Module) -> bool:
-    """Whether calling it runs this file's code and no other: it is of no subclass, none of its
-    methods is replaced, and neither it nor all modules have a hook."""
-    kind, own = type(policy), vars(policy)
+    """Return whether calling the policy runs this file's code and no other.
+
+    That is so if it is of no subclass, none of its methods is replaced, and no hook applies to it.
+    torch has no public way to list hooks, so its private tables are read.
+    """
+    kind, attributes = type(policy), vars(policy)
     return (
         kind in _STOCK
         and _STOCK[kind] == _methods(kind)
-        and own.keys().isdisjoint(_CALLED)
-        and not any(_own_hooks(own) + _global_hooks(nn.modules.module))
-        and list(own["_parameters"]) == ["theta"]
-        and not own["_modules"]
+        and attributes.keys().isdisjoint(_CALLED)
+        and not any(_own_hooks(attributes) + _global_hooks(nn.modules.module))
+        and list(attributes["_parameters"]) == ["theta"]
+        and not attributes["_modules"]
     )
