@@ -71,11 +71,11 @@ FAULTS = {
 def test_a_planted_fault_is_reported(cli, monkeypatch, plant):
     plant(monkeypatch.setattr)
     monkeypatch.setattr(plots, "png", lambda *_, **__: bytes(24))  # drawing takes seconds
-    link, done = FAULTS[plant], cli("steps=3")
-    assert f"VIOLATED   {link}: at step" in done.out and "fails a check" in done.err
-    assert npg.load_run("run").summary["derivation"][link]["verdict"] == "violated"
+    check, done = FAULTS[plant], cli("steps=3")
+    assert f"VIOLATED   {check}: at step" in done.out and "fails a check" in done.err
+    assert npg.load_run("run").summary["derivation"][check]["verdict"] == "violated"
     done = cli("experiment=verify", "steps=3", to="verify", code=1)
-    assert re.search(rf"^{link} +violated", done.out, re.M), done.err
+    assert re.search(rf"^{check} +violated", done.out, re.M), done.err
 
 
 @pytest.mark.parametrize("plant", [None, wrong_fisher, wrong_visitation])
@@ -97,8 +97,8 @@ def test_a_sound_step_is_held_to_the_system_that_it_claims(cli, settings):
     cli("mdp=garnet", "tau=0.1", *settings.split(), "steps=3")
     run = npg.load_run("run")
     assert run.summary["checked_steps"] == 3
-    for link in ("gradient", "fisher", "solve"):
-        assert run.summary["derivation"][link]["verdict"] == "holds"
+    for check in ("gradient", "fisher", "solve"):
+        assert run.summary["derivation"][check]["verdict"] == "holds"
     assert run.metrics["gradient/autograd_gap"][1:].max() < 1e-10
     assert run.metrics["fisher/residual"][1:].max() < (math.inf if "cg_" in settings else 1e-8)
 

@@ -3,11 +3,10 @@
 Each returns a `Report` with both sides of the claim and a verdict.
 """
 
-from torchnpg.theory.batch.check import BatchReports, check_batch
+from torchnpg.theory.batch_check import BatchReports, check_batch
+from torchnpg.theory.beyond_paper import error_budget, local_rate, regret_bound
 from torchnpg.theory.certificate import Certificate, certify, derivation
 from torchnpg.theory.columns import Column
-from torchnpg.theory.counts import Counts, predicted_iterations
-from torchnpg.theory.later import error_budget, local_rate, regret_bound
 from torchnpg.theory.lemmas import (
     lemma_1,
     lemma_2,
@@ -24,7 +23,9 @@ from torchnpg.theory.lemmas import (
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import Comparison, Report, Verdict, check_all, check_later
 from torchnpg.theory.theorems import (
+    Counts,
     error_floor,
+    predicted_iterations,
     proposition_1,
     sandwich,
     soft_value_rate,

@@ -1,5 +1,7 @@
-"""Checking a natural gradient: anyone's at a given policy, or that of one of our steps."""
+"""The entry points that check a natural gradient on a known model, or a step of a run."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,13 +16,16 @@ from torchnpg.fisher.natural import evaluated, scaled_advantage
 from torchnpg.fisher.solvers.cg import Settings
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import trainable
-from torchnpg.theory.autograd_route import AutogradRoute
-from torchnpg.theory.given import Given, read_product, read_vector
-from torchnpg.theory.links import LINKS, Links
+from torchnpg.theory.checks.batch import BatchChecker
+from torchnpg.theory.checks.batch_oracle import BatchOracle
+from torchnpg.theory.checks.candidate import Candidate, Computed, read_product, read_vector
+from torchnpg.theory.checks.checker import CHECKS, Checker
+from torchnpg.theory.checks.exact import ExactChecker
+from torchnpg.theory.checks.exact_oracle import ExactOracle
 from torchnpg.theory.report import Reports
 
 _WHOLE_MATRIX = 256  # parameters up to which every column of F is compared
-_PROBES = 8  # the random vectors that a run's steps take turns to multiply F with
+_PROBES = 8  # the steps of a run cycle through this many random vectors to test F on
 
 
 @tracked
@@ -36,13 +41,13 @@ def derivation(
     tol: float | None = None,
     reference: Any = None,
 ) -> Reports:
-    """Check one natural gradient, ours or yours, against routes that share no formula with it.
+    """Check one natural gradient, ours or yours, against an oracle that shares no formula with it.
 
-    Returns a `Report` for each link. A wrong input violates its own link, and no earlier one.
+    Returns a `Report` for each check. A wrong input violates its own check, and no earlier one.
 
         "gradient"     eq. (90) against autograd through V_τ(ρ)
         "fisher"       eq. (14) against the Hessian of E_d KL(π_old ‖ π)
-        "solve"        (F + damping·I) w = ∇V, with both sides from those routes
+        "solve"        (F + damping·I) w = ∇V, with both sides from the oracle
         "least norm"   w has no part in F's null space
         "closed form"  Lemma 6 and eq. (16), where the policy's class can represent the step
 
@@ -52,30 +57,39 @@ def derivation(
         damping, tol: what your solver adds to F, and the relative residual at which it stops. By
             default that is rounding, or with damping 1e-10.
 
-    Where float32's rounding could hide an error of 0.1%, a link is not applicable.
+    Where float32's rounding could hide an error of 0.1%, a check is not applicable.
     """
     evaluation, policy = evaluated(mdp, policy, tau, reference)
     F = fisher_at(evaluation, policy, "auto", None, torch.Generator())
-    target, settings = (
-        scaled_advantage(evaluation, evaluation.q),
-        Settings.checked(damping, tol, None),
-    )
-    solved = F.fit(target, damping=damping, tol=tol) if direction is None else None
-    links = Links(AutogradRoute(evaluation.mdp, F.logits.plain, evaluation.tau), F.logits)
-    own = trainable(policy)
-    g = Given(F.gradient(target)) if gradient is None else read_vector(gradient, own, "gradient")
-    w = Given(solved.direction) if solved else read_vector(direction, own, "direction")
-    times = (lambda v: Given(F.times(v))) if fisher is None else read_product(fisher, own)
+    target = scaled_advantage(evaluation, evaluation.q)
+    settings = Settings.checked(damping, tol, None)
+    result = F.fit(target, damping=damping, tol=tol) if direction is None else None
+    parameters = trainable(policy)
     size = F.shape[0]
-    vectors = (
-        torch.eye(size).to(g.values) if size <= _WHOLE_MATRIX else probe((3, size), mdp.device)
+    probes = probe((3, size), mdp.device)
+    if size <= _WHOLE_MATRIX:
+        probes = torch.cat([torch.eye(size).to(probes), probes[:1] / math.sqrt(size)])
+    candidate = Candidate(
+        read_vector(gradient, parameters, "gradient")
+        if gradient is not None
+        else Computed(F.gradient(target)),
+        read_product(F if fisher is None else fisher, parameters),
+        Computed(result.direction) if result else read_vector(direction, parameters, "direction"),
+        probes,
+        settings.damping,
     )
-    return links.reports(g, times, vectors, w, settings, solved)
+    oracle = ExactOracle(evaluation.mdp, F.logits.plain, evaluation.tau)
+    return ExactChecker(oracle, candidate, F.logits, settings, result).run(CHECKS)
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """The links of one step, and its two errors relative to ‖∇V‖ (see `Links.relative`)."""
+    """The checks of one step.
+
+    Attributes:
+        gradient_gap: the distance of its gradient from the oracle's, relative to ‖∇V‖.
+        residual: that of its linear system, relative to ‖∇V‖, or None if it was not measured.
+    """
 
     reports: Reports
     gradient_gap: float
@@ -84,36 +98,42 @@ class Certificate:
 
 @tracked
 def certify(step: Step, seed: int = 0, thorough: bool = True) -> Certificate:
-    """Hold an NPG step to the system that it says it solved: damped, sampled or inexact.
+    """Check an NPG step against the system that it claims to solve: damped, sampled or inexact.
 
-    Unless `thorough`, the links that would take a solve of their own are left out.
+    Unless `thorough`, the checks that would need a solve of their own are left out.
     """
-    F, system, solved = step.fisher, step.system, step.cg
-    if not (F and system and solved and step.origin):
+    F, system, result = step.fisher, step.system, step.cg
+    if not (F and system and result and step.origin):
         raise ValueError("only a step of NPG has a derivation to check")
-    at = step.origin.evaluation
-    route = AutogradRoute(
-        at.mdp,
+    evaluation = step.origin.evaluation
+    oracle = ExactOracle(
+        evaluation.mdp,
         F.logits.plain,
-        at.tau,
-        None if system.q is at.q else system.q,
-        F.pairs.nu if F.pairs.sampled else None,
-        at,
+        evaluation.tau,
+        q_hat=None if system.q is evaluation.q else system.q,
+        frequency=F.pairs.nu if F.pairs.sampled else None,
+        known=evaluation,
     )
-    links, g = Links(route, F.logits), F.gradient(system.target)
-    vectors = probe((1, F.shape[0]), at.mdp.device, seed % _PROBES)
-    reports = links.reports(
-        Given(g),
-        lambda v: Given(F.times(v)),
-        vectors,
-        Given(solved.direction),
-        system.settings,
-        solved,
-        LINKS if thorough or links.is_table else LINKS[:3],
+    candidate = Candidate(
+        Computed(F.gradient(system.target)),
+        lambda v: Computed(F.times(v)),
+        Computed(result.direction),
+        probe((1, F.shape[0]), evaluation.mdp.device, seed % _PROBES),
+        system.settings.damping,
     )
-    sides = reports["solve"].comparisons
-    return Certificate(
-        reports,
-        links.relative((g - route.gradient).norm().item()),
-        links.relative(sides[0].lhs.item()) if sides else None,
-    )
+    checker = ExactChecker(oracle, candidate, F.logits, system.settings, result)
+    return _certificate(checker, CHECKS if thorough or checker.is_table else CHECKS[:3])
+
+
+def certify_batch(
+    oracle: BatchOracle, candidate: Candidate, tol: float | None, truncated: bool
+) -> Certificate:
+    """Check the gradient, F and solve of a step from rollouts. See `BatchChecker` for the rest."""
+    checker = BatchChecker(oracle, candidate, tol, truncated, with_cosines=False)
+    return _certificate(checker, CHECKS[:3])
+
+
+def _certificate(checker: Checker[Any], names: Sequence[str]) -> Certificate:
+    reports = checker.run(names)
+    gap = math.nan if checker.gradient_gap is None else checker.gradient_gap
+    return Certificate(reports, gap, checker.residual)

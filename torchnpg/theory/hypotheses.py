@@ -77,7 +77,7 @@ def relative_rounding(trace: Trace) -> float:
     return sum_rounding(trace.mdp.n_actions) / np.finfo(float).eps * (trace.eps or 0.0)
 
 
-def visitation_error(mdp: MDP) -> float:
+def visitation_error(mdp: MDP, horizon: float = 0) -> float:
     """A bound on the ℓ₁ error of a visitation: twice its residual's rounding, over 1 − γ."""
     return 4 * sum_rounding(mdp.transitions.longest_column + mdp.n_actions) / (1 - mdp.gamma)
 

@@ -60,6 +60,14 @@ class Evaluation:
         """The same policy in the paper's own problem. It differs only under a reference."""
         return self
 
+    @property
+    def effective_horizon(self) -> float:
+        return 1 / self.mdp.discounting.scale
+
+    @property
+    def error_bound(self) -> float:
+        return value_rounding(self.mdp, self.tau, self.v)
+
     def discounted_sum(self, reward: Tensor, *, refined: bool = True) -> Tensor:
         """(I − γ P_π)⁻¹ reward [S]: the policy's values for another reward of each state. Unless
         `refined`, a small model's are less accurate by up to 1/(1−γ), and take half the time."""

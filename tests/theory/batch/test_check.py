@@ -24,21 +24,21 @@ def small(kind="categorical", count=6):
     return client, torch.stack([product(v) for v in torch.eye(len(g)).double()]), g
 
 
-def verdicts(links):
-    return [report.verdict for report in links.values()]
+def verdicts(reports):
+    return [report.verdict for report in reports.values()]
 
 
 def test_what_is_not_given_is_not_applicable():
     client, F, g = small()
-    links = check_batch(client.net, client.observations)
-    assert set(verdicts(links)) == {"not applicable"}
+    reports = check_batch(client.net, client.observations)
+    assert set(verdicts(reports)) == {"not applicable"}
     with pytest.raises(AssertionError, match="nothing was checked"):
-        links.assert_holds()
-    links = check_batch(
+        reports.assert_holds()
+    reports = check_batch(
         client.net, client.observations, F.numpy(), g, torch.linalg.pinv(F, 1e-12) @ g
     )
-    assert verdicts(links) == ["not applicable", "holds", "holds", "holds"]
-    assert len(str(links).splitlines()) <= 8 and "actions=" in links["gradient"].reason
+    assert verdicts(reports) == ["not applicable", "holds", "holds", "holds"]
+    assert len(str(reports).splitlines()) <= 8 and "actions=" in reports["gradient"].reason
     with pytest.raises(AssertionError, match=r"violated: fisher\n"):
         check_batch(client.net, client.observations, F * (1 + 1e-7)).assert_holds()
 
@@ -53,25 +53,25 @@ def test_the_costs_of_damping_and_truncation_are_the_dense_ones(kind):
         torch.linalg.pinv(F, 1e-12) @ g,
     )
     for given in (F, A):
-        links = check_batch(**client.arguments(given, g, w) | {"damping": 0.05})
-        assert verdicts(links)[:3] == ["holds"] * 3 and "cut short" in links["solve"].reason
-    assert links.residual == pytest.approx(float((A @ w - g).norm() / g.norm()), 1e-6)
-    assert links.cosine == pytest.approx(float(torch.cosine_similarity(w, exact, 0)), 1e-6)
+        reports = check_batch(**client.arguments(given, g, w) | {"damping": 0.05})
+        assert verdicts(reports)[:3] == ["holds"] * 3 and "cut short" in reports["solve"].reason
+    assert reports.residual == pytest.approx(float((A @ w - g).norm() / g.norm()), 1e-6)
+    assert reports.cosine == pytest.approx(float(torch.cosine_similarity(w, exact, 0)), 1e-6)
     in_metric = w @ g / (w @ F @ w * (natural @ g)).sqrt()
-    assert links.natural_cosine == pytest.approx(float(in_metric), 1e-6)
+    assert reports.natural_cosine == pytest.approx(float(in_metric), 1e-6)
     strict = client.arguments(F, g, w) | {"damping": 0.05}
-    assert check_batch(**strict, tol=links.residual / 2)["solve"].verdict == "violated"
-    assert check_batch(**strict, tol=links.residual * 2)["solve"].holds
+    assert check_batch(**strict, tol=reports.residual / 2)["solve"].verdict == "violated"
+    assert check_batch(**strict, tol=reports.residual * 2)["solve"].holds
     assert "damping 0.05 added" in check_batch(**client.arguments(A, g, None))["fisher"].reason
     assert "damping 0.05" in check_batch(**client.arguments(F, g, exact))["solve"].reason
 
 
-def test_a_part_in_the_null_space_violates_the_last_link_alone():
+def test_a_part_in_the_null_space_violates_the_last_check_alone():
     client, F, g = small()
     w = torch.linalg.pinv(F, 1e-12) @ g
     stray = 0.01 * w.norm() * torch.linalg.eigh(F).eigenvectors[:, 0]
-    links = check_batch(**client.arguments(F, g, w + stray))
-    assert verdicts(links) == ["holds", "holds", "holds", "violated"]
+    reports = check_batch(**client.arguments(F, g, w + stray))
+    assert verdicts(reports) == ["holds", "holds", "holds", "violated"]
     undamped = SB3(True, count=4, width=4)  # whose CG starts from noise
     undamped.damping = 0.0
     check_batch(**undamped.whole(3)).assert_holds()
@@ -95,8 +95,8 @@ def test_a_small_tensor_is_checked_among_a_million_parameters():
     assert len(g) > 10**6
     assert verdicts(check_batch(**client.arguments(product, g, None)))[:2] == ["holds"] * 2
     g[0] *= 1.001
-    links = check_batch(**client.arguments(None, g, None))
-    assert links["gradient"].reason.endswith("disagree: log_std")
+    reports = check_batch(**client.arguments(None, g, None))
+    assert reports["gradient"].reason.endswith("disagree: log_std")
 
 
 def test_it_leaves_everything_as_it_was():

@@ -1,4 +1,4 @@
-"""`check_batch` on other people's code: right as it is, and with each slip planted in it."""
+"""`check_batch` on other people's code: right as it is, and with each mistake planted in it."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ CLIENTS = {
     "tianshou continuous": lambda: Tianshou(True),
     "one file": SingleFile,
 }
-LINKS = ["gradient", "fisher", "solve", "least norm"]
+CHECKS = ["gradient", "fisher", "solve", "least norm"]
 
 
 @pytest.fixture(autouse=True)
@@ -44,10 +44,12 @@ def correct_case(seed):
 
 @pytest.mark.parametrize("first", range(0, 200, 50))
 def test_correct_cases_raise_no_alarm(first, monkeypatch):
-    monkeypatch.setattr("torchnpg.theory.batch.links.BatchLinks._products", 1)  # for the cosines
+    monkeypatch.setattr(
+        "torchnpg.theory.checks.batch.BatchChecker._most_products", 1
+    )  # for the cosines
     for seed in range(first, first + 50):
-        links = npg.theory.check_batch(**correct_case(seed))
-        assert all(links[name].holds for name in LINKS[:3]), (seed, links)
+        reports = npg.theory.check_batch(**correct_case(seed))
+        assert all(reports[name].holds for name in CHECKS[:3]), (seed, reports)
 
 
 def base(policy):
@@ -102,7 +104,7 @@ def with_one_tensor_scaled(product):
     return lambda v: torch.cat([product(v)[:-1], 1.1 * product(v)[-1:]])
 
 
-SLIPS = [
+MISTAKES = [
     ("gradient", "sum over the 128", lambda c: with_gradient(c, lambda g: 128 * g)),
     ("gradient", "the sign", lambda c: with_gradient(c, lambda g: -g)),
     ("gradient", "constant factor 1.01", lambda c: with_gradient(c, lambda g: 1.01 * g)),
@@ -141,19 +143,19 @@ SLIPS = [
 
 
 @pytest.mark.parametrize("name", CLIENTS)
-def test_each_slip_is_named_at_its_own_link(name):
+def test_each_mistake_is_named_at_its_own_check(name):
     client = CLIENTS[name]()
     right = npg.theory.check_batch(**client.whole())
-    assert all(right[link].holds for link in LINKS[:3]) and right.cosine > 0.9
+    assert all(right[check].holds for check in CHECKS[:3]) and right.cosine > 0.9
     right.assert_holds()
     is_gaussian = client.actions.is_floating_point()
-    for link, words, planted in SLIPS:
+    for check, words, planted in MISTAKES:
         if is_gaussian or "scale" not in words:
-            links = npg.theory.check_batch(**planted(client))
-            assert all(links[earlier].holds for earlier in LINKS[: LINKS.index(link)]), links
-            assert links[link].verdict == "violated", (words, links)
+            reports = npg.theory.check_batch(**planted(client))
+            assert all(reports[earlier].holds for earlier in CHECKS[: CHECKS.index(check)]), reports
+            assert reports[check].verdict == "violated", (words, reports)
             with pytest.raises(AssertionError, match=words):
-                raise AssertionError(links[link].reason)
+                raise AssertionError(reports[check].reason)
 
 
 def test_a_kl_from_the_new_policy_has_the_same_hessian():

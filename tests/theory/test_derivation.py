@@ -9,9 +9,9 @@ from oracles import flat_gradient, kl_hessian, random_mdp, random_policy, seeds,
 
 import torchnpg as npg
 from torchnpg import theory
-from torchnpg.theory.autograd_route import AutogradRoute
+from torchnpg.theory.checks.exact_oracle import ExactOracle
 
-LINKS = ["gradient", "fisher", "solve", "least norm", "closed form"]
+CHECKS = ["gradient", "fisher", "solve", "least norm", "closed form"]
 MDP, TAU = random_mdp(3, masked=True), 0.3
 
 
@@ -32,7 +32,7 @@ def make(kind, mdp, seed=0, scale=1.0):
 
 
 def violated(reports):
-    assert list(reports) == LINKS
+    assert list(reports) == CHECKS
     return [name for name, report in reports.items() if report.verdict == "violated"]
 
 
@@ -53,11 +53,11 @@ def by_hand(policy, d=None, tau=TAU):
     st.sampled_from([1, 300]),
 )
 @example(18, 0, 0, 1)  # the first sum of its scores happens to show no rounding
-def test_our_own_step_passes_every_link(kind, seed, gamma, tau, scale):
+def test_our_own_step_passes_every_check(kind, seed, gamma, tau, scale):
     mdp = random_mdp(seed, gamma=gamma, masked=True, sparse=seed % 2)
     reports = theory.derivation(mdp, make(kind, mdp, seed, scale), tau)
     assert violated(reports) == [], reports
-    assert all(reports[name].holds for name in LINKS[: 4 if kind in ("linear", "mlp") else 5])
+    assert all(reports[name].holds for name in CHECKS[: 4 if kind in ("linear", "mlp") else 5])
 
 
 @pytest.mark.parametrize("kind", ["tabular", "linear"])
@@ -78,14 +78,14 @@ UNIFORM = torch.full((6,), 1 / 6, dtype=torch.float64)
 
 @pytest.mark.parametrize("kind", ["tabular", "linear"])
 @pytest.mark.parametrize(
-    "argument, mistake, link, words",
+    "argument, mistake, check, words",
     [
         ("gradient", lambda x, p: 0.1 * x, "gradient", "1/(1-gamma) is missing"),
         ("gradient", lambda x, p: -x, "gradient", "sign"),
         ("gradient", lambda x, p: 1.000001 * x, "gradient", "1e-06 times its size"),
         ("gradient", lambda x, p: by_hand(p, UNIFORM)["gradient"], "gradient", "uniformly"),
         ("gradient", lambda x, p: by_hand(p, tau=0)["gradient"], "gradient", "entropy"),
-        ("gradient", lambda x, p: x * torch.nan, "gradient", "nan"),
+        ("gradient", lambda x, p: x * torch.nan, "gradient", "NaN"),
         ("fisher", lambda x, p: 3 * x, "fisher", "constant factor 3"),
         ("fisher", lambda x, p: (10 * x).mv, "fisher", "too many"),
         ("fisher", lambda x, p: by_hand(p, UNIFORM)["fisher"], "fisher", "uniformly"),
@@ -95,11 +95,11 @@ UNIFORM = torch.full((6,), 1 / 6, dtype=torch.float64)
         ("direction", lambda x, p: by_hand(p)["gradient"], "solve", "plain gradient"),
     ],
 )
-def test_a_slip_violates_its_own_link_and_is_named(kind, argument, mistake, link, words):
+def test_a_mistake_violates_its_own_check_and_is_named(kind, argument, mistake, check, words):
     policy = make(kind, MDP)
     wrong = mistake(by_hand(policy)[argument], policy)
     reports = theory.derivation(MDP, policy, TAU, **{argument: wrong})
-    assert violated(reports)[0] == link and words in reports[link].reason
+    assert violated(reports)[0] == check and words in reports[check].reason
 
 
 @pytest.mark.parametrize("kind", ["tabular", "linear", "mlp"])
@@ -187,15 +187,15 @@ def test_a_solvers_tolerance_can_be_given():
         assert report.holds == holds and ("tol=" in report.reason) != holds
 
 
-def test_no_second_slip_is_named():
+def test_no_second_mistake_is_named():
     mdp = npg.problems.gridworld(4, gamma=0.99)
     policy = npg.mlp_policy(mdp, npg.features.one_hot(mdp), 16, 1)
-    links = npg.theory.derivation(mdp, policy, 0.01, gradient=npg.policy_gradient(mdp, policy, 0))
-    assert links["gradient"].reason.endswith(": the entropy term is left out")
+    reports = npg.theory.derivation(mdp, policy, 0.01, gradient=npg.policy_gradient(mdp, policy, 0))
+    assert reports["gradient"].reason.endswith(": the entropy term is left out")
 
 
 def test_the_oracle_takes_no_evaluation_of_another_policy():
     logits = npg.fisher(MDP, random_policy(MDP, 0)).logits.plain
     other = npg.evaluate(MDP, random_policy(MDP, 1)().detach(), TAU)
-    alone, told = (AutogradRoute(MDP, logits, TAU, known=known) for known in (None, other))
+    alone, told = (ExactOracle(MDP, logits, TAU, known=known) for known in (None, other))
     assert torch.equal(told.gradient, alone.gradient) and torch.equal(told.d, alone.d)

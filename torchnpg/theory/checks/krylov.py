@@ -1,4 +1,4 @@
-"""What can be learned of a matrix from its products alone."""
+"""Krylov methods, which learn about a symmetric matrix from its products alone."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,22 +6,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchnpg.theory.batch.route import Product
+from torchnpg.theory.checks.oracle import Product
 
-NULL = 1e-13  # of the largest eigenvalue: below this, float64 cannot tell one from 0
+NULL = 1e-13  # float64 cannot tell an eigenvalue below this share of the largest from 0
 
 
 def cg_iterates(times: Product, g: Tensor, count: int, dtype: torch.dtype) -> Iterator[Tensor]:
-    """Textbook CG from zero, in `dtype`, with nothing done about rounding."""
+    """Yield the iterates of textbook CG from zero, in `dtype`, with no care for rounding."""
     w, r = torch.zeros_like(g, dtype=dtype), g.to(dtype)
     p, size = r, r @ r
     for _ in range(count):
         q = times(p.double()).to(dtype)
         if not p @ q > 0:
             return
-        w, r = w + size / (p @ q) * p, r - size / (p @ q) * q
+        step = size / (p @ q)
+        w = w + step * p
+        r = r - step * q
         yield w.double()
-        p, size = r + (r @ r) / size * p, r @ r
+        p = r + (r @ r) / size * p
+        size = r @ r
 
 
 @dataclass(frozen=True)
@@ -29,19 +32,19 @@ class Spectrum:
     """A vector b as a sum of F's Ritz vectors, by Lanczos with full reorthogonalisation.
 
     Attributes:
-        values, parts: the Ritz values, and b's coordinate along each Ritz vector.
+        values, coordinates: the Ritz values, and b's coordinate along each Ritz vector.
         misfits: for each of those vectors y, the signed length of F y − value·y.
     """
 
     values: Tensor
-    parts: Tensor
+    coordinates: Tensor
     misfits: Tensor
     rotation: Tensor
     basis: Tensor
 
     @staticmethod
     def growing(times: Product, b: Tensor, most: int) -> Iterator["Spectrum"]:
-        """Ever better ones, until the Krylov space is exhausted or has `most` vectors."""
+        """Yield ever better spectra, until the Krylov space is exhausted or has `most` vectors."""
         most = min(most, len(b))
         basis, T = b.new_empty(most + 1, len(b)), b.new_zeros(most + 1, most + 1)
         basis[0] = b / b.norm()
@@ -65,17 +68,17 @@ class Spectrum:
         return self.values <= NULL * self.values[-1]
 
     def solution(self, damping: float, cutoff: float = NULL) -> Tensor | None:
-        """(F + damping·I)† b, if it has converged."""
+        """Return (F + damping·I)† b, or None if it has not converged."""
         shifted = self.values + damping
-        x = torch.where(shifted > cutoff * shifted[-1], self.parts / shifted, 0.0)
-        if (self.misfits @ x).abs() > 1e-8 * self.parts.norm():
+        x = torch.where(shifted > cutoff * shifted[-1], self.coordinates / shifted, 0.0)
+        if (self.misfits @ x).abs() > 1e-8 * self.coordinates.norm():
             return None
         return self.basis.T @ (self.rotation @ x)
 
     def null_part(self) -> tuple[float, float]:
-        """The least and the most that the length of b's part in F's null space can be."""
-        least = self.parts[self.null].norm().item()
-        keep = ~self.null  # the most is min ‖b − F u‖ over the Krylov space
+        """Return a lower and an upper bound on the length of b's part in F's null space."""
+        least = self.coordinates[self.null].norm().item()
+        keep = ~self.null  # the upper bound is min ‖b − F u‖ over the Krylov space
         leak = self.misfits[keep] / self.values[keep]
-        left = (leak @ self.parts[keep]).square() / (1 + leak @ leak)
+        left = (leak @ self.coordinates[keep]).square() / (1 + leak @ leak)
         return least, (least**2 + left.item()) ** 0.5
