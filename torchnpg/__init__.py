@@ -42,9 +42,10 @@ if TYPE_CHECKING:
     from torchnpg.mdp.model import MDP, Grid
     from torchnpg.mdp.policy_file import read_policy
     from torchnpg.policies import features
-    from torchnpg.policies.families import Family
+    from torchnpg.policies.families import Family, Head
     from torchnpg.policies.neural import NeuralPolicy, mlp_policy
     from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
+    from torchnpg.sampling import rules
     from torchnpg.sampling.agent import SampledNPG
     from torchnpg.sampling.audit import Audit, audit
     from torchnpg.sampling.environments.sources import to_gymnasium
@@ -73,6 +74,7 @@ __all__ = [
     "Family",
     "Fisher",
     "Grid",
+    "Head",
     "LogLinearPolicy",
     "NeuralPolicy",
     "Policy",
@@ -116,6 +118,7 @@ __all__ = [
     "project",
     "read_policy",
     "regularization_loss",
+    "rules",
     "soft_bellman",
     "solve",
     "spi_update",
@@ -155,11 +158,12 @@ _export(
         "mdp.model": "Grid MDP",
         "mdp.policy_file": "read_policy",
         "mdp.problems": "problems",
-        "policies.families": "Family",
+        "policies.families": "Family Head",
         "policies.features": "features",
         "policies.neural": "NeuralPolicy mlp_policy",
         "policies.softmax": "LogLinearPolicy Policy TabularPolicy",
         "sampling.agent": "SampledNPG",
+        "sampling.rules": "rules",
         "sampling.step": "SampledStep",
         "sampling.audit": "Audit audit",
         "sampling.environments.sources": "to_gymnasium",

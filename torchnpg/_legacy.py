@@ -1,7 +1,40 @@
-"""Everything that knows of earlier releases: upgrades of what they stored, and their names."""
+"""Everything that knows of earlier releases: upgrades of what they stored, and their old names.
 
-from collections.abc import Callable
-from typing import Any
+An old record, checkpoint or `state_dict` is upgraded here into today's form, with ordinary settings
+for whatever its release did otherwise. No other module asks which release wrote something.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+# The defaults of `SampledNPG` in the releases that wrote each format, where today's differ.
+_DEFAULTS_OF_VERSION_3 = {"variance_floor": 1e-8, "infinite_bound": 1e9, "learn_constants": True}
+_DEFAULTS_OF_VERSION_2 = _DEFAULTS_OF_VERSION_3 | {
+    "precision": "float64",
+    "stagger": False,
+    "critic_batch": 256,
+    "seed_bits": 32,
+    "pool_weights": False,
+    "inputs": "first",
+}
+
+# Keys of exact runs that a run from rollouts takes as other names for its own.
+KEY_ALIASES = {
+    "mdp.gamma": "env.gamma",
+    "algo.damping": "damping",
+    "algo.max_kl": "max_kl",
+    "algo.cg_iterations": "env.cg_iterations",
+}
+
+
+# Optimizers and agents
 
 
 def upgrade_optimizer(optimizer: Any, objective_of: Callable[[Any], Any]) -> None:
@@ -13,3 +46,150 @@ def upgrade_optimizer(optimizer: Any, objective_of: Callable[[Any], Any]) -> Non
         for state in optimizer.state.values():
             if "direction" in state:
                 state["warm_start"] = state.pop("direction")
+
+
+def upgraded_agent_state(state: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Return a `SampledNPG.state_dict()` of any release in today's form."""
+    if "defaults" in state:
+        return state
+    # Version 3 marked the runs that version 2 had begun, and version 2 had no mark.
+    began_in_version_2 = state.get("released", True)
+    episodes = state["environments"] or ({} if state["steps"] else None)
+    return {
+        "pool": (),
+        "notes": {},
+        "masks": [],
+        **{key: value for key, value in state.items() if key != "released"},
+        "environments": episodes and _upgraded_episodes(episodes),
+        "rule": {},
+        "unbroken": True,
+        "defaults": _DEFAULTS_OF_VERSION_2 if began_in_version_2 else _DEFAULTS_OF_VERSION_3,
+    }
+
+
+def _upgraded_episodes(state: dict[str, Any]) -> dict[str, Any]:
+    names = {"codes": "obs", "earned": "episode_return"}
+    state = {"statistics": {}} | {names.get(key, key): value for key, value in state.items()}
+    if "time" in state:
+        state.setdefault("cut_at", 0 * state["time"])
+    if "episodes" in state:
+        added = {"statistics": {}, "discounted_returns": []}
+        state["episodes"] = [added | episode for episode in state["episodes"]]
+    return state
+
+
+# Run folders
+
+
+def upgraded_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the contents of a checkpoint.pt of any version in today's form."""
+    optimizer, monitor = state.get("optimizer"), state.get("monitor")
+    if state["format_version"] >= 4 or not isinstance(optimizer, dict):
+        return state
+    if {"environments", "critic", "steps"} <= optimizer.keys():
+        added: dict[str, Any] = {"best": None, "links": {}, "checked_steps": 0}
+        optimizer = upgraded_agent_state(optimizer)
+    elif "param_groups" in optimizer and isinstance(monitor, dict) and "totals" in monitor:
+        added = {"history": None, "solver": None, "links": {}, "first_fall": None}
+    else:
+        return state  # It is that of a user's own learner.
+    return state | {"optimizer": optimizer, "monitor": monitor and added | monitor}
+
+
+def upgraded_config(
+    values: dict[str, Any], yaml_copy: Path, without_infinities: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """Return the config in a run.json of any version, with the keys that came after it."""
+    config = values["config"]
+    if values["format_version"] == 1:  # It lost infinities and keys' types, but config.yaml has them.
+        import yaml
+
+        with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
+            whole = yaml.safe_load(yaml_copy.read_text(encoding="utf-8"))
+            if json.dumps(without_infinities(whole)) == json.dumps(config):
+                config = whole
+    return config
+
+
+def add_later_keys(config: Any, rollout_defaults: Mapping[str, Any]) -> None:
+    """Give a stored `Config` the keys that came after it. None changes a run that has its weights."""
+    if config.env and config.env.get("_target_") == rollout_defaults["_target_"]:
+        config.env = {**rollout_defaults, **config.env}
+    if (config.policy or {}).get("_target_") == "torchnpg.mlp_policy":
+        config.policy.setdefault("gain", "auto")
+
+
+def comparable_keys(
+    keys: list[str], old: Mapping[str, Any], new: Mapping[str, Any], version: int
+) -> list[str]:
+    """Return the keys on which a record of this format version can be compared with a new one."""
+    if version >= 4:
+        return keys
+    if old.get("algo") != "SampledNPG":
+        return [key for key in keys if key in old or "kwargs." in key]
+    # A rule other than NPG differs from any older run. Version 2 recorded other default networks,
+    # which the stored weights decide anyway.
+    keys = [key for key in keys if key in old or "kwargs." in key or key == "rule"]
+    if version >= 3:
+        return keys
+    outdated = {"net", "critic", "parameters", "inputs"}
+    if new.get("critic_batch") == 64:  # the default on images
+        outdated.add("critic_batch")
+    return [key for key in keys if key not in outdated]
+
+
+def began_with_other_defaults(record: Any) -> bool:
+    """Return whether the command that began a run would compose another config today."""
+    if "solver" not in record.config["algo"] and record.first_format_version == 1:
+        return True
+    return bool(record.config.get("env")) and record.first_format_version < 4
+
+
+def with_plus_for_new_key(key: str, rollout_keys: Mapping[str, Any]) -> str:
+    """Let `+env.x=` set a key that an earlier release lacked, and so needed the plus for."""
+    is_added = key.startswith("+env.") and key.removeprefix("+env.") in rollout_keys
+    return f"+{key}" if is_added else key
+
+
+# Old names
+
+
+def with_agent_aliases(agent_class: Class) -> Class:
+    """Give `SampledNPG` its attribute `parts`."""
+
+    def parts(agent: Any) -> SimpleNamespace:
+        behaviour = agent.behaviour
+        return SimpleNamespace(
+            actor=agent.policy,
+            critic=agent.critic,
+            reference=behaviour.reference,
+            source=agent.source,
+            settings=agent.options,
+            tau=agent.options.tau,
+            gamma=agent.gamma,
+            batch_size=agent.batch_size,
+            horizon=agent.batch_size // agent.options.n_envs,
+            behaviour=behaviour,
+            seen=behaviour.observations,
+            allowed=behaviour.allowed,
+            log_pi=behaviour.log_pi,
+            log_reference=behaviour.log_reference,
+            has_exact_lqr=agent.exact.has_exact_lqr,
+            lqr_evaluation=agent.exact.lqr_evaluation,
+        )
+
+    agent_class.parts = property(parts)  # type: ignore[attr-defined]
+    return agent_class
+
+
+def with_actor_aliases(actor_class: Class) -> Class:
+    """Give the policy of a `SampledNPG` its method `as_released`."""
+
+    def as_released(actor: Any, released: bool = True) -> None:
+        """Compute as format version 2 did: in float64, on the first form of inputs that runs."""
+        before = vars(actor).setdefault("_settings_before", actor.settings)
+        changes = before.unset_among({"precision": "float64", "inputs": "first"})
+        actor.configure(replace(before, **changes) if released else before)
+
+    actor_class.as_released = as_released  # type: ignore[attr-defined]
+    return actor_class

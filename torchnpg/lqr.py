@@ -6,6 +6,7 @@ row, and then log σ. docs/lqr.md derives the formulas.
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor
 
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceError
+from torchnpg._horizon import Horizon
 
 __all__ = ["Evaluation", "Optimum", "Problem", "evaluate", "solve"]
 
@@ -22,7 +24,8 @@ _DOUBLINGS = 64  # each squares the number of steps that a discounted sum covers
 
 
 class Problem:
-    """
+    """The matrices of a linear-quadratic problem, and its discount.
+
     Args:
         A, B: [n, n] and [n, m]. A number stands for a 1×1 matrix.
         Q, R: the costs; symmetric, Q positive semidefinite and R positive definite.
@@ -33,7 +36,10 @@ class Problem:
     def __init__(
         self, A: Any, B: Any, Q: Any, R: Any, gamma: float, noise: Any = None, start: Any = None
     ) -> None:
-        self.gamma, self.A, self.B = check.discount(gamma), _matrix(A, "A"), _matrix(B, "B")
+        self.gamma = check.discount(gamma)
+        if not Horizon(self.gamma).is_discounted:
+            raise ValueError("gamma must be below 1: an LQR episode never ends, so its cost would not")
+        self.A, self.B = _matrix(A, "A"), _matrix(B, "B")
         n, m = len(self.A), self.B.shape[1]
         check.require_shape(self.A, (n, n), "A", "[n, n]")
         check.require_shape(self.B, (n, m), "B", "[n, m]")
@@ -42,7 +48,9 @@ class Problem:
         self.start = _symmetric(torch.eye(n) if start is None else start, "start", n)
 
     def radius(self, gain: Tensor) -> float:
-        """√γ times the spectral radius of A + B K. The gain's value is finite if it is below 1."""
+        """Return √γ times the spectral radius of A + B K. The gain's value is finite if it is below
+        1.
+        """
         closed_loop = self.A + self.B @ gain.detach().double()
         return self.gamma**0.5 * torch.linalg.eigvals(closed_loop).abs().max().item()
 
@@ -75,13 +83,21 @@ class Evaluation:
 
     @property
     def fisher(self) -> Tensor:
-        """Eq. (14): blockdiag(Σ⁻¹ ⊗ X, 2I)."""
+        """The Fisher matrix of eq. (14), blockdiag(Σ⁻¹ ⊗ X, 2I), as a dense matrix."""
+        size = self.gain.numel() + len(self.log_std)
+        check.require_memory(16 * size**2, "the dense Fisher matrix", "Use fisher_times.")
         precision = (-2 * self.log_std).exp().diag()
         twos = torch.full_like(self.log_std, 2).diag()
         return torch.block_diag(torch.kron(precision, self.X.contiguous()), twos)
 
+    def fisher_times(self, vector: Tensor) -> Tensor:
+        """Return F v without forming F."""
+        of_gain, of_log_std = vector.split([self.gain.numel(), len(self.log_std)])
+        product = (-2 * self.log_std).exp()[:, None] * (of_gain.view(self.gain.shape) @ self.X)
+        return torch.cat([product.flatten(), 2 * of_log_std])
+
     def kl(self, other: "Evaluation") -> Tensor:
-        """KL(this policy ‖ the other), under this one's visitation."""
+        """Return KL(this policy ‖ the other), under this one's visitation."""
         apart, shrink = self.gain - other.gain, self.log_std - other.log_std
         means = (apart @ self.X * apart).sum(1) * (-2 * other.log_std).exp()
         return ((means + (2 * shrink).expm1()) / 2 - shrink).sum()
@@ -92,7 +108,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Optimum:
-    """At τ = 0 the best policy is deterministic, and `log_std` is -inf."""
+    """The best policy and its value. At τ = 0 it is deterministic, and `log_std` is -inf."""
 
     gain: Tensor
     log_std: Tensor
@@ -100,13 +116,14 @@ class Optimum:
 
 
 def evaluate(problem: Problem, gain: Any, log_std: Any, tau: float) -> Evaluation:
-    """The soft value and the natural gradient of u ∼ N(gain·x, diag exp(2·log_std))."""
+    """Return the soft value and the natural gradient of u ∼ N(gain·x, diag exp(2·log_std))."""
     p, gamma, tau = problem, problem.gamma, check.nonnegative(tau, "tau")
     K, s = _matrix(gain, "gain", keep=True), torch.atleast_1d(check.as_tensor(log_std, "log_std"))
     check.require_shape(K, tuple(p.B.T.shape), "gain", "[m, n]")
     s = s.expand(len(K)) if s.shape == (1,) else s
     check.require_shape(s, (len(K),), "log_std", "[m]")
     check.require_finite(s.nan_to_num(math.nan, math.inf, 0.0) if tau == 0 else s, "log_std")
+    scale = Horizon(gamma).scale
     M, variance = p.A + p.B @ K, (2 * s).exp()
     if (radius := p.radius(K)) >= 1:
         raise ValueError(
@@ -116,24 +133,27 @@ def evaluate(problem: Problem, gain: Any, log_std: Any, tau: float) -> Evaluatio
     P = _discounted_sum(p.Q + K.T @ p.R @ K, M, gamma)
     H = p.R + gamma * p.B.T @ P @ p.B
     X = _discounted_sum(
-        (1 - gamma) * p.start + gamma * (p.noise + p.B * variance @ p.B.T), M.T, gamma
+        scale * p.start + gamma * (p.noise + p.B * variance @ p.B.T), M.T, gamma
     )
     bonus = tau * (s + math.log(2 * math.pi * math.e) / 2).sum() if tau else 0.0
     each_step = bonus - H.diagonal() @ variance - gamma * (P @ p.noise).trace()
-    value = -(P @ p.start).trace() + each_step / (1 - gamma)
+    value = -(P @ p.start).trace() + each_step / scale
 
-    pull = -2 * (H @ K + gamma * p.B.T @ P @ p.A) / (1 - gamma)
-    of_scale = (tau - 2 * H.diagonal() * variance) / (1 - gamma)
+    gain_gradient = -2 * (H @ K + gamma * p.B.T @ P @ p.A) / scale
+    of_scale = (tau - 2 * H.diagonal() * variance) / scale
     # X cancels from the direction, but F† leaves alone what no visited state can feel.
     visited = X.detach() @ torch.linalg.pinv(X.detach(), hermitian=True)
-    pull_seen = pull if visited.trace() > len(X) - 0.5 else pull @ visited
-    direction = torch.cat([(variance[:, None] * pull_seen).flatten(), of_scale / 2])
-    gradient = torch.cat([(pull @ X).flatten(), of_scale])
+    visited_gradient = gain_gradient if visited.trace() > len(X) - 0.5 else gain_gradient @ visited
+    direction = torch.cat([(variance[:, None] * visited_gradient).flatten(), of_scale / 2])
+    gradient = torch.cat([(gain_gradient @ X).flatten(), of_scale])
     return Evaluation(K, s, value, gradient.detach(), direction.detach(), P, H, X)
 
 
 def solve(problem: Problem, tau: float) -> Optimum:
-    """The discounted Riccati gain, which does not depend on τ, with σᵢ² = τ/(2Hᵢᵢ)."""
+    """Return the discounted Riccati gain, which does not depend on τ, with σᵢ² = τ/(2Hᵢᵢ).
+
+    It is the best of the stable gains. A warning says so where an unstable one would cost less.
+    """
     p, root, tau = problem, problem.gamma**0.5, check.nonnegative(tau, "tau")
     try:
         matrices = (x.numpy() for x in (root * p.A, root * p.B, p.Q, p.R))
@@ -141,16 +161,34 @@ def solve(problem: Problem, tau: float) -> Optimum:
         H = p.R + p.gamma * p.B.T @ P @ p.B
         gain = -p.gamma * torch.linalg.solve(H, p.B.T @ P @ p.A)
         log_std = (tau / (2 * H.diagonal())).log() / 2
-        return Optimum(gain, log_std, evaluate(p, gain, log_std, tau).value)
+        optimum = Optimum(gain, log_std, evaluate(p, gain, log_std, tau).value)
     except (ValueError, scipy.linalg.LinAlgError) as error:
         raise ValueError(
             f"no stable gain is optimal: B cannot steer, or Q does not see, a mode of A that "
             f"grows as fast as the discount shrinks it ({error})"
         ) from None
+    if _has_free_unstable_mode(p):
+        warnings.warn(
+            "this is the best stable gain, not the cheapest: Q puts no cost on a mode of A that "
+            "grows, so a gain that lets it grow would cost less",
+            stacklevel=2,
+        )
+    return optimum
+
+
+def _has_free_unstable_mode(problem: Problem) -> bool:
+    """Return whether some x with A x = λx and √γ·|λ| ≥ 1 has Q x = 0, by the Hautus test."""
+    A, Q = problem.A, problem.Q / (problem.Q.norm() or 1.0)
+    eigenvalues = torch.linalg.eigvals(A)
+    for value in eigenvalues[problem.gamma**0.5 * eigenvalues.abs() >= 1]:
+        stacked = torch.cat([(A - value * torch.eye(len(A))) / A.norm(), Q.to(value.dtype)])
+        if torch.linalg.svdvals(stacked)[-1] < 1e-9:
+            return True
+    return False
 
 
 def _discounted_sum(C: Tensor, M: Tensor, gamma: float) -> Tensor:
-    """Σ γᵗ (Mᵀ)ᵗ C Mᵗ, which solves P = C + γ MᵀP M, by doubling."""
+    """Return Σ γᵗ (Mᵀ)ᵗ C Mᵗ, which solves P = C + γ MᵀP M, by doubling."""
     power = gamma**0.5 * M
     for _ in range(_DOUBLINGS):
         C, negligible = C + power.T @ C @ power, power.detach().norm() < check.EPS
@@ -161,25 +199,33 @@ def _discounted_sum(C: Tensor, M: Tensor, gamma: float) -> Tensor:
 
 
 def _matrix(value: Any, name: str, keep: bool = False) -> Tensor:
-    found = check.as_tensor(value, name, "cpu")
-    found = found.reshape(1, 1) if found.numel() == 1 else found
-    if found.ndim != 2 or found.numel() == 0:
-        raise ValueError(f"{name} must be a matrix, got shape {list(found.shape)}")
-    check.require_finite(found, name)
-    return found if keep else found.detach().clone()
+    matrix = check.as_tensor(value, name, "cpu")
+    matrix = matrix.reshape(1, 1) if matrix.numel() == 1 else matrix
+    if matrix.ndim != 2 or matrix.numel() == 0:
+        raise ValueError(f"{name} must be a matrix, got shape {list(matrix.shape)}")
+    check.require_finite(matrix, name)
+    return matrix if keep else matrix.detach().clone()
 
 
 def _symmetric(value: Any, name: str, size: int, definite: bool = False) -> Tensor:
-    found = _matrix(value, name)
-    check.require_shape(found, (size, size), name, "[m, m]" if name == "R" else "[n, n]")
-    if (found - found.T).abs().max() > 1e-6 * found.abs().max():
+    """Check a cost or a covariance, to the rounding of the dtype that it came in."""
+    matrix = _matrix(value, name)
+    check.require_shape(matrix, (size, size), name, "[m, m]" if name == "R" else "[n, n]")
+    dtype = getattr(torch, str(getattr(value, "dtype", "")).removeprefix("torch."), None)
+    is_float = isinstance(dtype, torch.dtype) and dtype.is_floating_point
+    eps = torch.finfo(dtype).eps if is_float else check.EPS
+    if (matrix - matrix.T).abs().max() > max(1e-6, size * eps) * matrix.abs().max():
         raise ValueError(f"{name} must be symmetric")
-    found = (found + found.T) / 2
-    least, rounding = torch.linalg.eigvalsh(found)[0], size * check.EPS * found.norm()
-    if least <= rounding if definite else least < -rounding:
+    matrix = (matrix + matrix.T) / 2
+    values, vectors = torch.linalg.eigh(matrix)
+    rounding = size * check.EPS * matrix.norm()
+    if values[0] <= rounding if definite else values[0] < -size * eps * matrix.norm():
         kind = "a cost" if name in "QR" else "a covariance"
+        needed = "positive definite" if definite else "positive semidefinite"
         raise ValueError(
-            f"{name} is {kind}, so it must be positive {'semi' * (not definite)}definite, but its "
-            f"least eigenvalue is {least:.6g}"
+            f"{name} is {kind}, so it must be {needed}, but its least eigenvalue is {values[0]:.6g}"
         )
-    return found
+    if values[0] < -rounding:  # The input's own rounding has made it slightly indefinite.
+        matrix = vectors * values.clamp(min=0) @ vectors.T
+        return (matrix + matrix.T) / 2
+    return matrix

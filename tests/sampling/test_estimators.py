@@ -39,7 +39,7 @@ def test_truncation_bootstraps_and_termination_does_not(mode, limit, episode):
     mdp = npg.MDP(np.eye(4)[[1, 2, 3, 3], None], [1, 1, 1, 0], 0.5, [1, 0, 0, 0])
     steps = 2 * (len(episode) + (mode == "NextStep"))
     batch, v = rollout(mdp, np.zeros((4, 1)), limit, steps, mode=mode), np.array([10, 20, 40, 80])
-    now, later = (v[codes[:, 0].astype(int)] for codes in (batch.codes, batch.following))
+    now, later = (v[obs[:, 0].astype(int)] for obs in (batch.obs, batch.next_obs))
     assert estimators.advantages(batch, batch.rewards, now, later, 0.5, 0.5).tolist() == episode * 2
 
 
@@ -50,9 +50,9 @@ def test_the_entropy_term_gives_the_soft_advantage():
     log_pi = random_policy(mdp)().detach()
     v, q, _ = (x.numpy() for x in values(mdp, log_pi, 0.7))
     batch = rollout(mdp, log_pi, 7, 20, 4)
-    s, following = batch.codes[:, 0].astype(int), batch.following[:, 0].astype(int)
+    s, next_obs = batch.obs[:, 0].astype(int), batch.next_obs[:, 0].astype(int)
     rewards = estimators.soft_rewards(batch, 0.7)
-    found = estimators.advantages(batch, rewards, v[s], v[following], 0.9, 0.0)
+    found = estimators.advantages(batch, rewards, v[s], v[next_obs], 0.9, 0.0)
     assert distance(found, (q - 0.7 * log_pi.numpy() - v[:, None])[s, batch.actions[:, 0]]) < 1e-12
     uniform = Categorical.of(torch.zeros(len(s), 1, 3).double())
     assert (
@@ -65,13 +65,13 @@ def test_the_regression_has_the_sample_gradient():
     policy = random_policy(mdp)
     log_pi = policy().detach()
     batch = rollout(mdp, log_pi, 4, 8, 3)
-    s, gains = batch.codes[:, 0].astype(int), np.random.default_rng(0).normal(size=24)
+    s, scaled_advantages = batch.obs[:, 0].astype(int), np.random.default_rng(0).normal(size=24)
     weights = estimators.state_weights(batch, 0.5, "discounted")
     assert distance(weights, np.tile([8, 4, 2, 1], 2).repeat(3) / 90) < 1e-16
-    sample = estimators.Sample(s, batch.actions, weights, gains)
+    sample = estimators.Sample(s, batch.actions, weights, scaled_advantages)
     totals, target = sample.totals(6), sample.target(Categorical(log_pi[:, None]))
     pulls = (
-        policy()[s, batch.actions[:, 0]] @ torch.from_numpy(weights * gains),
+        policy()[s, batch.actions[:, 0]] @ torch.from_numpy(weights * scaled_advantages),
         (totals[:, None] * policy().exp() * target).sum(),
     )
     assert distance(*(torch.autograd.grad(x, policy.theta)[0] for x in pulls)) < 1e-14

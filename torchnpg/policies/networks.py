@@ -128,8 +128,6 @@ def _first_that_runs(
         except FAILURES as error:
             shape = each(lambda array: list(array.shape), inputs)
             message = f"net fails on observations of shape {shape}: {error}"
-            if "required positional" in str(error) and _has_recurrent_layer(net):
-                message = verification.RECURRENT.format("it needs a hidden state")
             problems.append((message, error))
         else:
             if len(probe.z) == count:
@@ -147,9 +145,8 @@ def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch
         return net(each(Tensor.clone, inputs), *more)
 
     def verify() -> Tensor:
-        verification.require_no_kept_state(net, call)
+        verification.require_memoryless(net, call)
         result = call()
-        verification.require_no_memory(net, call, result)
         if not is_discrete:
             verification.require_plain_tuple(result)
         family, z = read_output(result)
@@ -161,8 +158,6 @@ def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch
     return probes[-1]
 
 
-def _has_recurrent_layer(net: nn.Module) -> bool:
-    return any(isinstance(layer, nn.RNNBase | nn.RNNCellBase) for layer in net.modules())
 
 
 def _require_rowwise(net: nn.Module, call: Callable[..., Tensor], probe: Probe, eps: float) -> None:

@@ -33,11 +33,20 @@ _SAMPLES = 400
 _DIFFERENT = 0.2  # a distance between two samples' CDFs that chance exceeds once in 5 million
 
 
-def require_no_memory(net: nn.Module, call: Callable[..., Any], result: Any) -> None:
-    """Refuse a net that takes back a hidden state which it returns.
+def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> None:
+    """Refuse a recurrent net. `call(*more)` runs it on a probe, with any further arguments."""
+    try:
+        _require_no_kept_state(net, call)
+    except TypeError as error:
+        has_rnn = any(isinstance(x, nn.RNNBase | nn.RNNCellBase) for x in net.modules())
+        if has_rnn and "required positional" in str(error):
+            raise NoPolicy(RECURRENT.format("it needs a hidden state")) from error
+        raise
+    _require_no_state_argument(net, call, call())
 
-    `call(*more)` runs the net on the probe with further arguments, and `result` is `call()`.
-    """
+
+def _require_no_state_argument(net: nn.Module, call: Callable[..., Any], result: Any) -> None:
+    """Refuse a net that takes back a hidden state which it returns in `result`."""
     parameters = list(inspect.signature(net.forward).parameters.values())
     if not (isinstance(result, tuple | list) and parameters[1:] and parameters[1].default is None):
         return
@@ -53,7 +62,7 @@ def require_no_memory(net: nn.Module, call: Callable[..., Any], result: Any) -> 
             raise NoPolicy(RECURRENT.format(f"it takes a hidden state, {parameters[1].name}"))
 
 
-def require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> None:
+def _require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> None:
     """Refuse a net whose output changes from call to call through an attribute or a buffer."""
     attributes = [(module, dict(vars(module))) for module in net.modules()]
     try:

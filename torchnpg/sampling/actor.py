@@ -10,73 +10,80 @@ import torch
 from torch import Tensor, distributions, nn
 
 import torchnpg._checks as check
+from torchnpg import _legacy
 from torchnpg.fisher.jacobians import NetworkLogits
-from torchnpg.policies.families import Bernoulli, Categorical, Samplable
-from torchnpg.policies.functional import own_dtype, trainable
-from torchnpg.policies.networks import call_network, checked_family, policy_in, read_output
+from torchnpg.policies import verification
+from torchnpg.policies.bijections import Bijection
+from torchnpg.policies.families import Categorical, Family, Head
+from torchnpg.policies.functional import call_pure, own_dtype, trainable
+from torchnpg.policies.networks import call_network, probe_network
 from torchnpg.policies.observations import each, rows
-from torchnpg.sampling.built_in import Convolutional, perceptron
-from torchnpg.sampling.environments.actions import Actions
+from torchnpg.policies.outputs import policy_in, read_output
+from torchnpg.sampling.adapter import NetworkAdapter
+from torchnpg.sampling.built_in import built_in_network
+from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.boundary import MASK, Boundary, read_mask, require_choice
-from torchnpg.sampling.environments.codes import Layout
+from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.environments.wrappers import Normalisers, Statistics, method_of
-from torchnpg.sampling.inputs import Features, Fed, candidates, device_of, first_accepted
-from torchnpg.sampling.settings import INPUTS, Settings
+from torchnpg.sampling.heads import ApplyHead, BaseDistribution, head_for
+from torchnpg.sampling.settings import HIDDEN, Settings
+from torchnpg.sampling.support import ToEnvironment, fit_support
 
-HIDDEN = (64, 64)
 
-
-class Actor(nn.Module):
-    """A network, with the normalisation of its observations, which is in the `state_dict` too.
+@_legacy.with_actor_aliases
+class Actor(NetworkAdapter):
+    """A policy network, with the normalisation of its observations, which is in its `state_dict`
+    too.
 
     Args:
         net: used as it is and trained in place; or None for a built-in one. It returns a torch
-            distribution, or a tensor: logits, those of a MultiDiscrete's parts side by side, or a
-            Box's means, to which a free log σ is added.
+            distribution, or a tensor: logits, those of a MultiDiscrete's parts side by side, or for
+            a
+            Box the outputs of the head that `family` names, by default the means of a Gaussian.
         options: those of `Settings` that concern the policy.
 
     Attributes:
-        inputs: what `net` is given.
-            "structured": tensors in the space's own shapes, dicts and tuples, categories one-hot.
-            "flat": all of those in one matrix [N, k].
-            "indices": as "structured", but categories, from 0, and integer Boxes are int64.
+        family: the `Family` of its distributions, beneath any bijection.
+        bijection: the map from that family's samples to actions in the policy's units, or None.
         dtype: what training computes in.
-        allowed: further masks, from codes and the environment's masks, as a reference sets them.
+        allowed: a function that narrows the environment's masks, as a reference policy does.
         outside_masks: where training's masks came from, if not from the observation.
-        statistics: those of the normalising wrappers in which it was trained.
+        statistics: the moments of the normalising wrappers in which it was trained.
         needs_statistics: whether to warn, as a loaded policy does, until `prepare` is called.
     """
 
-    features: Features
+    head: Head
+    family: type[Family]
+    bijection: Bijection | None
 
     def __init__(
         self, net: nn.Module | None, observation_space: Any, action_space: Any, **options: Any
     ) -> None:
-        super().__init__()
-        if not isinstance(net, nn.Module | None):
-            raise ValueError(f"net must be a torch.nn.Module or None, got {type(net).__name__}")
-        self.is_built_in = own = net is None
-        self.settings = Settings(**options).completed(
-            False, hidden=HIDDEN, normalize=own, rescale=own
+        is_built_in = net is None
+        settings = Settings(**options).completed(
+            continuous=False, hidden=HIDDEN, normalize=is_built_in, rescale=is_built_in
         )
-        self.layout = Layout(observation_space, self.settings.pixels)
-        self.actions = Actions(action_space, bool(self.settings.rescale))
-        self.output = check.one_of(
-            self.settings.output, "output", ["logits", "probabilities"][: 2 - own]
-        )
+        super().__init__(net, Layout(observation_space, settings.pixels), settings, "net")
+        outputs = ["logits"] if is_built_in else ["logits", "probabilities"]
+        self.output = check.one_of(settings.output, "output", outputs)
         self.allowed: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
         self.outside_masks: list[str] = []
         self.statistics: Statistics = {}
         self.needs_statistics = False
         self._rng = np.random.default_rng()
-        convolves = self.settings.convolutions and Convolutional.suits(self.layout)
-        self.net = self._built_in(convolves) if net is None else net
-        self.head = _Head(self.actions, self.output)
-        self._connect(["flat"] if own else candidates(self.net, self.layout, self.settings.inputs))
+        self._read_actions(action_space)
+        head = head_for(self.actions, settings)
+        self._outputs = head.outputs
+        self._take_net(net)
+        self.head = head.to(self.device, own_dtype(self.net))
+        self._connect_net()
+        if not self._uses_head:
+            self.head = Head(torch.empty(0))  # The net returns its own distribution.
 
-    @property
-    def device(self) -> torch.device:
-        return self.features.divisor.device
+    def configure(self, settings: Settings) -> None:
+        """Follow other settings from now on, with the same weights."""
+        self._reconnect(settings, self._connect_net)
+
 
     @property
     def dtype(self) -> torch.dtype:
@@ -84,38 +91,33 @@ class Actor(nn.Module):
 
     @property
     def network(self) -> nn.Module:
-        """The module from features to distributions: the bare net, where that will do."""
-        fed = Fed.of(self.net, self.layout, self.inputs)
-        return fed if self.actions.is_single else nn.Sequential(fed, self.head)
+        """The module from features to the distributions of `family`: the bare net, where it will do."""
+        layers = self._layers()
+        if self.bijection is not None or not self.actions.free.all():
+            layers.append(BaseDistribution(torch.from_numpy(self.actions.free)))
+        return nn.Sequential(*layers) if len(layers) > 1 else layers[0]
 
     def forward(self, observations: Any, mask: Any = None) -> Any:
-        """For a batch of raw observations, in float64.
+        """Return the policy for a batch of raw observations, in float64.
 
-        With Discrete actions: logits [N, A], where column a is the action `start + a`, and -inf
-        where `mask` [N, A] or the observation's own `action_mask` is 0. With others: the torch
-        distribution over [N, G], for a Box in the environment's units and before its bounds.
+        With Discrete actions it is logits [N, A], where column a is the action `start + a`, and -inf
+        where `mask` [N, A] or the observation's own `action_mask` is 0. With others it is a torch
+        distribution of flat actions. For a Box that is in the environment's units, before any
+        clipping, and without the constant entries.
         """
         numbers = self.layout.numbers(observations)
         allowed = np.ones((len(numbers), self.actions.mask_size), bool)
-        own = observations.get(MASK) if isinstance(observations, Mapping) and allowed.size else None
-        for given in (x for x in (mask, own) if x is not None):
-            allowed &= [read_mask(x, self.actions, "mask") for x in self._rows(given, len(numbers))]
-        z = self.parameters_at(numbers, torch.float64).unflatten(1, (self.actions.parts, -1))
-        if self.actions.family is Categorical:
-            z = z.masked_fill(
-                ~(self.actions.by_part(torch.from_numpy(allowed).to(z)) > 0), -math.inf
-            )
-            if self.actions.is_single:
-                return z[:, 0]
-            parts: Any = distributions.Categorical(logits=z)
-        elif self.actions.family is Bernoulli:
-            parts = distributions.Bernoulli(logits=z[..., 0])
-        else:
-            offset, unit = (
-                torch.as_tensor(x).to(z) for x in (self.actions.offset, self.actions.unit)
-            )
-            parts = distributions.Normal(offset + unit * z[..., 0], unit * z[..., 1].exp())
-        return distributions.Independent(parts, 1)
+        has_mask = isinstance(observations, Mapping) and allowed.size
+        for masks in (mask, observations.get(MASK) if has_mask else None):
+            if masks is not None:
+                allowed &= [read_mask(x, self.actions, "mask") for x in self._rows(masks, len(numbers))]
+        z = self.parameters_at(numbers, torch.float64)
+        if self.actions.is_single and issubclass(self.family, Categorical):
+            return z.masked_fill(~torch.from_numpy(allowed).to(z.device), -math.inf)
+        policy = self.distributions(z, allowed)
+        if self.actions.is_continuous:
+            return ToEnvironment(self.bijection, self.actions).distribution(policy)
+        return distributions.Independent(policy.to_distribution(), 1)
 
     @torch.no_grad()
     def act(
@@ -128,7 +130,7 @@ class Actor(nn.Module):
         env: Any = None,
         rng: np.random.Generator | None = None,
     ) -> Any:
-        """One observation in, and an action that `env.step` takes out.
+        """Return an action that `env.step` takes, for one raw observation.
 
         Args:
             greedy: take the likeliest action. Otherwise one is drawn, from `rng` if it is given.
@@ -152,13 +154,13 @@ class Actor(nn.Module):
                 "environment likewise, and call policy.prepare(env) to give it training's moments",
                 stacklevel=3,
             )
-        codes = np.empty((1, self.layout.stored), self.layout.dtype)
-        self.layout.write(observation, codes[0])
-        self.layout.require_valid(codes)
+        obs = np.empty((1, self.layout.stored), self.layout.dtype)
+        self.layout.write(observation, obs[0])
+        self.layout.require_valid(obs)
         require_choice(allowed, self.actions)
-        policy = self.policy(codes, self.allowed(codes, allowed) if self.allowed else allowed)
-        drawn = policy.draw(None if greedy else rng or self._rng)
-        return self.actions.one(self.actions.for_env(drawn)[0])
+        policy = self.policy(obs, self.allowed(obs, allowed) if self.allowed else allowed)
+        samples = policy.mode() if greedy else policy.sample(rng or self._rng)
+        return self.actions.one(self.for_env(samples)[0])
 
     def prepare(self, env: Any) -> Any:
         """Freeze training's moments in the normalising wrappers of `env`, and return it."""
@@ -167,33 +169,59 @@ class Actor(nn.Module):
         return env
 
     def policy(
-        self, codes: np.ndarray, mask: np.ndarray, dtype: torch.dtype | None = None
-    ) -> Samplable:
-        """The distributions, in the policy's own units."""
-        return self.checked(self.parameters_at(torch.from_numpy(codes), dtype or self.dtype), mask)
+        self, obs: np.ndarray, mask: np.ndarray, dtype: torch.dtype | None = None
+    ) -> Family:
+        """Return the distributions at encoded observations, in the policy's own units."""
+        return self.checked(self.parameters_at(torch.from_numpy(obs), dtype or self.dtype), mask)
 
-    def checked(self, z: Tensor, mask: np.ndarray) -> Samplable:
-        policy = self.actions.policy(z, mask)
-        sizes = policy.z.amax(2) if self.actions.family is Categorical else policy.z.sum(2)
-        if not math.isfinite(sizes.sum()):
-            row, _ = check.first(~sizes.isfinite())
-            what = "means and log scales" if self.actions.is_continuous else "logits"
+    def distributions(self, z: Tensor, mask: np.ndarray) -> Family:
+        """Return the distributions for the network's flat output, and masks [N, Σ counts]."""
+        z = z.unflatten(1, (-1, self._parameters_per_part))
+        is_masked = issubclass(self.family, Categorical) or not mask.all()
+        return self.family.of(z, self.actions.mask_by_part(mask, z.device) if is_masked else None)
+
+    def checked(self, z: Tensor, mask: np.ndarray) -> Family:
+        """Return `distributions`, after checking that their parameters are finite."""
+        policy = self.distributions(z, mask)
+        is_valid = policy.is_valid()
+        if not is_valid.all():
+            (row,) = check.first(~is_valid)
+            what = f"{self.family.__name__} parameters" if self.actions.is_continuous else "logits"
             raise ValueError(f"net gives the {what} {z[row].tolist()}, which are no policy")
         return policy
 
-    def parameters_at(self, codes: Tensor, dtype: torch.dtype) -> Tensor:
-        features = self.features(codes.to(self.device), dtype)
-        if self.is_built_in and dtype == own_dtype(self.net) and not self.actions.is_single:
-            # It has no modes, buffers or other dtypes, so there is nothing to shield it from.
-            return read_output(self.head(self.net(features)), "logits")[1].flatten(1).double()
+    def transformed(self, samples: np.ndarray) -> np.ndarray:
+        """Return the actions [N, parts], in the policy's units, that samples of `family` stand for."""
+        actions = self.actions.with_constants(samples)
+        if self.bijection is None:
+            return actions
+        return self.bijection(torch.from_numpy(actions).to(self.device)).cpu().numpy()
+
+    def for_env(self, samples: np.ndarray) -> np.ndarray:
+        """Return the actions that `env.step` takes for samples of `family`."""
+        return self.actions.for_env(self.transformed(samples))
+
+    def log_det(self, samples: np.ndarray) -> np.ndarray:
+        """Return what the bijection takes from the log-density of each sample, [N]."""
+        if self.bijection is None:
+            return np.zeros(len(samples))
+        x = torch.from_numpy(samples).to(self.device)
+        return ToEnvironment(self.bijection, self.actions).log_det_of_bijection(x).cpu().numpy()
+
+    def parameters_at(self, obs: Tensor, dtype: torch.dtype) -> Tensor:
+        """Return the distributions' parameters z at encoded observations, flat and in float64."""
+        features = self.features(obs.to(self.device), dtype)
+        if self.is_built_in and dtype == own_dtype(self.net) and self.actions.free.all():
+            # It has no modes, buffers or other dtypes, so it needs no `call_pure`.
+            outputs = self.net(features)
+            result = self.head(outputs) if self._uses_head else outputs
+            return read_output(result)[1].flatten(1).double()
         return call_network(self.network, features, (), self.reading, dtype)
 
-    def linearized(self, codes: np.ndarray, dtype: torch.dtype) -> NetworkLogits:
-        """The network at these observations, and at a copy of its parameters as they are now."""
-        network, features = (
-            self.network,
-            self.features(torch.from_numpy(codes).to(self.device), dtype),
-        )
+    def linearized(self, obs: np.ndarray, dtype: torch.dtype) -> NetworkLogits:
+        """Return the network at these observations, with a copy of its present parameters."""
+        network = self.network
+        features = self.features(torch.from_numpy(obs).to(self.device), dtype)
         theta = [p.detach().to(dtype, copy=True) for p in trainable(network)]
         return NetworkLogits(network, features, self.reading, theta)
 
@@ -202,62 +230,71 @@ class Actor(nn.Module):
         """The `output` of `network`. A head has taken the logarithm of probabilities already."""
         return self.output if self.actions.is_single else "logits"
 
-    def as_released(self, released: bool = True) -> None:
-        """Compute as format version 2 did: in float64, on the first form of inputs that runs."""
-        if not self.is_built_in and self.settings.inputs == "auto":
-            state = self.features.state_dict()
-            self._connect(list(INPUTS) if released else candidates(self.net, self.layout, "auto"))
-            self.features.load_state_dict(state, strict=False)
-        self._in_float64 = released or self.settings.precision == "float64"
 
-    def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *rest: Any) -> None:
-        """A built-in network is whichever kind the state was saved from."""
-        convolves = Convolutional.wrote(state, f"{prefix}net.")
-        if self.is_built_in and convolves != isinstance(self.net, Convolutional):
-            self.net = self._built_in(convolves).to(self.device)
-        super()._load_from_state_dict(state, prefix, *rest)
 
     def _built_in(self, convolves: bool) -> nn.Module:
-        sizes: Any = self.settings.hidden, self.actions.outputs, 0.01, self.settings.seed
-        if convolves:
-            return Convolutional(self.layout, *sizes)
-        return perceptron(self.layout.width, *sizes, torch.float64)  # type: ignore[call-arg]
+        hidden, seed = self.settings.hidden or (), self.settings.seed
+        return built_in_network(self.layout, convolves, hidden, self._outputs, 0.01, seed, torch.float64)
 
-    def _connect(self, forms: list[str]) -> None:
-        what = (
-            "logits" if self.actions.mask_size else f"outputs, or a {self.actions.family.__name__}"
+    def _read_actions(self, space: Any) -> None:
+        settings = self.settings
+        self.actions = ActionSpace(
+            space, bool(settings.rescale), settings.infinite_bound, settings.learn_constants
         )
-        refusal = (
-            f"net must map observations in {self.layout.space} to {self.actions.outputs} {what}."
-        )
-        first_accepted(forms, self._try, refusal)
-
-    def _try(self, inputs: str) -> None:
-        device, actions = device_of(self.net), self.actions
-        self.inputs, self._in_float64 = inputs, self.settings.precision == "float64"
-        self.features = Features(
-            self.layout, bool(self.settings.normalize), inputs != "indices"
-        ).to(device)
-        example = self.layout.example(5)
-        if actions.is_continuous and self.head.log_std is None:
-            self.head.begin(self.settings.log_std, own_dtype(self.net), device)
-        _, family, z = checked_family(
-            self.network, self.features(example.to(device)), device, self.reading
-        )
-        if not issubclass(family, actions.family):
+        if not self.actions.free.any():
             raise ValueError(
-                f"it returns a {family.__name__}, but the actions are in {actions.space}"
+                f"every entry of the action space {space} has equal bounds, so there is nothing to "
+                "choose. In MuJoCo, a motor with no ctrlrange has such bounds"
             )
-        if actions.is_single and z.shape[1] == 1:
-            check.require_shape(z[:, 0], (5, actions.outputs), "its output", "[N, A]")
-        shape = (5, actions.parts, max(actions.counts, default=z.shape[2]))
-        check.require_shape(z, shape, "its distributions", "[N, parts, parameters]")
-        self.head.settle()
+
+    def _layers(self) -> list[nn.Module]:
+        if self._uses_head:
+            return [self.on_features, ApplyHead(self.head, self.actions)]
+        return [self.on_features]
+
+    def _connect_net(self) -> None:
+        self._read_actions(self.actions.space)
+        what = "logits" if self.actions.mask_size else "outputs, or a torch distribution"
+        refusal = f"net must map observations in {self.layout.space} to {self._outputs} {what}."
+        self._connect(bool(self.settings.normalize), refusal)
+
+    @torch.no_grad()
+    def _verify(self) -> None:
+        actions, example = self.actions, self.layout.example(5)
+        features = self.features(example.to(self.device))
+        self._uses_head = self._returns_bare_outputs(features) and not actions.is_single
+        layers = self._layers()
+        probe = probe_network(
+            nn.Sequential(*layers), features, self.device, self.reading, is_discrete=True
+        )
+        fit_support(probe, actions, stretch=self._uses_head or bool(self.settings.rescale))
+        self.family, self.bijection = probe.family, probe.bijection
+        if self.bijection and not (self.bijection.is_elementwise or actions.free.all()):
+            raise ValueError("its transform mixes the action's entries, but some of them are constant")
+        network = call_pure(self.network, lambda: read_output(self.network(features))[1])
+        self._parameters_per_part = network.shape[2]
+        self._in_float64 = self.settings.precision == "float64"
         try:
             self.parameters_at(example, self.dtype)
-        except RuntimeError:  # its forward pass makes float64 tensors of its own
+        except RuntimeError:  # Its forward pass makes float64 tensors of its own.
             self._in_float64 = True
             self.parameters_at(example, self.dtype)
+
+    def _returns_bare_outputs(self, features: Tensor) -> bool:
+        """Run the net without a head, and refuse it if it is recurrent."""
+        results = []
+
+        def call(*more: Any) -> Any:
+            return self.on_features(features.clone(), *more)
+
+        def run() -> Any:
+            verification.require_memoryless(self.net, call)
+            results.append(policy_in(call()))
+            return results[-1] if isinstance(results[-1], Tensor) else None
+
+        with torch.random.fork_rng(devices=[]):
+            call_pure(self.net, run)
+        return isinstance(results[-1], Tensor)
 
     def _rows(self, masks: Any, count: int) -> list[Any]:
         several = isinstance(masks, tuple) and not self.actions.is_single  # one for each part
@@ -266,40 +303,3 @@ class Actor(nn.Module):
         return [rows(each(np.asarray, masks), i) if several else masks[i] for i in range(count)]
 
 
-class _Head(nn.Module):
-    """From what a net returns to the distribution over a MultiDiscrete, MultiBinary or Box."""
-
-    def __init__(self, actions: Actions, output: str) -> None:
-        super().__init__()
-        self.actions, self.output, self._adds_scale = actions, output, False
-        self.log_std: nn.Parameter | None
-        self.register_parameter("log_std", None)
-
-    def begin(self, log_std: float, dtype: torch.dtype, device: torch.device) -> None:
-        """A free log σ: `log_std` where the bounds are ±1, and in proportion to other bounds."""
-        reach = torch.from_numpy(self.actions.reach).nan_to_num(posinf=1.0)
-        self.log_std = nn.Parameter((log_std + reach.log()).to(device, dtype))
-
-    def settle(self) -> None:
-        """Drop it again if the net has turned out to give its own."""
-        self.log_std = self.log_std if self._adds_scale else None
-
-    def forward(self, result: Any) -> Any:
-        found, actions = policy_in(result), self.actions
-        if not isinstance(found, Tensor):
-            return found
-        if actions.is_continuous and isinstance(result, tuple | list):
-            raise ValueError(
-                "a tuple may hold a scale or a value: return a Normal, or the means alone"
-            )
-        found = found.reshape(len(found), -1)
-        check.require_shape(found, (len(found), actions.outputs), "its output", "[N, outputs]")
-        if actions.family is Bernoulli:
-            if self.output == "probabilities":
-                return distributions.Bernoulli(probs=found)
-            return distributions.Bernoulli(logits=found, validate_args=False)
-        if actions.family is Categorical:
-            return actions.by_part(found.log() if self.output == "probabilities" else found)
-        assert self.log_std is not None
-        self._adds_scale = True
-        return distributions.Normal(found, self.log_std.exp(), validate_args=False)

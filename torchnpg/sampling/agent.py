@@ -1,7 +1,6 @@
 """Entropy-regularized natural policy gradient from rollouts."""
 
 import copy
-import inspect
 import math
 import time
 import warnings
@@ -15,26 +14,33 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
+from torchnpg import _legacy
 from torchnpg._modes import untracked
-from torchnpg.algorithms.trust_region import Move, TrustRegion
+from torchnpg.fisher.jacobians import flatten
+from torchnpg.fisher.solvers.registry import find_solver
+from torchnpg.policies.families import Family
 from torchnpg.policies.functional import trainable
-from torchnpg.sampling import certificate, estimators
-from torchnpg.sampling.cautions import cautions
+from torchnpg.sampling import advantages, certificate, estimators, health, setup
+from torchnpg.sampling.advantages import WeightPool
+from torchnpg.sampling.behaviour import BehaviourPolicy
+from torchnpg.sampling.built_in import Convolutional
 from torchnpg.sampling.environments.sources import open_source
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.episodes import Episodes, evaluation_stream, play
-from torchnpg.sampling.estimators import Pool, Sample
-from torchnpg.sampling.parts import Parts
+from torchnpg.sampling.exact_baseline import ExactBaseline
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
+from torchnpg.sampling.rules import NPG, Experience, Update, UpdateRule
 from torchnpg.sampling.settings import Settings, checked_keys
 from torchnpg.sampling.step import SampledStep
-from torchnpg.sampling.surrogate import Surrogate
 
 _TRAINING, _EVALUATION = 0, 1  # separate streams of random numbers
 
 
+@_legacy.with_agent_aliases
 class SampledNPG:
-    """θ ← θ + size·(F̂ + damping·I)⁻¹ĝ, eq. (15) with F and ∇V_τ estimated from rollouts.
+    """An agent that learns from rollouts, by default by eq. (15) with F and ∇V_τ estimated.
+
+    Each step collects a batch, estimates its advantages with a critic, and lets a rule update θ.
 
     Args:
         net: the policy's network, as `Actor` describes it, trained in place; None for a built-in.
@@ -46,8 +52,9 @@ class SampledNPG:
             MDP log-probabilities [S, A]. An action to which it gives probability 0 is masked.
         critic: your own network for the value, trained in place. It is fed as `net` would be, and
             returns one number an observation, for a return that is standardised.
-        wrappers: for each copy, from the inside out: callables, import paths, or dicts of such a
-            `_target_` and its arguments.
+        rule: an `UpdateRule`, such as `rules.PPO()`. By default it is `rules.NPG()`.
+        wrappers: for each sub-environment, from the inside out: callables, import paths, or dicts
+            of such a `_target_` and its arguments.
         info: keys of the environment's `info`, whose means each step reports.
         audit: for a known model, measure each step's `cosine`, at the cost of an exact solve.
         settings: the fields of `Settings`, which docs/config.md explains under `env`.
@@ -56,8 +63,6 @@ class SampledNPG:
         policy: an `Actor`. `policy.act(observation)` gives an action.
         options: the `Settings`, with every default filled in.
         mdp, lqr: the known model with this agent's discount, or None.
-        resumes_exactly: whether a run that is restored by `load_state_dict` is promised to equal
-            the unbroken one, bit for bit.
         certify: set it, and each step has a `certificate`. The update is the same.
         notes: what it has warned of, by kind.
     """
@@ -71,6 +76,7 @@ class SampledNPG:
         *,
         reference: Any = None,
         critic: nn.Module | None = None,
+        rule: UpdateRule | None = None,
         wrappers: Sequence[Any] = (),
         env_kwargs: Mapping[str, Any] | None = None,
         info: Sequence[str] = (),
@@ -78,102 +84,206 @@ class SampledNPG:
         **settings: Any,
     ) -> None:
         asked = Settings(tau=tau, gamma=gamma, **settings)
-        given = asked if asked.rescale is not None else replace(asked, rescale=net is None)
-        self.source = source = open_source(env, given, env_kwargs, wrappers)
+        find_solver(asked.solver)
+        if not isinstance(rule, UpdateRule | None):
+            raise ValueError(f"rule must be an UpdateRule, such as rules.PPO(); got {rule!r}")
+        self.rule = rule or NPG()
+        self.source = source = open_source(env, asked, env_kwargs, wrappers)
         with ExitStack() as unless_built:
             unless_built.callback(source.close)
-            self.parts = parts = Parts(source, asked, net, critic, reference)
+            self.options = setup.completed_settings(asked, source, has_net=net is not None)
+            self.policy = setup.make_actor(net, source, asked, self.options)
+            self.critic = setup.make_critic(critic, self.policy, self.options)
+            self.behaviour = BehaviourPolicy(self.policy, source, reference)
+            setup.warn_of_unused(asked, self.policy, self.critic, self.rule, net)
             unless_built.pop_all()
-        self.policy, self.options, self.mdp, self.lqr = (
-            parts.actor,
-            parts.settings,
-            source.mdp,
-            source.lqr,
-        )
-        self.tau, self.gamma, self.batch_size = parts.tau, parts.gamma, parts.batch_size
-        self.audit, self.info, self.resumes_exactly = audit, checked_keys(info), source.seeded
+        self.mdp, self.lqr = source.mdp, source.lqr
+        self.exact = ExactBaseline(self.behaviour, source.lqr)
+        self.tau = self.options.tau or 0.0
+        self.gamma = self.options.gamma or 0.0
+        self.batch_size = self.options.batch_size or 0
+        self.audit, self.certify = audit, False
+        self.info = checked_keys(info)
+        self.notes: dict[str, str] = {}
         self.steps = self.env_steps = 0
-        self.certify, self.notes = False, dict[str, str]()
-        self._stream = Stream(source.training, parts.horizon if asked.stagger else None)
-        self._pool, self._kwargs, self._closed = Pool(), dict(env_kwargs or {}), False
+        self._stream = Stream(source.training)
+        self._pool = WeightPool()
+        self._env_kwargs = dict(env_kwargs or {})
+        self._closed = False
+        self._asked, self._first_options = asked, self.options
+        self._stored_defaults: dict[str, Any] = {}  # those of a loaded state, where ours differ
+        self._configure_stream()
 
     @untracked
     def step(self) -> SampledStep:
-        """Collect a batch and update the policy and the critic. A failure changes nothing."""
-        started, parts, actor, options = time.perf_counter(), self.parts, self.policy, self.options
+        """Collect a batch, and update the policy and the critic. A failure changes nothing."""
+        started = time.perf_counter()
         with self._undone_on_failure():
-            rng = np.random.default_rng([options.seed, _TRAINING, self.steps])
+            rng = np.random.default_rng([self.options.seed, _TRAINING, self.steps])
             batch = self._collect(rng)
+            reference = self.behaviour.reference and self.behaviour.reference(batch.obs, batch.mask)
+            metrics = self._batch_metrics(batch, reference)
+            self._warn_about(batch, 0.0 if reference else self.tau * metrics["entropy"])
+            obs = self.behaviour.observations(batch.obs)
+            self.policy.features.observe(torch.from_numpy(obs).to(self.policy.device))
 
-            codes, reference = parts.seen(batch.codes), parts.reference_at(batch)
-            actor.features.observe(torch.from_numpy(codes).to(actor.device))
-            rewards = estimators.soft_rewards(batch, self.tau, reference)
-            v, v_next = parts.critic.along(batch, codes, parts.seen(batch.following))
-            gae = estimators.advantages(batch, rewards, v, v_next, self.gamma, options.gae_lambda)
-            first, rows = estimators.distinct(batch, parts.states_repeat)
-            sample = replace(Sample.of(batch, gae, rows, options), mass=self._mass(batch))
+            values, gae = self._estimate(batch, reference)
+            explained_variance = advantages.explained_variance(values, values + gae)
+            for _ in range(self.options.critic_prefits):
+                self.critic.fit(obs, values + gae, rng)
+                values, gae = self._estimate(batch, reference)
 
-            states, mask = codes[first], parts.allowed(batch.codes[first], batch.mask[first])
-            network = actor.linearized(states, parts.solving_dtype)
-            policy = actor.checked(network.graph[1].detach(), mask)
-            solved = estimators.natural_gradient(network, policy, sample, options, rng)
-            check.require_finite(w := solved.cg.direction, "the natural gradient")
-            found: dict[str, Any] = {"cosine": parts.cosine(w, self.tau) if self.audit else None}
+            experience = self._experience(batch, gae)
+            update, cosine = self._update(experience, rng)
+            checks = update.certificate
             if self.certify:
-                found["certificate"] = certificate.of(parts, batch, gae, sample, solved, self.steps)
-
-            surrogate = Surrogate(actor, states, mask, policy, sample, self.tau / (1 - self.gamma))
-            move = self._search(surrogate, w, solved.F.curvature(w))
-
-            found["explained_variance"] = parts.critic.fit(codes, v, v + gae, rng)
-            found |= self._figures(batch, reference, move)
-            self.steps, self.env_steps = self.steps + 1, self.env_steps + len(batch.actions)
-        seconds = time.perf_counter() - started
-        return SampledStep(self.env_steps, cg=solved.cg, seconds=seconds, **found)
+                report = certificate.check_advantages(batch, experience, self.behaviour, self.critic)
+                checks = certificate.with_advantages(checks, report)
+            if not self.options.critic_prefits:
+                self.critic.fit(obs, values + gae, rng)
+            self.steps += 1
+            self.env_steps += len(batch.actions)
+        return SampledStep(
+            env_steps=self.env_steps,
+            kl=update.kl or 0.0,
+            cg=update.cg,
+            size=update.size,
+            backtracks=update.backtracks,
+            rejected=update.rejected,
+            explained_variance=explained_variance,
+            seconds=time.perf_counter() - started,
+            cosine=cosine,
+            certificate=checks,
+            metrics=update.metrics,
+            **metrics,
+        )
 
     def _collect(self, rng: np.random.Generator) -> Batch:
-        backend, parts = self.source.training, self.parts
+        boundary, actor = self.source.training.boundary, self.policy
         self._stream.resume(draw_seed(rng))
-        backend.boundary.watched = {key: [] for key in self.info}
-        batch = collect(self._stream, parts.behaviour, parts.horizon, rng)
-        outside = {name for name in backend.boundary.masks_seen if "observation" not in name}
-        self.policy.outside_masks = sorted({*self.policy.outside_masks, *outside})
-        self.policy.statistics = self._stream.statistics()
-        for kind, message in cautions(batch, self.policy, self.options, backend.limit):
+        boundary.watched = {key: [] for key in self.info}
+        with actor.features.blank_until_seen() if actor.is_built_in else ExitStack():
+            batch = collect(self._stream, self.behaviour, self._steps_per_env, rng)
+        outside = {name for name in boundary.masks_seen if "observation" not in name}
+        actor.outside_masks = sorted({*actor.outside_masks, *outside})
+        actor.statistics = self._stream.statistics()
+        return batch
+
+    def _warn_about(self, batch: Batch, entropy_bonus: float) -> None:
+        limit = self.source.training.limit
+        for kind, message in health.warnings_of(batch, self.policy, self.options, limit, entropy_bonus):
             if kind not in self.notes:
                 self.notes[kind] = message
                 warnings.warn(message, stacklevel=5)
-        return batch
 
-    def _mass(self, batch: Batch) -> float:
-        if self.options.weighting != "discounted" or self.parts.released:
-            return 1.0
-        self._pool, mass = self._pool.with_batch(batch, self.gamma)
-        return mass
+    def _estimate(self, batch: Batch, reference: Family | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the critic's values, and the advantages of the soft reward by GAE."""
+        log_det = self.policy.log_det(batch.actions)
+        rewards = advantages.soft_rewards(batch, self.tau, reference, log_det)
+        obs, next_obs = map(self.behaviour.observations, (batch.obs, batch.next_obs))
+        values, next_values = self.critic.along(batch, obs, next_obs)
+        lam = self.options.gae_lambda
+        return values, advantages.gae(batch, rewards, values, next_values, self.gamma, lam)
 
-    def _search(self, surrogate: Surrogate, direction: Tensor, curvature: float) -> Move:
-        """A batch of little mass gets a step that is as much shorter. The first try aims below the
-        limit, since the quadratic model of the KL is as often under as over."""
-        mass, max_kl = surrogate.sample.mass, self.options.max_kl
-        limit = max_kl and max_kl * min(mass, 1.0) ** 2
-        region = TrustRegion(limit, self.options.eta, aim=0.9, shrink=0.8, backtracks=20)
-        return surrogate.search(region, direction, curvature / mass if mass else 0.0)
+    def _experience(self, batch: Batch, gae: np.ndarray) -> Experience:
+        options = self.options
+        total_weight = 1.0
+        if options.weighting == "discounted" and options.pool_weights:
+            self._pool, total_weight = self._pool.with_batch(batch, self.gamma)
+        obs, mask, rows = batch.obs, batch.mask, np.arange(len(gae))
+        if self.mdp is not None or self.policy.layout.is_discrete:  # Equal states are common.
+            first, rows = estimators.distinct(obs, mask)
+            obs, mask = obs[first], mask[first]
+        return Experience(
+            actor=self.policy,
+            settings=options,
+            tau=self.tau,
+            old_policy=batch.policy,
+            actions=torch.from_numpy(batch.actions),
+            advantages=torch.from_numpy(gae),
+            weights=torch.from_numpy(advantages.state_weights(batch, self.gamma, options.weighting)),
+            total_weight=total_weight,
+            time=batch.time,
+            obs=self.behaviour.observations(obs),
+            mask=self.behaviour.allowed(obs, mask),
+            rows=rows,
+            step=self.steps,
+            env_steps=self.env_steps,
+            certify=self.certify,
+        )
 
-    def _figures(self, batch: Batch, reference: Any, move: Move) -> dict[str, Any]:
-        acted, actions = batch.policy, self.policy.actions
+    def _update(self, experience: Experience, rng: np.random.Generator) -> tuple[Update, float | None]:
+        """Run the rule. Return its update, and the cosine with the exact natural gradient, if known."""
+        exact = self.exact.direction(self.tau) if self.audit else None
+        before = flatten(experience.parameters).double()
+        with torch.enable_grad():
+            update = self.rule.update(experience, rng) or Update()
+        change = flatten(experience.parameters).double() - before
+        if not change.isfinite().all():
+            raise ValueError(
+                f"{type(self.rule).__name__} gave parameters that are not finite at step "
+                f"{self.steps + 1}, so the step was not taken. Lower its step size"
+            )
+        if not self.rule.moves_normalization:
+            self.policy.features.follow()
+        if update.kl is None:
+            kl = experience.weights @ experience.old_policy.kl(experience.policy()).sum(1)
+            update = replace(update, kl=float(kl))
+        return update, exact and exact.cosine(update.cg.direction if update.cg else change)
+
+    def _batch_metrics(self, batch: Batch, reference: Family | None) -> dict[str, Any]:
+        """Return the fields of `SampledStep` that describe the batch and the policy that acted."""
+        acted, actor = batch.policy, self.policy
+        try:
+            entropies = acted.entropy()
+        except NotImplementedError:
+            entropies = -acted.log_prob(torch.from_numpy(batch.actions))
         watched = self.source.training.boundary.watched
-        figures = {
+        metrics = {
             "returns": tuple(batch.returns.tolist()),
             "lengths": tuple(batch.lengths.tolist()),
-            "entropy": float(acted.entropy().sum(1).mean()),
+            "entropy": float(entropies.sum(1).mean()) + float(actor.log_det(batch.actions).mean()),
             "kl_to_reference": reference and float(acted.kl(reference).sum(1).mean()),
-            "info": {key: float(np.mean(seen)) for key, seen in watched.items() if seen},
-            **{key: getattr(move, key) for key in ("size", "kl", "backtracks", "rejected")},
+            "info": {key: float(np.mean(values)) for key, values in watched.items() if values},
         }
-        if actions.is_continuous:
-            figures["scale"] = math.exp(acted.z[..., 1].mean())
-            figures["clipped"] = actions.clipped(batch.actions)
-        return figures
+        if actor.actions.is_continuous:
+            scales = health.action_scales(batch, actor)
+            metrics["scale"] = None if scales is None else math.exp(scales.log().mean())
+            metrics["clipped"] = actor.actions.clipped(actor.transformed(batch.actions))
+        return metrics
+
+    @property
+    def _steps_per_env(self) -> int:
+        return self.batch_size // self._stream.count
+
+    def _configure_stream(self) -> None:
+        self._stream.horizon = self._steps_per_env if self.options.stagger else None
+        self.source.training.seed_bits = self.options.seed_bits
+
+    def _follow_defaults(self, defaults: dict[str, Any]) -> None:
+        """Go on with the defaults that a stored run began with, wherever no value was asked for."""
+        if defaults == self._stored_defaults:
+            return
+        self._stored_defaults = dict(defaults)
+        changes = self._asked.unset_among(defaults)
+        self.options = replace(self._first_options, **changes)
+        self._configure_stream()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # They were given when the networks were built.
+            self.policy.configure(self.options)
+            self.critic.model.configure(self.options)
+            reference = self.behaviour.reference and self.behaviour.reference.network
+            if reference:
+                reference.configure(replace(reference.settings, **changes))
+
+    @property
+    def resumes_exactly(self) -> bool:
+        """Whether this run, stored and restored at any step, equals the unbroken one bit for bit."""
+        return self.source.seeded and self._stream.is_unbroken and self.source.training.is_replayable
+
+    @resumes_exactly.setter
+    def resumes_exactly(self, value: bool) -> None:
+        self.source.seeded = value
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
@@ -190,7 +300,7 @@ class SampledNPG:
 
     @property
     def tau(self) -> float:
-        """It may be changed between steps."""
+        """The temperature τ. It may be changed between steps."""
         return self._tau
 
     @tau.setter
@@ -200,11 +310,13 @@ class SampledNPG:
     @property
     def log_reference(self) -> Tensor | None:
         """log π_ref [S, A], if there is a reference and the MDP is known."""
-        return self.parts.log_reference
+        return self.behaviour.log_reference
 
     def log_pi(self) -> Tensor:
-        """log π [S, A] in a known MDP; -inf where the model or the reference masks an action."""
-        return self.parts.log_pi()
+        """Return log π [S, A] in a known MDP, with -inf where the model or the reference masks an
+        action.
+        """
+        return self.behaviour.log_pi()
 
     @torch.no_grad()
     def evaluate(
@@ -229,15 +341,28 @@ class SampledNPG:
             [self.options.seed, _EVALUATION, check.integer(seed, "seed", 0)]
         )
         with evaluation_stream(self.source, self._stream, episodes) as stream:
-            return play(stream, self.parts.behaviour, episodes, greedy, max_steps, rng)
+            return play(stream, self.behaviour, episodes, greedy, max_steps, rng)
 
     def settings(self) -> dict[str, Any]:
-        """The hyperparameters, flat and in plain values."""
-        kwargs = {f"env_kwargs.{key}": _plain(value) for key, value in self._kwargs.items()}
-        return self.parts.described() | {"tau": self.tau} | kwargs
+        """Return the hyperparameters, flat and in plain values, with the networks' names."""
+        reference = self.behaviour.reference
+        values = {"env": self.source.name, "reference": reference and reference.kind}
+        values |= vars(self._first_options) | {"tau": self.tau, "inputs": self.policy.inputs}
+        values["solver"] = find_solver(self.options.solver).name
+        if not isinstance(self.options.family, str):
+            values["family"] = f"{self.options.family.__module__}.{self.options.family.__qualname__}"
+        networks = [("net", "hidden", self.policy), ("critic", "critic_hidden", self.critic.model)]
+        for key, widths_key, adapter in networks:
+            kind = "convolutional" if isinstance(adapter.net, Convolutional) else "perceptron"
+            widths = list(values.pop(widths_key))
+            values[key] = f"{kind}{widths}" if adapter.is_built_in else type(adapter.net).__name__
+        if type(self.rule) is not NPG:
+            values["rule"] = type(self.rule).__name__
+            values |= {f"rule.{key}": x for key, x in self.rule.hyperparameters().items()}
+        return values | {f"env_kwargs.{key}": _plain(x) for key, x in self._env_kwargs.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        """All but `policy.state_dict()`, as a copy in tensors and plain values.
+        """Return a copy of all but `policy.state_dict()`, in tensors and plain values.
 
         A known model's episodes are stored as they are. Other episodes are stored as a seed and
         the actions since, and are played again by the next step. If that leads elsewhere, the step
@@ -248,27 +373,31 @@ class SampledNPG:
             "steps": self.steps,
             "env_steps": self.env_steps,
             "tau": self.tau,
-            "critic": self.parts.critic.state_dict(),
+            "critic": self.critic.state_dict(),
+            "rule": self.rule.state_dict(),
             "environments": copy.deepcopy(self._stream.state_dict()),
             "pool": astuple(self._pool),
             "notes": dict(self.notes),
             "masks": list(self.policy.outside_masks),
-            "released": self.parts.released,
+            "defaults": dict(self._stored_defaults),
+            "unbroken": self._stream.is_unbroken,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """A state of format version 2 makes the agent go on as that release would have."""
-        if missing := sorted({"steps", "env_steps", "tau", "critic", "environments"} - set(state)):
+        """Go on from a `state_dict`, with the settings that its run began with."""
+        missing = sorted({"steps", "env_steps", "tau", "critic", "environments"} - set(state))
+        if missing:
             raise ValueError(f"this is not the state of a SampledNPG: it has no {missing}")
-        episodes = state["environments"] or ({} if state["steps"] else None)
-        self.parts.critic.require_own(state["critic"])
-        self._stream.load_state_dict(copy.deepcopy(episodes))
-        self.parts.critic.load_state_dict(state["critic"])
-        self.parts.released = state.get("released", True)
-        staggers = self.options.stagger and not self.parts.released
-        self._stream.horizon = self.parts.horizon if staggers else None
-        self._pool, self.notes = Pool(*state.get("pool", ())), dict(state.get("notes", {}))
-        self.policy.outside_masks = list(state.get("masks", []))
+        state = _legacy.upgraded_agent_state(state)
+        self.critic.require_fitting(state["critic"])
+        self._stream.load_state_dict(copy.deepcopy(state["environments"]))
+        self._stream.is_unbroken = state["unbroken"]
+        self.critic.load_state_dict(state["critic"])
+        self.rule.load_state_dict(state["rule"])
+        self._follow_defaults(state["defaults"])
+        self._pool = WeightPool(*state["pool"])
+        self.notes = dict(state["notes"])
+        self.policy.outside_masks = list(state["masks"])
         self.policy.statistics = self._stream.statistics()
         self.steps, self.env_steps, self.tau = state["steps"], state["env_steps"], state["tau"]
 
@@ -299,18 +428,5 @@ def _plain(value: Any) -> Any:
     return value if type(value) in (bool, int, float, str, type(None)) else repr(value)
 
 
-def _spell_out(constructor: Any) -> None:
-    """Show each setting in the signature, for `help` and for the command."""
-    own = inspect.signature(constructor)
-    named = [x for x in own.parameters.values() if x.kind is not x.VAR_KEYWORD]
-    named += [
-        inspect.Parameter(
-            x.name, inspect.Parameter.KEYWORD_ONLY, default=x.default, annotation=x.type
-        )
-        for x in fields(Settings)
-        if x.name not in own.parameters
-    ]
-    constructor.__signature__ = own.replace(parameters=named)
 
 
-_spell_out(SampledNPG.__init__)

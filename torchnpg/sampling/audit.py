@@ -21,15 +21,16 @@ from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.observations import each
 from torchnpg.policies.softmax import LogLinearPolicy
-from torchnpg.sampling import estimators
+from torchnpg.fisher.forms import in_form
+from torchnpg.sampling import advantages, estimators
 from torchnpg.sampling.environments.simulator import Simulator, effective_horizon
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.estimators import Sample
-from torchnpg.sampling.learned_critic import LearnedCritic
+from torchnpg.sampling.critic import Critic
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
 from torchnpg.sampling.settings import Settings
-from torchnpg.sampling.yardstick import ExactDirection
+from torchnpg.sampling.exact_baseline import ExactDirection
 from torchnpg.values.log_domain import finite
 
 SHORTCUTS = (
@@ -47,7 +48,9 @@ _CRITIC_ROUNDS = 5
 
 @dataclass(frozen=True, repr=False)
 class Audit:
-    """Stage k has the first k + 1 of `shortcuts`. With w* exact, and in the exact F's metric:
+    """The errors of the directions at each stage, where stage k has the first k + 1 of `shortcuts`.
+
+    Lengths and angles are in the exact F's metric, and w* is the exact natural gradient.
 
     Attributes:
         error: ‖w − w*‖/‖w*‖, [stage, batch size, seed].
@@ -122,20 +125,20 @@ def audit(
         max_episode_steps=limit,
         fisher_share=fisher_share,
     )
-    bench = _Bench(mdp, policy, tau, settings.completed(False), int(limit))
+    problem = _Problem(mdp, policy, tau, settings.completed(False), int(limit))
     error, cosine = np.empty((2, len(names), len(sizes), len(seeds)))
     transitions = np.empty((len(sizes), len(seeds)), np.int64)
     for i, j in np.ndindex(transitions.shape):
-        sample = _Trial(bench, sizes[i], seeds[j])
+        sample = _Trial(problem, sizes[i], seeds[j])
         transitions[i, j] = len(sample.batch.actions)
         for k in range(len(names)):
             w = sample.direction(set(names[: k + 1]))
-            error[k, i, j], cosine[k, i, j] = bench.exact.error(w), bench.exact.cosine(w)
+            error[k, i, j], cosine[k, i, j] = problem.exact.error(w), problem.exact.cosine(w)
     return Audit(names, sizes, seeds, error, np.nan_to_num(cosine), transitions)
 
 
 class _Rows(nn.Module):
-    """Any policy of an MDP as a network on the indices of states."""
+    """Any policy of an MDP, as a network on the indices of states."""
 
     def __init__(self, policy: nn.Module) -> None:
         super().__init__()
@@ -157,8 +160,8 @@ class _Rows(nn.Module):
 
 
 @dataclass
-class _Bench:
-    """What all samples share."""
+class _Problem:
+    """The model, the policy and its exact direction, which all batches share."""
 
     mdp: MDP
     policy: nn.Module
@@ -176,95 +179,111 @@ class _Bench:
         if not self.gradient.any():
             raise ValueError("the gradient is 0 at this policy, so there is no direction to audit")
         going_on = torch.from_numpy(~Simulator(mdp).terminal).to(mdp.device)
-        mass, self.episode_length = mdp.rho, 0.0
+        alive, self.episode_length = mdp.rho, 0.0
         for _ in range(self.limit):
-            self.episode_length += float(mass.sum())
-            mass = mdp.transitions.push(mass[:, None] * self.log_pi.exp()) * going_on
+            self.episode_length += float(alive.sum())
+            alive = mdp.transitions.push(alive[:, None] * self.log_pi.exp()) * going_on
+            if not alive.any():
+                break
 
     def episodes(self, size: int, rng: np.random.Generator) -> tuple[Batch, Stream]:
-        """Whole episodes from ρ, of `size` transitions in expectation."""
+        """Collect whole episodes from ρ, of `size` transitions in expectation."""
         count = math.ceil(size / self.episode_length)
         options: dict[str, Any] = {"max_episode_steps": self.limit, "autoreset_mode": "Disabled"}
         stream = Stream(
             vector_backend(to_gymnasium(self.mdp, num_envs=count, **options), self.settings)
         )
         stream.reset(draw_seed(rng))
-        table = Categorical(self.log_pi.cpu()[:, None])
-        return collect(stream, lambda x, _: table[_states(x)], self.limit, rng, once=True), stream
+        return collect(stream, TableBehaviour(self.log_pi), self.limit, rng, once=True), stream
+
+
+class TableBehaviour:
+    """A table of log π [S, A], as the behaviour policy in a known model's stream."""
+
+    def __init__(self, log_pi: Tensor) -> None:
+        self.table = Categorical(log_pi.cpu()[:, None])
+
+    def __call__(self, obs: np.ndarray, mask: np.ndarray) -> Categorical:
+        return self.table[_states(obs)]
+
+    def for_env(self, samples: np.ndarray) -> np.ndarray:
+        return samples[:, 0]
 
 
 class _Trial:
     """One batch, on which every stage is tried."""
 
-    def __init__(self, bench: _Bench, size: int, seed: int) -> None:
-        self.bench, self.size, self.rng = bench, size, np.random.default_rng([seed, size])
-        self.batch, _ = bench.episodes(size, self.rng)
+    def __init__(self, problem: _Problem, size: int, seed: int) -> None:
+        self.problem, self.size, self.rng = problem, size, np.random.default_rng([seed, size])
+        self.batch, _ = problem.episodes(size, self.rng)
 
     def direction(self, on: set[str]) -> Tensor:
-        bench, batch, gamma = self.bench, self.batch, self.bench.mdp.gamma
-        own = bench.settings
+        problem, batch, gamma = self.problem, self.batch, self.problem.mdp.gamma
+        full = problem.settings
         settings = replace(
-            own,
-            damping=own.damping if "damping" in on else 0.0,
-            cg_iterations=own.cg_iterations if "truncated CG" in on else None,
+            full,
+            damping=full.damping if "damping" in on else 0.0,
+            cg_iterations=full.cg_iterations if "truncated CG" in on else None,
             weighting="undiscounted" if "undiscounted states" in on else "discounted",
             centre="learned critic" in on,
-            fisher_share=own.fisher_share if "subsampled F" in on else 1.0,
+            fisher_share=full.fisher_share if "subsampled F" in on else 1.0,
         )
         options: dict[str, Any] = {
             "damping": settings.damping,
             "max_iterations": settings.cg_iterations,
         }
         if not on & {"sampled F", "sampled gradient"}:
-            return bench.exact.fisher.fit(bench.exact.target, **options).direction
+            return problem.exact.fisher.fit(problem.exact.target, **options).direction
 
-        _, advantages = self._advantages(
-            batch, self._critic if settings.centre else self._true_values
-        )
-        sample = Sample.of(batch, advantages, _states(batch.codes), settings)
-        policy, (rows, states) = Categorical(bench.log_pi[:, None]), bench.network
+        _, gae = self._advantages(batch, self._critic if settings.centre else self._true_values)
+        weights = advantages.state_weights(batch, gamma, settings.weighting)
+        sample = Sample.of(_states(batch.obs), batch.actions, weights, gae, settings)
+        policy, (rows, states) = Categorical(problem.log_pi[:, None]), problem.network
         dtype = torch.float32 if "float32" in on else torch.float64
         network = NetworkLogits(rows, states, theta=[p.detach().to(dtype) for p in trainable(rows)])
         if on >= {"undiscounted states", "sampled F", "sampled gradient"}:
-            found = estimators.natural_gradient(network, policy, sample, settings, self.rng)
-            return found.cg.direction
+            solved = estimators.natural_gradient(network, policy, sample, settings, self.rng)
+            return solved.cg.direction
 
         # Episodes stop at a terminal state, which has a share of d_ρ but no score.
-        sample = replace(sample, mass=(1 - gamma) * (gamma**batch.time).sum() / batch.grid.shape[1])
-        F, target = estimators.fisher_of(network, policy, sample, bench.form), sample.target(policy)
+        horizon, episodes = problem.mdp.discounting, batch.grid.shape[1]
+        total_weight = horizon.scale * horizon.weights(batch.time).sum() / episodes
+        sample = replace(sample, total_weight=total_weight)
+        F = in_form(estimators.pairs_of(policy, sample), network, problem.form)
+        target = sample.target(policy)
         if "sampled gradient" not in on:
-            return F.solve(bench.gradient, **options).direction
+            return F.solve(problem.gradient, **options).direction
         if "sampled F" not in on:  # the same ĝ, as a target under the exact weights
-            d = bench.exact.weights
+            d = problem.exact.weights
             F, target = (
-                bench.exact.fisher,
+                problem.exact.fisher,
                 target * torch.where(d > 0, F.pairs.weights / d, 0.0)[:, None],
             )
         return F.fit(target, **options).direction
 
-    def _true_values(self, codes: np.ndarray) -> np.ndarray:
-        return self.bench.exact.v.cpu().numpy()[_states(codes)]
+    def _true_values(self, obs: np.ndarray) -> np.ndarray:
+        return self.problem.exact.v.cpu().numpy()[_states(obs)]
 
     @cached_property
-    def _critic(self) -> LearnedCritic:
-        batch, stream = self.bench.episodes(self.size, self.rng)
-        critic = LearnedCritic(
-            stream.layout, replace(self.bench.settings, seed=draw_seed(self.rng))
+    def _critic(self) -> Critic:
+        batch, stream = self.problem.episodes(self.size, self.rng)
+        critic = Critic(
+            stream.layout, replace(self.problem.settings, seed=draw_seed(self.rng))
         )
         for _ in range(_CRITIC_ROUNDS):
-            v, advantages = self._advantages(batch, critic)
-            critic.fit(batch.codes, v, v + advantages, self.rng)
+            v, gae = self._advantages(batch, critic)
+            critic.fit(batch.obs, v + gae, self.rng)
         return critic
 
     def _advantages(self, batch: Batch, values: Any) -> tuple[np.ndarray, np.ndarray]:
-        bench = self.bench
-        table = values(np.arange(bench.mdp.n_states, dtype=np.float64)[:, None])
-        v, v_next = table[_states(batch.codes)], table[_states(batch.following)]
-        rewards = estimators.soft_rewards(batch, bench.tau)
-        return v, estimators.advantages(
-            batch, rewards, v, v_next, bench.mdp.gamma, bench.settings.gae_lambda
+        problem = self.problem
+        table = values(np.arange(problem.mdp.n_states, dtype=np.float64)[:, None])
+        v, v_next = table[_states(batch.obs)], table[_states(batch.next_obs)]
+        rewards = advantages.soft_rewards(batch, problem.tau)
+        return v, advantages.gae(
+            batch, rewards, v, v_next, problem.mdp.gamma, problem.settings.gae_lambda
         )
 
 
-def _states(codes: np.ndarray) -> np.ndarray:
-    return codes[:, 0].astype(np.int64)
+def _states(obs: np.ndarray) -> np.ndarray:
+    return obs[:, 0].astype(np.int64)

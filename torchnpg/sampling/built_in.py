@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import torchnpg._checks as check
 from torchnpg._random import seeded
-from torchnpg.sampling.environments.codes import Layout
+from torchnpg.sampling.environments.observations import Layout
 
 # (channels, kernel, stride) of each layer, by the least side of the images that they suit. The
 # first is the network of Mnih et al. (Nature, 2015).
@@ -20,7 +20,7 @@ _TORSOS = {36: [(32, 8, 4), (64, 4, 2), (64, 3, 1)], 5: [(16, 3, 1), (32, 3, 2)]
 def perceptron(
     inputs: int, hidden: Sequence[int], outputs: int, gain: float, seed: int, dtype: torch.dtype
 ) -> nn.Sequential:
-    """Tanh layers with orthogonal weights, of which the last are scaled by `gain`."""
+    """Return tanh layers with orthogonal weights, of which the last are scaled by `gain`."""
     shapes = list(itertools.pairwise([inputs, *hidden, outputs]))
     check.require_memory(100 * sum(map(math.prod, shapes)), "the network")
     layers: list[nn.Module] = []
@@ -32,7 +32,9 @@ def perceptron(
 
 
 class Convolutional(nn.Module):
-    """In float32: convolutions on each image, then a perceptron on those and the other parts."""
+    """A float32 network: convolutions on each image, then a perceptron on those and the other
+    parts.
+    """
 
     def __init__(
         self, layout: Layout, hidden: Sequence[int], outputs: int, gain: float, seed: int
@@ -52,25 +54,28 @@ class Convolutional(nn.Module):
 
     @staticmethod
     def wrote(state: Mapping[str, Any], prefix: str) -> bool:
-        """Whether a `state_dict` is of such a network, and not of a perceptron."""
+        """Return whether a `state_dict` is of such a network, and not of a perceptron."""
         return any(key.startswith(f"{prefix}torsos.") for key in state)
 
     def forward(self, features: Tensor) -> Tensor:
         return self.rest(self._joined(features))
 
     def _joined(self, features: Tensor) -> Tensor:
-        found = [
+        pieces = [
             torso(_channels_first(piece.unflatten(1, part.shape))) if len(torso) else piece  # type: ignore[arg-type]
             for torso, (part, piece) in zip(
                 self.torsos, self.layout.split(features, True), strict=True
             )
         ]
-        return found[0] if len(found) == 1 else torch.cat(found, 1)
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
 
 
 def _channels_first(images: Tensor) -> Tensor:
-    """[N, C, H, W]. Colours are on the last axis if that is the shortest of the last three, and
-    any axes before the picture's, such as a stack of frames, are channels too."""
+    """Return images as [N, C, H, W].
+
+    Colours are on the last axis if that is the shortest of the last three. Any axes before the
+    picture's, such as a stack of frames, are channels too.
+    """
     if images.ndim > 3 and images.shape[-1] < min(images.shape[-3:-1]):
         images = images.movedim(-1, -3)
     return images.reshape(len(images), -1, *images.shape[-2:])
@@ -94,3 +99,18 @@ def _initialised(layer: Any, gain: float) -> nn.Module:
     nn.init.orthogonal_(layer.weight, gain)
     nn.init.zeros_(layer.bias)
     return layer
+
+
+def built_in_network(
+    layout: Layout,
+    convolves: bool,
+    hidden: Sequence[int],
+    outputs: int,
+    gain: float,
+    seed: int,
+    dtype: torch.dtype,
+) -> nn.Module:
+    """Return a convolutional network, which is always in float32, or else a perceptron."""
+    if convolves:
+        return Convolutional(layout, hidden, outputs, gain, seed)
+    return perceptron(layout.width, hidden, outputs, gain, seed, dtype)

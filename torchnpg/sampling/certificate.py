@@ -1,81 +1,73 @@
-"""The certificate of a sampled step: its F̂, its ĝ and its solve, against plain autograd."""
+"""The check of a batch's advantages, worked out anew from its raw rewards and episode ends."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchnpg._random import probe
-from torchnpg.sampling import estimators
-from torchnpg.sampling.estimators import Estimate, Sample
-from torchnpg.sampling.parts import Parts
+from torchnpg.policies.families import Family
+from torchnpg.policies.functional import own_dtype
+from torchnpg.sampling.behaviour import BehaviourPolicy
+from torchnpg.sampling.critic import Critic
 from torchnpg.sampling.rollouts import Batch
-from torchnpg.theory.batch.links import BatchLinks
-from torchnpg.theory.batch.route import BatchRoute
+from torchnpg.sampling.rules.base import Experience
 from torchnpg.theory.certificate import Certificate
-from torchnpg.theory.given import Given
-from torchnpg.theory.report import Reports
-
-_WORK, _LEAST = 1e7, 8  # a slice has as many transitions as this many multiplications allow
+from torchnpg.theory.checks.checker import Distance, judge
+from torchnpg.theory.report import Report, Reports
 
 
-@torch.enable_grad()
-def of(
-    parts: Parts, batch: Batch, advantages: np.ndarray, sample: Sample, own: Estimate, seed: int
-) -> Certificate:
-    """Call it before the parameters move. It draws no number from the run's generator.
+@torch.no_grad()
+def check_advantages(
+    batch: Batch, experience: Experience, behaviour: BehaviourPolicy, critic: Critic
+) -> Report:
+    """Compare the advantages with λ-returns less V̂. Call it before the critic is fitted again.
 
-    A batch that is small enough is checked whole, on the step's very objects. Of a larger one a
-    slice goes through the same code again. The weights of eq. (14) are worked out here anew.
+    The λ-return is G_t = r_t + γ·[(1 − λ)·V̂(s') + λ·G_{t+1}]. It uses no TD error, torch's own
+    log-probabilities, and no code of `advantages.py`.
     """
-    actor, options, rng = parts.actor, parts.settings, np.random.default_rng(seed)
-    count = max(_LEAST, int(_WORK / (own.F.shape[0] + 20 * actor.layout.size)))
-    weights = parts.gamma ** (batch.time - batch.time.min()).astype(float)
-    weights = weights if options.weighting == "discounted" else np.ones_like(weights)
-    gains = advantages - options.centre * np.average(advantages, weights=weights)
-    weights, chosen = sample.mass * weights / weights.sum(), np.arange(len(weights))
-    if count < len(chosen):
-        chosen = np.sort(rng.choice(chosen, count, replace=False))
-        share = weights[chosen].sum() / weights.sum() or 1.0
-        sample = replace(
-            sample,
-            rows=np.arange(count),
-            actions=sample.actions[chosen],
-            weights=sample.weights[chosen] / share,
-            gains=sample.gains[chosen],
-        )
-        weights, gains = weights[chosen] / share, gains[chosen]
-    codes, mask = batch.codes[chosen], batch.mask[chosen]
-    codes, mask = parts.seen(codes), parts.allowed(codes, mask)
-    if len(chosen) < len(advantages):
-        with torch.no_grad():
-            network = actor.linearized(codes, parts.solving_dtype)
-            policy = actor.checked(network.graph[1].detach(), mask)
-            own = estimators.natural_gradient(network, policy, sample, options, rng)
+    gamma, lam = experience.settings.gamma or 0.0, experience.settings.gae_lambda
+    penalty = _log_density(batch.policy, batch, behaviour)
+    if behaviour.reference is not None:
+        penalty -= _log_density(behaviour.reference(batch.obs, batch.mask), batch, behaviour)
+    rewards = batch.rewards - experience.tau * penalty
+    values = critic(behaviour.observations(batch.obs))
+    next_values = critic(behaviour.observations(batch.next_obs))
 
-    in_fisher = weights
-    if own.drawn is not None:
-        in_fisher = sample.mass * np.bincount(own.drawn, minlength=len(chosen)) / len(own.drawn)
-    given = codes, in_fisher, batch.actions[chosen], weights * gains / (1 - parts.gamma), mask
-    inputs, nu, actions, weighted, allowed = (torch.from_numpy(x).to(actor.device) for x in given)
-    route = BatchRoute(
-        actor.network,
-        actor.features(inputs, torch.float64),
-        nu,
-        actions,
-        weighted,
-        mask=None if mask.all() else actor.actions.by_part(allowed.double()) > 0,
-        output=actor.reading,
-    )
-    links, cg = BatchLinks(route, options.damping or 0.0, thorough=False), own.cg
-    eps = torch.finfo(parts.solving_dtype).eps
-    vectors = probe((1, own.F.shape[0]), actor.device, seed)
-    promised = 1e-10 if cg.converged else cg.residual
-    is_cut = parts.cuts_short
-    found = {
-        "gradient": links.gradient(Given(own.gradient(), eps)),
-        "fisher": links.fisher(lambda v: Given(own.F.times(v), eps), vectors),
-        "solve": links.solve(Given(cg.direction, eps), Given(route.gradient), promised, is_cut),
-    }
-    reports = Reports({name: replace(report, name=name) for name, report in found.items()})
-    return Certificate(reports, links.figures["gradient"], links.figures["residual"])
+    returns = np.zeros(len(rewards))
+    later_return: dict[int, float] = {}  # by sub-environment
+    sub_env_of = batch.grid.nonzero()[1]
+    for t in reversed(range(len(rewards))):
+        sub_env = sub_env_of[t]
+        if batch.terminated[t]:
+            future = 0.0
+        elif batch.ended[t] or sub_env not in later_return:
+            future = next_values[t]
+        else:
+            future = (1 - lam) * next_values[t] + lam * later_return[sub_env]
+        returns[t] = later_return[sub_env] = rewards[t] + gamma * future
+
+    expected = returns - values
+    error = float(np.abs(experience.advantages.numpy() - expected).max())
+    size = float(np.abs(expected).max())
+    # The critic's rounding depends on a row's place in the batch, and adds up along an episode.
+    terms = min(len(batch.grid), 1 / max(1 - gamma * lam, 1e-12))
+    eps = torch.finfo(own_dtype(critic.net)).eps
+    slack = terms * (16 * eps * critic.spread(values) + 1e-12 * np.abs(rewards).max()) + 1e-300
+    note = f"within {error:.1e} of lambda-returns from the raw rewards"
+    advice = "look at the soft reward, and at the bootstrap after a termination or a truncation"
+    distance = Distance(np.array([error]), np.array([slack]), size, math.inf, note, advice)
+    return replace(judge("their distance from the lambda-returns", distance), name="advantages")
+
+
+def with_advantages(certificate: Certificate | None, report: Report) -> Certificate:
+    """Return a rule's certificate, if it has one, with the check of the advantages in front."""
+    certificate = certificate or Certificate(Reports(), math.nan, None)
+    return replace(certificate, reports=Reports({report.name: report} | certificate.reports))
+
+
+def _log_density(policy: Family, batch: Batch, behaviour: BehaviourPolicy) -> np.ndarray:
+    distribution = policy.to_distribution()
+    shape = distribution.batch_shape + distribution.event_shape
+    log_probs = distribution.log_prob(torch.from_numpy(batch.actions).to(policy.z).reshape(shape))
+    return log_probs.sum(1).numpy() - behaviour.actor.log_det(batch.actions)

@@ -37,14 +37,17 @@ class Episodes:
         return float(np.std(self.returns))
 
     def __repr__(self) -> str:
-        short = f", {count} cut short by a limit" if (count := self.cut + self.truncated) else ""
-        figures = f"return {self.mean:.4g} ± {self.std:.2g}{short}"
-        return f"Episodes({len(self.returns)} episodes, {figures})"
+        text = f"{len(self.returns)} episodes, return {self.mean:.4g} ± {self.std:.2g}"
+        if self.truncated:
+            text += f", {self.truncated} lasted until the time limit"
+        if self.cut:
+            text += f", {self.cut} stopped at max_steps"
+        return f"Episodes({text})"
 
 
 @contextmanager
 def evaluation_stream(source: Source, training: Stream, episodes: int) -> Iterator[Stream]:
-    """New copies, or failing those training's own, with training's normalisation frozen in them.
+    """Open new environments, or failing those use training's, with training's normalisation frozen.
 
     An environment may draw from the global generators, so they are put back afterwards.
     """
@@ -76,24 +79,29 @@ def play(
     max_steps: int,
     rng: np.random.Generator,
 ) -> Episodes:
-    """Each copy plays one episode a round, since taking the first to end would favour the short."""
+    """Play whole episodes, one in each sub-environment a round.
+
+    Taking the first episodes to end would favour the short ones.
+    """
     returns: list[float] = []
     lengths: list[int] = []
     cut = truncated = 0
     while len(returns) < episodes:
         stream.reset(draw_seed(rng))
         wanted = np.arange(stream.count) < episodes - len(returns)
-        live, earned, length = wanted.copy(), np.zeros(len(wanted)), np.zeros(len(wanted), np.int64)
+        live = wanted.copy()
+        episode_return, length = np.zeros(len(wanted)), np.zeros(len(wanted), np.int64)
         for _ in range(max_steps):
-            actions = behaviour(stream.codes, stream.allowed()).draw(None if greedy else rng)
-            step = stream.step(actions, live)
-            earned += step.raw * live
+            policy = behaviour(stream.obs, stream.allowed())
+            actions = policy.mode() if greedy else policy.sample(rng)
+            step = stream.step(behaviour.for_env(actions), live)
+            episode_return += step.raw * live
             length += live
             truncated += int((live & step.ended & ~step.terminated).sum())
             live &= ~step.ended
             if not live.any():
                 break
-        returns += earned[wanted].tolist()
+        returns += episode_return[wanted].tolist()
         lengths += length[wanted].tolist()
         cut += int(live.sum())
     if cut:

@@ -1,38 +1,47 @@
 """Running a policy in a stream, for a batch to learn from."""
 
-from collections.abc import Callable
+from typing import Protocol
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from torchnpg.policies.families import Samplable
+from torchnpg.policies.families import Family
 from torchnpg.sampling.environments.stream import Stream
 
-Behaviour = Callable[[np.ndarray, np.ndarray], Samplable]  # from codes and masks
+
+class Behaviour(Protocol):
+    """The policy that acts in a stream."""
+
+    def __call__(self, obs: np.ndarray, mask: np.ndarray) -> Family:
+        """Return the distributions at the stream's encoded observations and action masks."""
+
+    def for_env(self, samples: np.ndarray) -> np.ndarray:
+        """Return the actions that the environment takes for samples of those distributions."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """N transitions, ordered by step and then by copy.
+    """N transitions, ordered by step and then by sub-environment.
 
     Attributes:
-        grid: [steps, copies], True at the N places that hold a transition.
+        grid: [steps, sub-environments], True at the N places that hold a transition.
         policy: the distributions that acted.
-        actions: [N, G], as they were drawn: before any bound was applied.
+        actions: their samples, flat, before any bijection or bound was applied.
         time: the number of steps since the episode began.
-        ended: terminated, truncated or cut.
+        ended: terminated, truncated, or cut to stagger the sub-environments.
         returns, lengths: those of the episodes that came to their end.
     """
 
     grid: np.ndarray
-    policy: Samplable
-    codes: np.ndarray
+    policy: Family
+    obs: np.ndarray
     mask: np.ndarray
     actions: np.ndarray
     time: np.ndarray
     rewards: np.ndarray
-    following: np.ndarray
+    next_obs: np.ndarray
     terminated: np.ndarray
     ended: np.ndarray
     returns: np.ndarray
@@ -42,24 +51,39 @@ class Batch:
 def collect(
     stream: Stream, behaviour: Behaviour, steps: int, rng: np.random.Generator, once: bool = False
 ) -> Batch:
-    """`steps` steps of every copy. With `once`, only the episodes now under way are kept."""
+    """Take `steps` steps in every sub-environment. With `once`, keep only the present episodes."""
     grid: list[np.ndarray] = []
-    rows, episodes = [], []
+    columns: dict[str, list[np.ndarray]] = defaultdict(list)
     live = np.ones(stream.count, bool)
     while len(grid) < steps and live.any():
-        codes, mask, time = stream.codes, stream.allowed(), stream.time
-        actions = (policy := behaviour(codes, mask)).draw(rng)
-        step = stream.step(actions)
-        grid.append(kept := step.valid & live)
-        row = policy.z.cpu().numpy(), codes, mask, actions, time, step.reward, step.following
-        columns = *row, step.terminated, step.ended
-        rows.append(columns if kept.all() else tuple(column[kept] for column in columns))
-        episodes.append((step.returns[live[step.finished]], step.lengths[live[step.finished]]))
+        obs, mask, time = stream.obs, stream.allowed(), stream.time
+        policy = behaviour(obs, mask)
+        actions = policy.sample(rng)
+        step = stream.step(behaviour.for_env(actions))
+        transitions = {
+            "policy": policy.z.cpu().numpy(),
+            "obs": obs,
+            "mask": mask,
+            "actions": actions,
+            "time": time,
+            "rewards": step.reward,
+            "next_obs": step.next_obs,
+            "terminated": step.terminated,
+            "ended": step.ended,
+        }
+        kept = step.valid & live
+        grid.append(kept)
+        is_whole = kept.all()
+        for name, values in transitions.items():
+            columns[name].append(values if is_whole else values[kept])
+        columns["returns"].append(step.returns[live[step.finished]])
+        columns["lengths"].append(step.lengths[live[step.finished]])
         if once:
             live = live & ~step.ended
-    z, *rest = map(np.concatenate, (*zip(*rows, strict=True), *zip(*episodes, strict=True)))
-    return Batch(np.stack(grid), type(policy)(torch.from_numpy(z)), *rest)
+    arrays = {name: np.concatenate(pieces) for name, pieces in columns.items()}
+    acted = type(policy)(torch.from_numpy(arrays.pop("policy")))
+    return Batch(np.stack(grid), acted, **arrays)
 
 
 def draw_seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(2**31 - 2**20))  # copies add their index, and some seeds are int32
+    return int(rng.integers(2**31 - 2**20))  # A sub-environment adds its index to this int32.

@@ -19,12 +19,14 @@ class SampledStep:
         kl: KL(before ‖ after), averaged with the weights of F.
         size: the multiple of `cg.direction` that was added to θ, comparable with η.
         explained_variance: the critic's, on this batch before it was fitted to it.
-        cosine: for a known model, between `cg.direction` and the exact natural gradient, in the
+        cg: the solve for the natural gradient. It and `size` are None for another update rule.
+        cosine: for a known model, between the update and the exact natural gradient, in the
             metric of the exact F before the step.
         scale, clipped: for Box actions, the geometric mean of σ in the policy's units, and the
             share of the drawn entries that lay outside the bounds.
         info: the batch's mean of each key of `info` that was asked for and seen.
-        certificate: the check of F̂, ĝ and the solve, if the agent's `certify` was set.
+        certificate: the check of the advantages, F̂, ĝ and the solve, if `certify` was set.
+        metrics: the update rule's own numbers.
     """
 
     env_steps: int
@@ -33,8 +35,8 @@ class SampledStep:
     entropy: float
     kl: float
     kl_to_reference: float | None
-    cg: CGResult
-    size: float
+    cg: CGResult | None
+    size: float | None
     backtracks: int
     rejected: bool
     explained_variance: float
@@ -44,6 +46,7 @@ class SampledStep:
     clipped: float | None = None
     info: dict[str, float] = field(default_factory=dict)
     certificate: Certificate | None = None
+    metrics: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         parts = [f"env_steps={self.env_steps}", f"episodes={len(self.returns)}"]

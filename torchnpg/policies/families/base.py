@@ -147,6 +147,16 @@ class Family(Factored):
         """Return the standard deviation of each entry of the action."""
         return self.to_distribution().stddev.flatten(1)
 
+    def marginal(self, entries: Tensor) -> distributions.Distribution:
+        """Return the torch distribution of those entries of the action where a mask is True."""
+        if self.z.shape[1] != len(entries):
+            raise ValueError(f"{type(self).__name__} must define marginal() to leave out constants")
+        return type(self)(self.z[:, entries]).to_distribution()
+
+    def rescaled(self, offset: Tensor, unit: Tensor) -> distributions.Distribution | None:
+        """Return the distribution of offset + unit·action [N, entries], if it is of this family."""
+        return None
+
     def is_valid(self) -> Tensor:
         """Return a mask [N] of the rows of z that describe a distribution."""
         return self.z.isfinite().flatten(1).all(1)

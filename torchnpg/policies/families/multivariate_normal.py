@@ -73,6 +73,17 @@ class MultivariateNormal(Family):
         noise = torch.from_numpy(rng.standard_normal(self._mean.shape)).to(self.z)
         return (self._mean + (self._cholesky @ noise[..., None])[..., 0]).flatten(1).cpu().numpy()
 
+    def marginal(self, entries: Tensor) -> distributions.Distribution:
+        rows = self._cholesky[:, 0, entries]
+        mean = self._mean[:, 0, entries]
+        return distributions.MultivariateNormal(mean, rows @ rows.mT, validate_args=False)
+
+    def rescaled(self, offset: Tensor, unit: Tensor) -> distributions.Distribution | None:
+        if self.z.shape[1] > 1:
+            return None
+        mean, cholesky = offset + unit * self._mean[:, 0], unit[:, None] * self._cholesky[:, 0]
+        return distributions.MultivariateNormal(mean, scale_tril=cholesky)
+
     def is_valid(self) -> Tensor:
         is_positive = self._cholesky.diagonal(dim1=-2, dim2=-1) > 0
         return super().is_valid() & is_positive.flatten(1).all(1)

@@ -55,6 +55,10 @@ class Normal(Family):
     def scale(self) -> Tensor:
         return self.z[..., 1].exp()
 
+    def rescaled(self, offset: Tensor, unit: Tensor) -> distributions.Distribution:
+        parts = distributions.Normal(offset + unit * self.z[..., 0], unit * self.scale())
+        return distributions.Independent(parts, 1)
+
     def _standard(self, x: Tensor) -> Tensor:
         return (x - self.z[..., 0]) / self.z[..., 1].exp()
 

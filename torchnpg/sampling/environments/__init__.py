@@ -1,1 +1,1 @@
-"""The boundary to environments. Nothing outside this folder knows of their habits."""
+"""The interface to Gymnasium environments. Nothing outside this folder depends on their details."""

@@ -1,4 +1,4 @@
-"""An action space: the family that suits it, and the way from a drawn action to `env.step`."""
+"""An action space, and the map from a policy's own units to the actions that `env.step` takes."""
 
 import math
 from typing import Any
@@ -7,94 +7,119 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpg.policies.families import Bernoulli, Categorical, Normal, Samplable, padded
-
-_UNBOUNDED = 1e9  # a bound beyond this is a way of writing infinity
+from torchnpg.policies.families import padded
 
 
-class Actions:
-    """A policy's actions are [N, G]: indices from 0, bits, or reals in the policy's own units.
+class ActionSpace:
+    """A policy's actions are flat, [N, entries]: indices from 0, bits, or reals in its own units.
+
+    The environment's action is offset + unit·action, clipped to the bounds.
 
     Args:
         rescale: for a Box, let the policy's −1 and 1 stand for the bounds. Where there is one
             bound, its 0 stands 1 inside it.
+        infinite_bound: a bound of this size or more means none. So does the dtype's largest value.
+        learn_constants: keep an entry whose bounds are equal among the policy's actions.
 
     Attributes:
         counts: the number of choices in each part of a Discrete or MultiDiscrete action.
-        reach: for a Box, half of each range in the policy's units, or inf.
+        parts: the number of entries in the environment's action.
+        free: [parts], False for the constant entries of a Box, which the policy leaves out.
+        reach: for each free entry of a Box, half of its range in the policy's units, or inf.
     """
 
-    family: type[Samplable]
-
-    def __init__(self, space: Any, rescale: bool = False) -> None:
+    def __init__(
+        self,
+        space: Any,
+        rescale: bool = False,
+        infinite_bound: float | None = None,
+        learn_constants: bool = False,
+    ) -> None:
         from gymnasium import spaces
 
-        self.space, self.counts = space, list[int]()
+        self.space = space
+        self.counts: list[int] = []
         self.offset: Any = 0
         self.unit: Any = 1
-        if isinstance(space, spaces.Discrete):
-            self.family, self.counts, self.offset = Categorical, [int(space.n)], int(space.start)
+        self.is_single = isinstance(space, spaces.Discrete)
+        self.is_continuous = isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f"
+        if self.is_single:
+            self.counts, self.offset = [int(space.n)], int(space.start)
         elif isinstance(space, spaces.MultiDiscrete):
-            self.family, self.counts = Categorical, space.nvec.ravel().tolist()
-            self.offset = space.start.ravel()
-        elif isinstance(space, spaces.MultiBinary):
-            self.family = Bernoulli
-        elif isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f":
-            self.family = Normal
-            self._bound(space.low.ravel().astype(float), space.high.ravel().astype(float), rescale)
-        else:
+            self.counts, self.offset = space.nvec.ravel().tolist(), space.start.ravel()
+        elif not (self.is_continuous or isinstance(space, spaces.MultiBinary)):
             raise ValueError(
                 f"actions in a {type(space).__name__} space are not supported: {space}. Wrap the "
                 "environment so that they are Discrete, MultiDiscrete, MultiBinary or a Box of "
                 "floats"
             )
         self.parts = math.prod(space.shape)
-        self.is_single = isinstance(space, spaces.Discrete)
-        self.is_continuous = self.family is Normal
         self.mask_size = sum(self.counts)
         self.outputs = self.mask_size or self.parts  # of a network that returns a bare tensor
+        self.free = np.ones(self.parts, bool)
         if not self.parts:
             raise ValueError(f"the action space {space} is empty")
+        if self.is_continuous:
+            self._read_bounds(rescale, infinite_bound, learn_constants)
 
-    def _bound(self, low: np.ndarray, high: np.ndarray, rescale: bool) -> None:
-        self._low, self._high = low, high
-        below, above = low > -_UNBOUNDED, high < _UNBOUNDED
-        low, high, both = np.where(below, low, 0), np.where(above, high, 0), below & above
-        half = np.where(both & (high > low), (high - low) / 2, 1.0)
+    def _read_bounds(self, rescale: bool, infinite: float | None, learn_constants: bool) -> None:
+        self.low, self.high = (x.ravel().astype(float) for x in (self.space.low, self.space.high))
+        # A float64 space is often made from float32's largest value.
+        largest = min(float(np.finfo(self.space.dtype).max), float(np.finfo(np.float32).max))
+        infinite = min(infinite or math.inf, largest * (1 - 1e-6))
+        has_low, has_high = self.low > -infinite, self.high < infinite
+        low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
+        self.is_bounded = has_low & has_high
+        half = np.where(self.is_bounded & (high > low), (high - low) / 2, 1.0)
+        self.offset, self.unit = np.zeros(self.parts), np.ones(self.parts)
         if rescale:
-            self.unit = half
-            self.offset = np.select([both, below, above], [(low + high) / 2, low + 1, high - 1], 0)
-        self.reach = np.where(both, half / self.unit, np.inf)
+            cases = [self.is_bounded, has_low, has_high]
+            self.offset, self.unit = np.select(cases, [(low + high) / 2, low + 1, high - 1], 0), half
+        self.free = (self.high > self.low) | learn_constants
+        self.reach = np.where(self.is_bounded, half / self.unit, np.inf)[self.free]
+
+    def map_onto_bounds(self, least: np.ndarray, largest: np.ndarray) -> None:
+        """Let these values of a policy with a bounded support stand for the bounds of a Box."""
+        unit = np.where(self.high > self.low, self.high - self.low, 1.0) / (largest - least)
+        self.offset, self.unit = self.low - unit * least, unit
+        self.reach = ((largest - least) / 2)[self.free]
+
+    def with_constants(self, actions: np.ndarray, filler: float = 0.5) -> np.ndarray:
+        """Return [N, parts] from the free entries, with `filler` at the constant ones."""
+        if self.free.all():
+            return actions
+        whole = np.full((len(actions), self.parts), filler)
+        whole[:, self.free] = actions
+        return whole
 
     def for_env(self, actions: np.ndarray) -> np.ndarray:
-        """A new array [N, *shape]. This is the only place where bounds are applied."""
+        """Return [N, *shape] from [N, parts]. This is the only place where bounds are applied."""
         actions = self.offset + self.unit * actions
         if self.is_continuous:
-            actions = actions.clip(self._low, self._high)
+            actions = actions.clip(self.low, self.high)
         return actions.astype(self.space.dtype).reshape(len(actions), *self.space.shape)
 
     def one(self, action: np.ndarray) -> Any:
-        """A row of `for_env` as a single environment takes it."""
+        """Return a row of `for_env` as a single environment takes it."""
         return int(action) if self.is_single else np.array(action, self.space.dtype)
 
     def clipped(self, actions: np.ndarray) -> float:
-        """The share of the entries that lie outside the bounds."""
+        """Return the share of the free entries of actions [N, parts] that lie outside the bounds."""
         actions = self.offset + self.unit * actions
-        return float(((actions < self._low) | (actions > self._high)).mean())
+        return float(((actions < self.low) | (actions > self.high))[:, self.free].mean())
 
     def by_part(self, logits: Tensor) -> Tensor:
-        """[N, Σ counts] → [N, G, the most], with -inf where a part has no such choice."""
+        """Split [N, Σ counts] into [N, parts, the most], with -inf where a part has no such choice."""
         if len(set(self.counts)) == 1:
             return logits.unflatten(1, (self.parts, -1))
         return padded([part[:, None] for part in logits.split(self.counts, 1)])
 
     def flat(self, allowed: Tensor) -> Tensor:
-        """The inverse of `by_part`."""
+        """Undo `by_part`."""
         return torch.cat([allowed[:, i, :count] for i, count in enumerate(self.counts)], 1)
 
-    def policy(self, z: Tensor, mask: np.ndarray) -> Samplable:
-        """From a network's flat output, and masks [N, Σ counts]."""
-        z = z.unflatten(1, (self.parts, -1))
-        if mask.all():
-            return self.family.of(z)
-        return self.family.of(z, self.by_part(torch.from_numpy(mask).to(z)) > 0)
+    def mask_by_part(self, mask: np.ndarray, device: torch.device) -> Tensor | None:
+        """Return masks [N, Σ counts] in the shape of the logits, or None if they rule out nothing."""
+        if mask.all() and len(set(self.counts)) <= 1:
+            return None
+        return self.by_part(torch.from_numpy(mask).to(device, torch.float32)) > 0

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 import torchnpg._checks as check
-from torchnpg.sampling.environments.actions import Actions
-from torchnpg.sampling.environments.codes import Layout
+from torchnpg.sampling.environments.actions import ActionSpace
+from torchnpg.sampling.environments.observations import Layout
 
 MASK = "action_mask"
 SEED_BITS = 31  # some simulators take a signed 32-bit integer
@@ -22,16 +22,17 @@ _RETURNS = {
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """One step of every copy, before any is started again.
+class EnvStep:
+    """One step of every sub-environment, before any is reset.
 
     Attributes:
-        codes, mask: of the observation that the action led to.
-        reward, raw: as learned from, and from beneath any wrapper that normalises it.
-        valid: False for a copy that made no transition.
+        obs, mask: the encoded observation that the action led to, and its action mask.
+        reward: the reward to learn from.
+        raw: the reward before any wrapper normalised it.
+        valid: False for a sub-environment that made no transition.
     """
 
-    codes: np.ndarray
+    obs: np.ndarray
     mask: np.ndarray
     reward: np.ndarray
     raw: np.ndarray
@@ -41,46 +42,59 @@ class Outcome:
 
 
 class Boundary:
-    """
+    """Copies and checks what an environment returns.
+
     Attributes:
         watched: keys of `info`, each with the numbers that have been seen under it.
-        masks_seen: where masks have come from.
+        masks_seen: the sources from which action masks have come.
     """
 
-    def __init__(self, layout: Layout, actions: Actions) -> None:
+    def __init__(self, layout: Layout, actions: ActionSpace) -> None:
         self.layout, self.actions = layout, actions
         self.watched: dict[str, list[float]] = {}
         self.masks_seen: set[str] = set()
-        self._told: set[str] = set()
+        self._warned: set[str] = set()
 
     def call(self, env: Any, method: str, *arguments: Any, **options: Any) -> Sequence[Any]:
-        """`step` or `reset`. Gymnasium's own wrappers may be the first to trip on an older form."""
+        """Call `step` or `reset`, and name the cause if the environment follows the older Gym API.
+        """
         names = _RETURNS[method]
         try:
-            found = getattr(env, method)(*arguments, **options)
+            result = getattr(env, method)(*arguments, **options)
         except (ValueError, TypeError, AssertionError) as error:
             signs = "unpack", "keyword argument 'seed'", "argument 'options'", "env.reset()"
             if not any(sign in str(error) for sign in signs):
                 raise
             raise ValueError(f"{_contract(method)}. It failed with: {error}") from error
-        is_whole = isinstance(found, tuple | list) and len(found) == len(names)
-        if not (is_whole and isinstance(found[-1], Mapping | list | None)):
-            count = f"{len(found)} values" if isinstance(found, tuple) else type(found).__name__
+        is_whole = isinstance(result, tuple | list) and len(result) == len(names)
+        if not (is_whole and isinstance(result[-1], Mapping | list | None)):
+            count = f"{len(result)} values" if isinstance(result, tuple) else type(result).__name__
             raise ValueError(f"{_contract(method)}. It returned {count}")
-        return found
+        return result
 
     def numbers(self, value: Any, name: str, count: int = 1) -> np.ndarray:
-        """A reward or a flag of `count` copies, [count]."""
-        found = _array(value)
-        if found is None or found.size != count:
+        """Return a reward or a flag of `count` sub-environments as an array [count]."""
+        array = _array(value)
+        if array is None or array.size != count:
             raise ValueError(f"the environment's {name} must be one number a step, got {value!r}")
-        return found.reshape(count)
+        return array.reshape(count)
 
     def number(self, value: Any, name: str) -> float:
         return float(value if isinstance(value, float | int) else self.numbers(value, name)[0])
 
+    def flags(self, value: Any, name: str, count: int = 1) -> np.ndarray:
+        """Return `terminated` or `truncated` of `count` sub-environments as booleans."""
+        numbers = self.numbers(value, name, count)
+        if not np.isfinite(numbers).all():
+            raise ValueError(f"the environment's {name} must be True or False, got {value!r}")
+        return numbers != 0
+
+    def flag(self, value: Any, name: str) -> bool:
+        return value if type(value) is bool else bool(self.flags(value, name)[0])
+
     def mask(self, observation: Any, info: Any, method: Callable[[], Any] | None) -> Any:
-        """What one copy allows, [Σ counts]: the actions that no source of masks rules out."""
+        """Return the actions [Σ counts] of one sub-environment that no source of masks rules out.
+        """
         allowed: Any = True
         sources = {
             f'info["{MASK}"]': info.get(MASK) if info else None,
@@ -89,63 +103,63 @@ class Boundary:
             else None,
             "action_masks()": method and method(),
         }
-        for name, given in sources.items():
-            if given is not None and not self.actions.mask_size:
-                self.tell(f"{name} is not used: masks are for Discrete and MultiDiscrete actions")
-            elif given is not None:
-                allowed = allowed & read_mask(given, self.actions, name)
+        for name, mask in sources.items():
+            if mask is not None and not self.actions.mask_size:
+                self.warn_once(f"{name} is not used: masks are for Discrete and MultiDiscrete actions")
+            elif mask is not None:
+                allowed = allowed & read_mask(mask, self.actions, name)
                 self.masks_seen.add(name)
         return allowed
 
     def watch(self, info: Any) -> None:
-        """Note one step's values. A key with dots may name an entry of a nested dict."""
+        """Record one step's values of the watched keys. A key with dots may name a nested entry."""
         for key, seen in self.watched.items() if info else ():
             value = info
             for part in [key] if key in info else key.split("."):
                 value = value.get(part) if isinstance(value, Mapping) else None
             if value is not None:
-                if (found := _array(value)) is None:
-                    self.tell(f"info[{key!r}] is not logged: it is a {type(value).__name__}")
-                elif found.size and math.isfinite(mean := found.mean()):
+                if (array := _array(value)) is None:
+                    self.warn_once(f"info[{key!r}] is not logged: it is a {type(value).__name__}")
+                elif array.size and math.isfinite(mean := array.mean()):
                     seen.append(float(mean))
 
-    def tell(self, message: str) -> None:
-        if message not in self._told:
-            self._told.add(message)
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
             warnings.warn(message, stacklevel=2)
 
 
-def read_mask(given: Any, actions: Actions, name: str) -> np.ndarray:
-    """[Σ counts], from that or from one mask for each part."""
-    found = _array(given)
-    if found is None and isinstance(given, Sequence | np.ndarray):
-        parts = [_array(part) for part in given]
+def read_mask(mask: Any, actions: ActionSpace, name: str) -> np.ndarray:
+    """Return a flat mask [Σ counts], from a flat one or from one mask for each part."""
+    array = _array(mask)
+    if array is None and isinstance(mask, Sequence | np.ndarray):
+        parts = [_array(part) for part in mask]
         if [None if part is None else part.size for part in parts] == actions.counts:
-            found = np.concatenate([np.ravel(part) for part in parts])  # type: ignore[arg-type]
-    if found is None or found.size != actions.mask_size:
-        what = repr(given) if found is None else f"shape {list(found.shape)}"
+            array = np.concatenate([np.ravel(part) for part in parts])  # type: ignore[arg-type]
+    if array is None or array.size != actions.mask_size:
+        what = repr(mask) if array is None else f"shape {list(array.shape)}"
         raise ValueError(
             f"{name} must have one entry for each of the {actions.mask_size} actions, got {what}"
         )
-    if not (found >= 0).all():
-        value = check.describe(found[~(found >= 0)][0])
+    if not (array >= 0).all():
+        value = check.describe(array[~(array >= 0)][0])
         raise ValueError(
             f"{name} must be 1 where an action is allowed and 0 elsewhere, got {value}"
         )
-    return found.reshape(-1) != 0
+    return array.reshape(-1) != 0
 
 
-def require_choice(mask: np.ndarray, actions: Actions) -> None:
-    """That masks [N, Σ counts] leave an action in every part."""
+def require_choice(mask: np.ndarray, actions: ActionSpace) -> None:
+    """Raise a ValueError unless the masks [N, Σ counts] leave an action in every part."""
     if not mask.all():
         starts = np.cumsum([0, *actions.counts[:-1]])
         if not (left := np.logical_or.reduceat(mask, starts, 1).all(0)).all():
-            part = f" in part {left.argmin()}" * (not actions.is_single)
+            part = "" if actions.is_single else f" in part {left.argmin()}"
             raise ValueError(f"the {MASK} allows no action{part}, though the episode is not over")
 
 
 def _array(value: Any) -> np.ndarray | None:
-    """A float64 copy, or None if it is not numbers."""
+    """Return a float64 copy, or None if the value is not numbers."""
     if value is None or isinstance(value, str | bytes):
         return None
     try:

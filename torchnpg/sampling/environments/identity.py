@@ -22,7 +22,9 @@ _NOT_THE_TASK = ("self", "env", "render_mode")
 
 
 def plain(value: Any, depth: int = 3) -> Any:
-    """A number, a string or None as it is; a short text for other data; `...` for the rest."""
+    """Return a number, a string or None as it is, a short text for other data, and `...` for the
+    rest.
+    """
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, Enum | PurePath):
@@ -42,27 +44,32 @@ def plain(value: Any, depth: int = 3) -> Any:
 
 
 def attributes(env: Any) -> dict[str, str]:
-    """The data that each layer holds."""
+    """Return the data that each layer of wrappers holds, as text."""
     return {
-        f"{type(layer).__name__}.{key}": repr(found)
+        f"{type(layer).__name__}.{key}": repr(values)
         for layer in layers_of(env)
         for key, value in vars(layer).items()
-        if not key.startswith(("_ezpickle", "_np_random")) and (found := plain(value)) is not ...
+        if not key.startswith(("_ezpickle", "_np_random")) and (values := plain(value)) is not ...
     }
 
 
 def lost(env: Any, copy: Any) -> str:
-    """The first setting that the copy does not have. Some environments are copied by being made
-    anew, so what has come with their episodes is not compared."""
-    own, other = attributes(env), attributes(copy)
+    """Return the first setting that the copy does not have, or "".
+
+    Some environments are copied by being made anew, so the state of an episode is not compared.
+    """
+    original, other = attributes(env), attributes(copy)
     settings = arguments(env).keys() | {key for key, x in other.items() if x != "None"}
-    return next((key for key in own if key in settings and own[key] != other.get(key)), "")
+    return next((key for key in original if key in settings and original[key] != other.get(key)), "")
 
 
 def arguments(env: Any) -> dict[str, Any]:
-    """What an environment was made with: its wrappers, the arguments in its spec, and the
-    attributes that are named as its constructors' arguments are."""
-    found = {
+    """Return what an environment was made with.
+
+    That is its wrappers, the arguments in its spec, and the attributes that have the names of its
+    constructors' arguments.
+    """
+    values = {
         f"argument {key}": x
         for key, x in ((env.unwrapped.spec and env.unwrapped.spec.kwargs) or {}).items()
         if key not in _NOT_THE_TASK
@@ -73,32 +80,31 @@ def arguments(env: Any) -> dict[str, Any]:
             with suppress(ValueError, TypeError):
                 for name in inspect.signature(kind.__init__).parameters.keys() - _NOT_THE_TASK:  # type: ignore[misc]
                     for key in held.keys() & {name, f"_{name}"}:
-                        found[f"{type(layer).__name__}.{key}"] = held[key]
+                        values[f"{type(layer).__name__}.{key}"] = held[key]
     checkers = ("PassiveEnvChecker", "OrderEnforcing")
-    found["layers"] = " around ".join(
+    values["layers"] = " around ".join(
         n for x in layers_of(env) if (n := type(x).__name__) not in checkers
     )
-    return {key: own for key, value in found.items() if (own := plain(value)) is not ...}
+    return {key: text for key, value in values.items() if (text := plain(value)) is not ...}
 
 
 def held_by(function: Any) -> list[Any]:
-    """The objects that a callable reaches without being given them."""
+    """Return the objects that a callable reaches without being given them."""
     if isinstance(function, partial):
         return [*function.args, *function.keywords.values(), *held_by(function.func)]
     if isinstance(function, MethodType):
         return [function.__self__, *getattr(function.__self__, "__dict__", {}).values()]
     if not isinstance(function, FunctionType):
         return []
-    found = [*(function.__defaults__ or ())]
-    found += [function.__globals__.get(name) for name in function.__code__.co_names]
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):
-            found.append(cell.cell_contents)
-    return found
+    held = [*(function.__defaults__ or ())]
+    with suppress(ValueError):  # A variable of its closure may have no value yet.
+        variables = inspect.getclosurevars(function)
+        held += [*variables.nonlocals.values(), *variables.globals.values()]
+    return held
 
 
 def shared_function(copy: Any, original: Any) -> str:
-    """An attribute of the copy that is a function which still reaches into the original."""
+    """Return the name of a function in the copy that still reaches into the original, or ""."""
     theirs = {id(layer) for layer in layers_of(original)}
     for layer in layers_of(original):
         mutable = (dict, list, set, np.ndarray)
@@ -111,25 +117,27 @@ def shared_function(copy: Any, original: Any) -> str:
 
 
 def _keeps_state(function: Any) -> bool:
-    """Whether it assigns to a variable of its closure, which all copies would share."""
+    """Return whether a function assigns to a variable of its closure, which all copies would share.
+
+    Only its bytecode shows that: calling it to find out would change the user's environment.
+    """
     if not isinstance(function, FunctionType) or not function.__closure__:
         return False
     return any(x.opname in ("STORE_DEREF", "STORE_SUBSCR") for x in dis.get_instructions(function))
 
 
 def generators(env: Any) -> list[Any]:
-    """The random generators that it holds beside Gymnasium's, which `reset(seed=)` sets."""
+    """Return its random generators other than Gymnasium's own, which `reset(seed=)` sets."""
 
     def within(holder: Any, depth: int) -> Iterator[Any]:
         for key, value in getattr(holder, "__dict__", {}).items():
             if isinstance(value, _GENERATORS):
-                yield from [value] * (
-                    key != "_np_random" and type(value) is not random.SystemRandom
-                )
+                if key != "_np_random" and type(value) is not random.SystemRandom:
+                    yield value
             elif depth and key not in ("env", "spec") and not isinstance(value, type | ModuleType):
                 yield from within(value, depth - 1)
 
-    return [found for layer in layers_of(env) for found in within(layer, 2)]
+    return [generator for layer in layers_of(env) for generator in within(layer, 2)]
 
 
 def state_of(generator: Any) -> str:

@@ -14,7 +14,7 @@ from torchnpg.sampling.environments.vector import Storable
 
 
 class LQRVectorEnv(VectorEnv, Storable):
-    """Its copies are started again by `reset_mask`. The start and the noise are Gaussian."""
+    """An LQR problem with a Gaussian start and noise. `reset_mask` resets its sub-environments."""
 
     def __init__(self, problem: Problem, num_envs: int, limit: int) -> None:
         self.num_envs, self.max_episode_steps = num_envs, limit
@@ -59,6 +59,6 @@ class LQRVectorEnv(VectorEnv, Storable):
 
 
 def _root(covariance: torch.Tensor) -> np.ndarray:
-    """An S with SᵀS = covariance, which may be singular."""
+    """Return an S with SᵀS = covariance, which may be singular."""
     values, vectors = torch.linalg.eigh(covariance)
     return (vectors * values.clamp(min=0).sqrt()).T.numpy()

@@ -20,7 +20,7 @@ Info = dict[str, Any]
 
 
 class _Model:
-    """What the two forms share: the model, how a state is seen, and the time limit."""
+    """What the two forms share: the model, how a state is observation, and the time limit."""
 
     def _describe(self, mdp: MDP, observations: Any, limit: int | None) -> spaces.Space:
         if not isinstance(mdp, MDP):
@@ -38,7 +38,7 @@ class _Model:
         low, high = table.min(), table.max()
         return spaces.Box(low, high if high > low else low + 1, table.shape[1:], table.dtype.type)
 
-    def _seen(self, states: np.ndarray) -> np.ndarray:
+    def _observe(self, states: np.ndarray) -> np.ndarray:
         return states.copy() if self.observations is None else self.observations[states]
 
     def _out_of_time(self, elapsed: Any) -> Any:
@@ -46,7 +46,7 @@ class _Model:
 
 
 class ModelEnv(_Model, gymnasium.Env):
-    """`info` has the `state`'s index and its `action_mask`."""
+    """A known model as one environment. `info` has the `state`'s index and its `action_mask`."""
 
     def __init__(self, mdp: MDP, observations: Any = None, limit: int | None = None) -> None:
         self.observation_space = self._describe(mdp, observations, limit)
@@ -64,7 +64,7 @@ class ModelEnv(_Model, gymnasium.Env):
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
         self._state, self._elapsed = self._simulator.start(1, self.np_random), 0
-        return self._seen(self._state)[0], self._info()
+        return self._observe(self._state)[0], self._info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
         actions = np.asarray(action).reshape(-1)
@@ -72,10 +72,10 @@ class ModelEnv(_Model, gymnasium.Env):
         self._elapsed += 1
         terminated = bool(self._simulator.terminal[self._state[0]])
         truncated = not terminated and bool(self._out_of_time(self._elapsed))
-        return self._seen(self._state)[0], float(reward[0]), terminated, truncated, self._info()
+        return self._observe(self._state)[0], float(reward[0]), terminated, truncated, self._info()
 
     def action_masks(self) -> np.ndarray:
-        """The current mask, where sb3-contrib's MaskablePPO looks for it."""
+        """Return the current action mask, as sb3-contrib's MaskablePPO expects."""
         return self._simulator.mask[self._current()][0]
 
     def _current(self) -> np.ndarray:
@@ -88,7 +88,7 @@ class ModelEnv(_Model, gymnasium.Env):
 
 
 class ModelVectorEnv(_Model, VectorEnv, Storable):
-    """Steps all its copies by a few array operations, in any of Gymnasium's autoreset modes."""
+    """A known model as a vector environment that steps by NumPy, in any of the autoreset modes."""
 
     def __init__(
         self,
@@ -115,7 +115,7 @@ class ModelVectorEnv(_Model, VectorEnv, Storable):
         super().reset(seed=seed)
         chosen = (options or {}).get("reset_mask", np.ones(self.num_envs, bool))
         self._restart(chosen)
-        return self._seen(self._states), self._info(chosen)
+        return self._observe(self._states), self._info(chosen)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Info]:
         waiting = self._ended
@@ -123,7 +123,7 @@ class ModelVectorEnv(_Model, VectorEnv, Storable):
             raise gymnasium.error.ResetNeeded("call reset before step")
         if waiting.any():
             if self.autoreset_mode is AutoresetMode.DISABLED:
-                raise gymnasium.error.ResetNeeded("reset the copies that ended, by reset_mask")
+                raise gymnasium.error.ResetNeeded("reset the sub-environments that ended, by reset_mask")
             actions = np.where(waiting, self._masks[self._states].argmax(1), actions)
         self._states, reward = self._simulator.step(
             self._states, np.asarray(actions), self.np_random
@@ -138,13 +138,13 @@ class ModelVectorEnv(_Model, VectorEnv, Storable):
         final: Info = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None, object)
-            for i, seen in zip(np.flatnonzero(ended), self._seen(self._states[ended]), strict=True):
-                last[i] = seen
+            for i, observation in zip(np.flatnonzero(ended), self._observe(self._states[ended]), strict=True):
+                last[i] = observation
             final = {"final_obs": last, "final_info": self._info(ended)}
             final |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}
             self._restart(ended)
         info = self._info(np.ones(self.num_envs, bool)) | final
-        return self._seen(self._states), reward, terminated, truncated, info
+        return self._observe(self._states), reward, terminated, truncated, info
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -175,13 +175,13 @@ class ModelVectorEnv(_Model, VectorEnv, Storable):
 
 
 def _checked(observations: Any, n_states: int) -> np.ndarray:
-    """A copy [S, ...] that keeps its dtype where Gymnasium has it."""
+    """Return a copy [S, ...] of the observations, in their own dtype if Gymnasium has it."""
     values = check.as_tensor(observations, "observations", "cpu").detach()
     if values.ndim == 0 or len(values) != n_states or values.numel() == 0:
         raise ValueError(f"observations must have {n_states} rows, got shape {list(values.shape)}")
     check.require_finite(values, "observations")
-    given = observations if isinstance(observations, torch.Tensor) else np.asarray(observations)
-    dtype = str(given.dtype).removeprefix("torch.")
+    original = observations if isinstance(observations, torch.Tensor) else np.asarray(observations)
+    dtype = str(original.dtype).removeprefix("torch.")
     if dtype not in ("uint8", "float32"):
         dtype = "int64" if "int" in dtype else "float64"
     return (values[:, None] if values.ndim == 1 else values).numpy().astype(dtype, order="C")

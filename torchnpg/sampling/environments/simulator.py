@@ -1,21 +1,23 @@
-"""Drawing a known model's transitions, for many copies at once."""
+"""Drawing a known model's transitions, for many sub-environments at once."""
 
 import math
 import warnings
 
 import numpy as np
 
+from torchnpg._horizon import Horizon
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import csr_to_scipy
 
 _NEGLIGIBLE = 1e-3
+_UNDISCOUNTED_LIMIT = 10_000
 
 
 class Simulator:
     """A model's tables in NumPy. The reward of a step is the expected one, r(s, a).
 
     Attributes:
-        terminal: [S], True where nothing more can be earned: the state absorbs, pays 0, and allows
+        terminal: [S], True where nothing more can be episode_return: the state absorbs, pays 0, and allows
             one action. With a choice of actions it would still earn entropy.
     """
 
@@ -39,8 +41,12 @@ class Simulator:
     def step(
         self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Next states and rewards. A masked action acts as the state's first allowed one, so an
-        agent that ignores masks faces the same optimal return."""
+        """Return next states and rewards.
+
+        A masked action acts as the state's first allowed one, so an agent that ignores masks faces
+        the same
+        optimal return.
+        """
         A = self.mask.shape[1]
         if actions.shape != states.shape or actions.dtype.kind not in "iu":
             raise ValueError(f"expected {len(states)} whole-number actions, got {actions!r}")
@@ -65,5 +71,7 @@ class Simulator:
 
 
 def effective_horizon(gamma: float) -> int:
-    """The number of steps after which a thousandth of the discounted weight is left."""
+    """Return the default time limit: where γᵗ has fallen to a thousandth, or at γ = 1 10,000."""
+    if not Horizon(gamma).is_discounted:
+        return _UNDISCOUNTED_LIMIT
     return math.ceil(math.log(_NEGLIGIBLE) / math.log(gamma)) if gamma else 1

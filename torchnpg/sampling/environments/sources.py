@@ -1,4 +1,4 @@
-"""From what a user calls an environment to copies of it. Gymnasium is imported on use."""
+"""Making sub-environments from whatever a user passes as `env`. Gymnasium is imported on use."""
 
 import copy
 import warnings
@@ -11,14 +11,15 @@ from torchnpg.lqr import Problem
 from torchnpg.mdp.gym import layers_of, make_environment
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling.environments import identity, wrappers
-from torchnpg.sampling.environments.actions import Actions
+from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.backend import Backend
 from torchnpg.sampling.environments.boundary import Boundary
-from torchnpg.sampling.environments.codes import Layout
-from torchnpg.sampling.environments.copies import Copies, Copy
+from torchnpg.sampling.environments.observations import Layout
+from torchnpg.sampling.environments.sub_envs import SubEnvs, SubEnv
 from torchnpg.sampling.environments.simulator import effective_horizon
 from torchnpg.sampling.settings import Settings
 
+_MOST_SINGLES = 10_000
 _ADVICE = "so rollouts use this one alone. Pass a function that makes it"
 
 
@@ -30,7 +31,7 @@ def to_gymnasium(
     num_envs: int | None = None,
     autoreset_mode: Any = "NextStep",
 ) -> Any:
-    """The model as a Gymnasium environment, with masks in `info["action_mask"]`.
+    """Return the model as a Gymnasium environment, with masks in `info["action_mask"]`.
 
     A step pays the expected reward r(s, a). An episode terminates in a state that absorbs, pays 0
     and allows one action; an absorbing state with a choice still earns entropy, so it goes on.
@@ -38,7 +39,7 @@ def to_gymnasium(
     Args:
         observations: [S, ...], what is seen in each state. By default, its index.
         max_episode_steps: truncate episodes at this length.
-        num_envs: make a `VectorEnv` of this many copies, which steps them all by NumPy.
+        num_envs: make a `VectorEnv` of this many sub-environments, which steps them all by NumPy.
         autoreset_mode: that of the vector form: "NextStep", "SameStep" or "Disabled".
     """
     from torchnpg.sampling.environments.model_env import ModelEnv, ModelVectorEnv
@@ -53,8 +54,10 @@ class Source:
     """An agent's environments.
 
     Attributes:
-        training: a known MDP's copies show states, whatever the policy sees.
-        fresh: opens others for so many episodes; it gives None if there are no others.
+        training: the sub-environments to learn from. Those of a known MDP show the index of the
+        state,
+            whatever the policy sees.
+        fresh: opens new ones for so many evaluation episodes, or returns None if it cannot.
         seeded: whether an episode is known to depend on its seed and actions alone.
         borrowed: whether `training` is the user's to close.
         made_with: what tells this environment from another of the same name.
@@ -85,6 +88,8 @@ def open_source(
 
     from torchnpg.sampling.environments.model_env import ModelEnv, ModelVectorEnv
 
+    if not isinstance(kwargs, Mapping | None):
+        raise ValueError(f"env_kwargs (env.kwargs in the command) must be a dict, got {kwargs!r}")
     if kwargs and not isinstance(env, str):
         raise ValueError("env_kwargs can be given with an id, not with an environment")
     wrap = wrappers.as_functions(wrap or [])  # first, since importing one may register the id
@@ -131,7 +136,7 @@ def maker(env_id: str, kwargs: Mapping[str, Any], limit: int | None) -> Callable
 
 
 def spaces_of(env: Any, kwargs: Mapping[str, Any], wrap: Any) -> tuple[Any, Any]:
-    """Of observations and of actions, for making a network before the agent."""
+    """Return the observation space and the action space, for making a network before the agent."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the agent will give them
         source = open_source(env, Settings(n_envs=1), kwargs, wrap)
@@ -141,7 +146,7 @@ def spaces_of(env: Any, kwargs: Mapping[str, Any], wrap: Any) -> tuple[Any, Any]
 
 def boundary_of(observation_space: Any, action_space: Any, settings: Settings) -> Boundary:
     layout = Layout(observation_space, settings.pixels)
-    return Boundary(layout, Actions(action_space, bool(settings.rescale)))
+    return Boundary(layout, ActionSpace(action_space))
 
 
 def vector_backend(env: Any, settings: Settings) -> Backend:
@@ -156,7 +161,8 @@ def _name(env: Any) -> str:
 
 
 def _model(env: Any, settings: Settings) -> Source:
-    """Episodes are always limited, or else a model with no end would visit ρ only once."""
+    """Return a known model's source. Its episodes are always limited, so that ρ is visited again.
+    """
     mdp = (
         env.mdp
         if settings.gamma in (None, env.mdp.gamma)
@@ -216,26 +222,31 @@ def _singles(
     functions: list[Callable[[Any], Any]],
     opened: ExitStack,
 ) -> Source:
+    if settings.n_envs > _MOST_SINGLES:
+        raise ValueError(
+            f"n_envs is {settings.n_envs:,}, but at most {_MOST_SINGLES:,} single environments are "
+            "stepped in turn. Lower it, or pass a vector environment"
+        )
     limit = None if by_id else settings.max_episode_steps
     if make is None:
         make = _copier(first)
     elif existed and settings.n_envs == 1:
         make = None
     # A generator that each copy begins in the same state would give them all the same episodes.
-    twins = {identity.state_of(own): own for own in identity.generators(first)}
+    twins = {identity.state_of(x): x for x in identity.generators(first)}
     before = identity.attributes(first)
 
-    def prepared(env: Any, is_ours: bool = True) -> Copy:
+    def prepared(env: Any, is_ours: bool = True) -> SubEnv:
         if is_ours and limit:
-            wrappers.lift_time_limits(env)
-        elif limit and (own := wrappers.time_limit(env) or limit) < limit:
-            raise ValueError(f"max_episode_steps is {limit}, but this environment stops at {own}")
+            env = wrappers.without_time_limits(env)
+        elif limit and (shorter := wrappers.time_limit(env) or limit) < limit:
+            raise ValueError(f"max_episode_steps is {limit}, but this environment stops at {shorter}")
         generators = [
             x for x in identity.generators(env) if twins.get(identity.state_of(x), x) is not x
         ]
         for function in functions:
             env = function(env)
-        return Copy(env, limit, generators)
+        return SubEnv(env, limit, generators)
 
     def another() -> Any:
         assert make is not None
@@ -243,15 +254,15 @@ def _singles(
             raise ValueError("env must make a new environment each time it is called")
         return env
 
-    copies = [prepared(first, make is not None)] if make is None or not existed else []
-    while make and len(copies) < settings.n_envs:
+    sub_envs = [prepared(first, make is not None)] if make is None or not existed else []
+    while make and len(sub_envs) < settings.n_envs:
         opened.callback((env := another()).close)
-        copies.append(prepared(env))
-    shown = copies[0].env
-    training = Copies(copies, boundary_of(shown.observation_space, shown.action_space, settings))
-    source = Source(_name(first), shown.observation_space, training, borrowed=make is None)
-    source.made_with = identity.arguments(shown)
-    if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers_of(shown)):
+        sub_envs.append(prepared(env))
+    wrapped = sub_envs[0].env
+    training = SubEnvs(sub_envs, boundary_of(wrapped.observation_space, wrapped.action_space, settings))
+    source = Source(_name(first), wrapped.observation_space, training, borrowed=make is None)
+    source.made_with = identity.arguments(wrapped)
+    if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers_of(wrapped)):
         with closing(another()) as other:
             varying = [k for k, x in identity.attributes(other).items() if before.get(k) != x]
         source.seeded = not varying
@@ -264,9 +275,9 @@ def _singles(
 
     def fresh(episodes: int) -> Backend:
         with ExitStack() as made:
-            envs = [made.enter_context(closing(another())) for _ in copies[:episodes]]
-            boundary = boundary_of(shown.observation_space, shown.action_space, settings)
-            backend = Copies(list(map(prepared, envs)), boundary)
+            envs = [made.enter_context(closing(another())) for _ in sub_envs[:episodes]]
+            boundary = boundary_of(wrapped.observation_space, wrapped.action_space, settings)
+            backend = SubEnvs(list(map(prepared, envs)), boundary)
             made.pop_all()
         return backend
 
@@ -275,7 +286,7 @@ def _singles(
 
 
 def _copier(env: Any) -> Callable[[], Any] | None:
-    """A function that makes faithful copies; or None, with a warning, if there are none."""
+    """Return a function that makes faithful copies, or warn and return None if there are none."""
     try:
         template = copy.deepcopy(env)
     except Exception as error:  # whatever its members raise

@@ -9,9 +9,9 @@ def described(space: Any) -> dict[str, Any]:
     from gymnasium import spaces
 
     if isinstance(space, spaces.Dict):
-        return {"Dict": [[key, described(own)] for key, own in space.spaces.items()]}
+        return {"Dict": [[key, described(fields)] for key, fields in space.spaces.items()]}
     if isinstance(space, spaces.Tuple):
-        return {"Tuple": [described(own) for own in space.spaces]}
+        return {"Tuple": [described(fields) for fields in space.spaces]}
     if isinstance(space, spaces.Discrete):
         return {"Discrete": {"n": int(space.n), "start": int(space.start)}}
     if isinstance(space, spaces.MultiDiscrete):
@@ -29,13 +29,13 @@ def described(space: Any) -> dict[str, Any]:
 def rebuilt(description: dict[str, Any]) -> Any:
     from gymnasium import spaces
 
-    ((kind, own),) = description.items()
+    ((kind, fields),) = description.items()
     if kind == "Dict":
-        return spaces.Dict([(key, rebuilt(part)) for key, part in own])
+        return spaces.Dict([(key, rebuilt(part)) for key, part in fields])
     if kind == "Tuple":
-        return spaces.Tuple([rebuilt(part) for part in own])
+        return spaces.Tuple([rebuilt(part) for part in fields])
     if kind == "Box":
-        low, high = (np.full(own["shape"], own[key], own["dtype"]) for key in ("low", "high"))
-        return spaces.Box(low, high, dtype=own["dtype"])
+        low, high = (np.full(fields["shape"], fields[key], fields["dtype"]) for key in ("low", "high"))
+        return spaces.Box(low, high, dtype=fields["dtype"])
     kinds = spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
-    return next(x for x in kinds if x.__name__ == kind)(**own)
+    return next(x for x in kinds if x.__name__ == kind)(**fields)

@@ -1,4 +1,4 @@
-"""Copies of an environment as a stream of transitions, with the books kept on their episodes."""
+"""Sub-environments as one stream of transitions, with the length and return of each episode."""
 
 import warnings
 from dataclasses import dataclass
@@ -10,26 +10,26 @@ import torch
 import torchnpg._checks as check
 from torchnpg.sampling.environments.backend import Backend
 from torchnpg.sampling.environments.boundary import require_choice
-from torchnpg.sampling.environments.wrappers import Statistics
+from torchnpg.sampling.environments.wrappers import Statistics, same_statistics
 
-_SAVED = ("codes", "mask", "time", "earned", "cut_at")
+_SAVED = ("obs", "mask", "time", "episode_return", "cut_at")
 
 
 @dataclass(frozen=True)
 class Transition:
-    """One step of every copy.
+    """One step of every sub-environment.
 
     Attributes:
         raw: the reward before any wrapper has normalised it. Returns are sums of these.
-        following: the codes of the observation that the action led to, even if a reset followed.
-        ended: terminated, truncated, or cut short to put the copies out of step.
-        valid: False for a copy that spent the step on a reset, which is no transition.
+        next_obs: the encoded observation that the action led to, even if a reset followed.
+        ended: terminated, truncated, or cut short to stagger the sub-environments.
+        valid: False for a sub-environment that spent the step on a reset, which is no transition.
         finished: ended, but not cut. `returns` and `lengths` are of these episodes, in order.
     """
 
     reward: np.ndarray
     raw: np.ndarray
-    following: np.ndarray
+    next_obs: np.ndarray
     terminated: np.ndarray
     ended: np.ndarray
     valid: np.ndarray
@@ -39,26 +39,30 @@ class Transition:
 
 
 class Stream:
-    """`codes`, `mask`, `time` and `earned` describe each copy's episode so far.
+    """The episodes under way. `obs`, `mask`, `time` and `episode_return` describe each one so far.
 
-    Where episodes have one length and outlast a batch, copies that begin together would show each
-    batch a single slice of the episode. So they are put out of step: once, copy i of n has its
-    episode cut at i/n of that length, and continued by the critic as after any truncation.
+    Where episodes have one length and outlast a batch, sub-environments that begin together would
+    show
+    each batch a single slice of the episode. So they are staggered: once, sub-environment i of n
+    has
+    its episode cut at i/n of that length, and the critic bootstraps as after any truncation.
 
     Attributes:
-        horizon: the steps in a batch; None leaves the copies in step.
+        horizon: the steps of each sub-environment in a batch. With None they are not staggered.
+        is_unbroken: False once a restored run may have left the path of the run that was saved.
     """
 
     def __init__(self, backend: Backend, horizon: int | None = None) -> None:
         self.backend, self.horizon, self.count = backend, horizon, backend.count
         self.layout, self.actions = backend.boundary.layout, backend.boundary.actions
+        self.is_unbroken = True
         self._running = self._begun = False
         self._saved: dict[str, Any] | None = None
 
     def reset(self, seed: int) -> None:
         self.drop()
-        self.codes, self.mask = self.backend.reset(seed)
-        self.time, self.earned = np.zeros(self.count, np.int64), np.zeros(self.count)
+        self.obs, self.mask = self.backend.reset(seed)
+        self.time, self.episode_return = np.zeros(self.count, np.int64), np.zeros(self.count)
         self.cut_at = np.zeros(self.count, np.int64)  # 0 for never
         self._stagger(self.backend.limit if self.backend.can_cut else None, self.time == 0)
         self._running = self._begun = True
@@ -70,64 +74,82 @@ class Stream:
         self._running, self._saved = False, None
 
     def resume(self, seed: int) -> None:
-        """Go on from where the episodes are, or from a loaded state; failing those, from `seed`."""
-        if (state := self._saved) is not None and (view := self.backend.restore(state)):
-            self.codes, self.mask = view
-            self.time, self.earned = (state[key].numpy().copy() for key in ("time", "earned"))
-            self.cut_at = state.get("cut_at", 0 * state["time"]).numpy().copy()
+        """Go on with the episodes under way, or with a loaded state's, or else reset with `seed`."""
+        state = self._saved
+        view = self.backend.restore(state) if state else None
+        if state and view:
+            self.obs, self.mask = view
+            self.time = state["time"].numpy().copy()
+            self.episode_return = state["episode_return"].numpy().copy()
+            self.cut_at = state["cut_at"].numpy().copy()
             self._running, self._saved = True, None
+            if state["statistics"] and not same_statistics(state["statistics"], self.statistics()):
+                self._break("the normalising wrappers could not be restored exactly")
         elif state is not None:
-            message = "the episodes under way could not be restored, so new ones are started"
-            warnings.warn(message, stacklevel=4)
+            self._break("the episodes under way could not be restored, so new ones are started")
         if not self._running:
             self.reset(seed)
 
+    def _break(self, message: str) -> None:
+        self.is_unbroken = False
+        warnings.warn(message, stacklevel=5)
+
     def allowed(self) -> np.ndarray:
-        """`mask`, once it is known to leave each copy an action."""
+        """Return `mask`, after checking that it leaves each sub-environment an action."""
         require_choice(self.mask, self.actions)
         return self.mask
 
     def step(self, actions: np.ndarray, wanted: np.ndarray | None = None) -> Transition:
-        """`actions` [copies, G] are in the policy's own terms."""
+        """Step every sub-environment that is `wanted`, with actions in the environment's own form.
+        """
         wanted = np.ones(self.count, bool) if wanted is None else wanted.copy()
-        out = self.backend.step(self.actions.for_env(actions), wanted)
+        out = self.backend.step(actions, wanted)
         if not np.isfinite(out.reward).all():
             i = int(np.isfinite(out.reward).argmin())
             raise ValueError(
                 f"the environment gave a reward of {check.describe(out.reward[i])} at step "
                 f"{self.time[i] + 1} of an episode; it must be finite"
             )
-        time, earned = self.time + out.valid, self.earned + out.raw
+        time, episode_return = self.time + out.valid, self.episode_return + out.raw
         finished = out.terminated | out.truncated
         cut = (time == self.cut_at) & out.valid & ~finished
-        self.codes, self.mask, self.time, self.earned = out.codes, out.mask, time, earned
+        self.obs, self.mask, self.time, self.episode_return = out.obs, out.mask, time, episode_return
         if (ended := finished | cut).any():
-            self.codes = out.codes.copy()
-            self.backend.restart(finished, cut, (self.codes, self.mask))
-            self.time, self.earned = np.where(ended, 0, time), np.where(ended, 0.0, earned)
+            self.obs = out.obs.copy()
+            self.backend.restart(finished, cut, (self.obs, self.mask))
+            self.time, self.episode_return = np.where(ended, 0, time), np.where(ended, 0.0, episode_return)
             self.cut_at = np.where(ended, 0, self.cut_at)
             if 2 * finished.sum() > self.count and np.ptp(time[finished]) == 0:
                 self._stagger(int(time[finished][0]), finished)
-        figures = out.terminated, ended, out.valid, finished, earned[finished], time[finished]
-        return Transition(out.reward, out.raw, out.codes, *figures)
+        return Transition(
+            reward=out.reward,
+            raw=out.raw,
+            next_obs=out.obs,
+            terminated=out.terminated,
+            ended=ended,
+            valid=out.valid,
+            finished=finished,
+            returns=episode_return[finished],
+            lengths=time[finished],
+        )
 
     def _stagger(self, length: int | None, together: np.ndarray) -> None:
         if self.horizon and length and length > self.horizon and (count := together.sum()) > 1:
             if self.backend.can_cut:
                 self.cut_at[together] = np.arange(count) * length // count
             else:
-                self.backend.boundary.tell(
-                    f"the copies move in step through episodes of {length} steps, so a batch sees "
-                    "one slice of them, and this vector environment cannot restart one copy alone. "
-                    "Pass a function that makes a single environment, or raise batch_size"
+                self.backend.boundary.warn_once(
+                    f"the sub-environments move in step through episodes of {length} steps, so a "
+                    "batch sees one slice of them, and this vector environment cannot reset one "
+                    "alone. Pass a function that makes a single environment, or raise batch_size"
                 )
 
     def statistics(self) -> Statistics:
-        """Of the wrappers that normalise."""
+        """Return the moments of the normalising wrappers."""
         return (self._saved or {}).get("statistics") or self.backend.normalisers.read()
 
     def state_dict(self) -> dict[str, Any] | None:
-        """The episodes under way; None before the first."""
+        """Return the state of the episodes under way, or None before the first reset."""
         if self._saved is not None or not self._begun:
             return self._saved
         state: dict[str, Any] = {"statistics": self.statistics()}
@@ -137,12 +159,13 @@ class Stream:
         return state
 
     def load_state_dict(self, state: dict[str, Any] | None) -> None:
-        """The environment itself is not touched until `resume`."""
-        if state and "codes" in state:
-            found = (*state["mask"].shape, self.layout.values(state["codes"]).shape[1])
-            if found != (own := (self.count, self.actions.mask_size, self.layout.size)):
+        """Keep a state for `resume`, which is the first to touch the environment."""
+        if state and "obs" in state:
+            stored = (*state["mask"].shape, self.layout.values(state["obs"]).shape[1])
+            expected = (self.count, self.actions.mask_size, self.layout.size)
+            if stored != expected:
                 raise ValueError(
-                    f"the state has (copies, actions, observed numbers) = {found}, but this agent "
-                    f"has {own}"
+                    f"the state has (sub-environments, actions, observed numbers) = {stored}, but "
+                    f"this agent has {expected}"
                 )
         self._running, self._begun, self._saved = False, state is not None, state

@@ -12,7 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from torchnpg.sampling.environments import wrappers
 from torchnpg.sampling.environments.backend import Backend, View
-from torchnpg.sampling.environments.boundary import MASK, Boundary, Outcome
+from torchnpg.sampling.environments.boundary import MASK, Boundary, EnvStep
 
 
 class Storable(ABC):
@@ -32,27 +32,28 @@ class Vector(Backend):
         self.env, self.boundary, self.count, inner = env, boundary, env.num_envs, env.unwrapped
         mode = getattr(inner, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._mode = getattr(mode, "value", mode) or "NextStep"
-        self._copies = inner.envs if isinstance(inner, SyncVectorEnv) else []
+        self._sub_envs = inner.envs if isinstance(inner, SyncVectorEnv) else []
         self._waiting = np.zeros(self.count, bool)
-        self.normalisers = wrappers.Normalisers(self._copies, env)
+        self.normalisers = wrappers.Normalisers(self._sub_envs, env)
         # A wrapper, or a vector environment of another kind, may take a partial reset for a whole.
         self.can_cut = self._mode == "Disabled" or type(env) in (SyncVectorEnv, AsyncVectorEnv)
         self.limit = env.max_episode_steps if isinstance(env, Storable) else None
-        self.limit = wrappers.time_limit(self._copies[0]) if self._copies else self.limit
+        self.limit = wrappers.time_limit(self._sub_envs[0]) if self._sub_envs else self.limit
 
         self._masks = wrappers.method_of(env, "action_masks")
         if self._masks is None and wrappers.workers_have(env, "action_masks"):
             self._masks = partial(inner.call, "action_masks")
-        methods = [wrappers.method_of(own, "action_masks") for own in self._copies]
+        methods = [wrappers.method_of(sub_env, "action_masks") for sub_env in self._sub_envs]
         if self._masks is None and any(methods):
             self._masks = lambda: [method and method() for method in methods]
 
-        beneath = enumerate(map(wrappers.beneath_reward_normaliser, self._copies))
-        self._raw: list[tuple[Any, Any]] = [(i, layer) for i, layer in beneath if layer]
-        if not self._raw and (layer := wrappers.beneath_reward_normaliser(env)):
+        # The wrappers that normalise rewards, each with the sub-environments that it serves.
+        normalisers = enumerate(map(wrappers.reward_normaliser, self._sub_envs))
+        self._raw: list[tuple[Any, Any]] = [(i, layer) for i, layer in normalisers if layer]
+        if not self._raw and (layer := wrappers.reward_normaliser(env)):
             self._raw = [(slice(None), layer)]
         if wrappers.workers_have(env, "return_rms"):
-            boundary.tell(
+            boundary.warn_once(
                 "rewards are normalised inside the workers, so returns are reported as normalised. "
                 "Put gymnasium.wrappers.vector.NormalizeReward around the vector environment"
             )
@@ -62,7 +63,7 @@ class Vector(Backend):
         observations, info = self.boundary.call(self.env, "reset", seed=seed)
         return self._view(observations, info, ~self._waiting)
 
-    def step(self, actions: np.ndarray, wanted: np.ndarray) -> Outcome:
+    def step(self, actions: np.ndarray, wanted: np.ndarray) -> EnvStep:
         boundary, raw, valid = self.boundary, np.zeros(self.count), ~self._waiting
 
         def note(place: Any, result: Any) -> Any:
@@ -71,32 +72,31 @@ class Vector(Backend):
 
         with ExitStack() as stack:
             for place, layer in self._raw:
-                stack.enter_context(wrappers.overheard(layer, partial(note, place)))
-            for own in self._copies if self._mode == "SameStep" else ():
-                stack.enter_context(wrappers.overheard(own, _with_own_last_observation))
-            observations, *scalars, info = boundary.call(self.env, "step", actions)
-        reward, terminated, truncated = (
-            np.where(valid, boundary.numbers(value, name, self.count), 0.0)
-            for value, name in zip(scalars, ("reward", "terminated", "truncated"), strict=True)
-        )
-        ended = (terminated != 0) | (truncated != 0)
+                stack.enter_context(wrappers.step_hook_beneath(layer, partial(note, place)))
+            if self._mode == "SameStep":
+                stack.enter_context(wrappers.step_hook_on(self._sub_envs, _with_own_last_observation))
+            observations, reward, terminated, truncated, info = boundary.call(self.env, "step", actions)
+        reward = np.where(valid, boundary.numbers(reward, "reward", self.count), 0.0)
+        terminated = valid & boundary.flags(terminated, "terminated", self.count)
+        truncated = valid & boundary.flags(truncated, "truncated", self.count)
+        ended = terminated | truncated
         restarted = ended & (self._mode == "SameStep")
-        self._next = codes, mask = self._view(observations, info, ~ended | restarted)
-        self._waiting, codes = ended & (self._mode == "NextStep"), codes.copy()
+        self._next = obs, mask = self._view(observations, info, ~ended | restarted)
+        self._waiting, obs = ended & (self._mode == "NextStep"), obs.copy()
         for i in restarted.nonzero()[0]:
-            boundary.layout.write(_entry(info, i, "final_obs"), codes[i])
-        boundary.layout.require_valid(codes)
+            boundary.layout.write(_entry(info, i, "final_obs"), obs[i])
+        boundary.layout.require_valid(obs)
         for i in valid.nonzero()[0].tolist() if boundary.watched else ():
             boundary.watch(_entry(info, i, "final_info") if restarted[i] else _row(info, i))
         raw = raw * valid if self._raw else reward
-        return Outcome(codes, mask, reward, raw, terminated != 0, truncated != 0, valid)
+        return EnvStep(obs, mask, reward, raw, terminated, truncated, valid)
 
     def restart(self, ended: np.ndarray, cut: np.ndarray, view: View) -> None:
-        codes, mask = view
-        codes[ended] = self._next[0][ended]
+        obs, mask = view
+        obs[ended] = self._next[0][ended]
         if (chosen := cut | (ended & (self._mode == "Disabled"))).any():
-            found = self.boundary.call(self.env, "reset", options={"reset_mask": chosen.copy()})
-            codes[chosen], mask[chosen] = (x[chosen] for x in self._view(*found, chosen))  # type: ignore[call-arg]
+            result = self.boundary.call(self.env, "reset", options={"reset_mask": chosen.copy()})
+            obs[chosen], mask[chosen] = (x[chosen] for x in self._view(*result, chosen))  # type: ignore[call-arg]
 
     def state_dict(self) -> dict[str, Any]:
         storable = isinstance(self.env, Storable) and self._mode == "Disabled"
@@ -106,28 +106,32 @@ class Vector(Backend):
         if not ("model" in state and isinstance(self.env, Storable)):
             return None
         self.env.load_state_dict(state["model"])
-        return state["codes"].numpy().copy(), state["mask"].numpy().copy()
+        return state["obs"].numpy().copy(), state["mask"].numpy().copy()
 
     def close(self) -> None:
         self.env.close()
 
     def _view(self, observations: Any, info: Any, acting: np.ndarray) -> View:
-        """Masks are read only for the copies that are about to act."""
-        codes, mask = self.boundary.layout.codes(observations, self.count), self.blank()[1]
-        if isinstance(self.env, Storable):  # which may have many thousands of copies
+        """Return the encoded observations, with the masks of the sub-environments that are
+        `acting`.
+        """
+        obs, mask = self.boundary.layout.encode(observations, self.count), self.blank()[1]
+        if isinstance(self.env, Storable):  # which may have many thousands of sub-environments
             mask[acting] = info[MASK][acting] if MASK in info else True
-            return codes, mask
+            return obs, mask
         seen = observations.get(MASK) if isinstance(observations, Mapping) else None
         asked = self._masks() if self._masks else None
         for i in acting.nonzero()[0].tolist():
-            own = None if seen is None else {MASK: _at(seen, i)}
+            sub_env = None if seen is None else {MASK: _at(seen, i)}
             method = None if asked is None else partial(asked.__getitem__, i)
-            mask[i] = self.boundary.mask(own, {MASK: _entry(info, i, MASK)}, method)
-        return codes, mask
+            mask[i] = self.boundary.mask(sub_env, {MASK: _entry(info, i, MASK)}, method)
+        return obs, mask
 
 
 def _with_own_last_observation(result: Any) -> Any:
-    """Gymnasium resets a copy before it reads the last observation, which may be overwritten."""
+    """Copy an episode's last observation, which Gymnasium reads only after a reset may have changed
+    it.
+    """
     is_last = len(result) == 5 and (result[2] or result[3])
     return (copy.deepcopy(result[0]), *result[1:]) if is_last else result
 
@@ -137,7 +141,7 @@ def _at(batch: Any, i: int) -> Any:
 
 
 def _entry(info: Any, i: int, key: str) -> Any:
-    """Copy i's `info[key]`, or None, from a list of dicts or from a dict of arrays."""
+    """Return sub-environment i's `info[key]`, or None, from a list of dicts or a dict of arrays."""
     if not isinstance(info, Mapping):
         return info[i].get(key) if info else None
     if key not in info or not info.get(f"_{key}", {i: True})[i]:

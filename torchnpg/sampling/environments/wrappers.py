@@ -13,14 +13,17 @@ import torch
 from torchnpg.mdp.gym import layers_of
 
 Statistics = dict[str, list[torch.Tensor]]  # the mean, variance and count of each normaliser
+_RETURN = "discounted_reward"  # NormalizeReward's running return, which outlasts a truncation
 _MOMENTS = ("obs_rms", "return_rms")  # as Gymnasium's normalising wrappers name theirs
 
 
 def as_functions(wrappers: Any) -> list[Callable[[Any], Any]]:
-    """From callables, import paths, or dicts of a `_target_` path and its arguments."""
-    found = []
-    for given in wrappers if isinstance(wrappers, list | tuple) else [wrappers]:
-        options = dict(given) if isinstance(given, Mapping) else {"_target_": given}
+    """Return functions that wrap, from callables, import paths, or dicts of a `_target_` and
+    arguments.
+    """
+    functions = []
+    for wrapper in wrappers if isinstance(wrappers, list | tuple) else [wrappers]:
+        options = dict(wrapper) if isinstance(wrapper, Mapping) else {"_target_": wrapper}
         target = options.pop("_target_", None)
         try:
             target = pkgutil.resolve_name(target) if isinstance(target, str) else target
@@ -29,22 +32,28 @@ def as_functions(wrappers: Any) -> list[Callable[[Any], Any]]:
         if not callable(target):
             raise ValueError(
                 "a wrapper is a callable, its import path, or a dict with that path as _target_; "
-                f"got {given!r}"
+                f"got {wrapper!r}"
             )
-        found.append(partial(_wrapped, target, options))
-    return list(found)
+        functions.append(partial(_wrapped, target, options))
+    return list(functions)
 
 
 def _wrapped(wrapper: Callable[..., Any], options: dict[str, Any], env: Any) -> Any:
+    name = getattr(wrapper, "__name__", wrapper)
     try:
-        return wrapper(env, **options)
+        wrapped = wrapper(env, **options)
     except (TypeError, AssertionError) as error:
-        name = getattr(wrapper, "__name__", wrapper)
         raise ValueError(f"the wrapper {name} cannot wrap {env}: {error}") from error
+    if not all(hasattr(wrapped, key) for key in ("step", "reset", "action_space")):
+        raise ValueError(
+            f"each of wrappers must return an environment, but {name} returns a "
+            f"{type(wrapped).__name__}"
+        )
+    return wrapped
 
 
 def method_of(env: Any, name: str) -> Callable[[], Any] | None:
-    """The outermost method of that name, under any wrappers."""
+    """Return the outermost method of that name, under any wrappers."""
     return next((own for x in layers_of(env) if callable(own := getattr(x, name, None))), None)
 
 
@@ -55,16 +64,25 @@ def time_limits(env: Any) -> list[Any]:
 
 
 def time_limit(env: Any) -> int | None:
+    """Return the least time limit. Only its private attribute has it, if the environment has no
+    spec.
+    """
     return min((vars(layer)["_max_episode_steps"] for layer in time_limits(env)), default=None)
 
 
-def lift_time_limits(env: Any) -> None:
-    for layer in time_limits(env):
-        vars(layer)["_max_episode_steps"] = 2**62
+def without_time_limits(env: Any) -> Any:
+    """Return the environment with each `TimeLimit` wrapper replaced by one that never truncates."""
+    from gymnasium import Wrapper
+    from gymnasium.wrappers import TimeLimit
+
+    if isinstance(env, Wrapper):
+        env.env = without_time_limits(env.env)
+    return TimeLimit(env.env, 2**62) if isinstance(env, TimeLimit) else env
 
 
 def workers_have(env: Any, name: str) -> bool:
-    """Whether the copies of a vector environment, in other processes, have that attribute."""
+    """Return whether a vector environment's sub-environments in other processes have an attribute.
+    """
     from gymnasium.vector import AsyncVectorEnv
 
     inner = env.unwrapped
@@ -72,11 +90,14 @@ def workers_have(env: Any, name: str) -> bool:
 
 
 class Normalisers:
-    """The running moments of normalising wrappers. Those of the copies are pooled."""
+    """The running moments of Gymnasium's normalising wrappers, pooled over the sub-environments."""
 
-    def __init__(self, copies: Sequence[Any], vector: Any = None) -> None:
-        own = [_holders(env) for env in copies]
-        groups = [list(group) for group in zip(*own, strict=False)]
+    def __init__(self, sub_envs: Sequence[Any], vector: Any = None) -> None:
+        holders = [_holders(env) for env in sub_envs]
+        self._with_returns = [
+            layer for group in holders for layer, _ in group if _RETURN in vars(layer)
+        ]
+        groups = [list(group) for group in zip(*holders, strict=False)]
         groups += [[holder] for holder in _holders(vector)] if vector is not None else []
         slots: list[tuple[str, Callable[[], Any], Callable[[Any], None]]] = [
             (group[0][1], partial(_get, group), partial(_put, group)) for group in groups
@@ -92,30 +113,45 @@ class Normalisers:
         }
 
     def read(self) -> Statistics:
-        found = {}
+        """Return the moments of each kind of wrapper. Those of a single one keep their dtypes."""
+        statistics = {}
         for key, (get, _) in self._slots.items():
-            mean, variance, count = map(
-                np.array, zip(*((x.mean, x.var, x.count) for x in get()), strict=True)
-            )
-            centre = np.average(mean, 0, count)
-            spread = np.average(variance + (mean - centre) ** 2, 0, count)
-            pooled = (mean[0], variance[0]) if len(count) == 1 else (centre, spread)
-            moments = [np.asarray(x, mean.dtype) for x in pooled] + [count.mean()]
-            found[key] = [torch.tensor(x) for x in moments]
-        return found
+            running = get()
+            means = np.array([x.mean for x in running])
+            variances = np.array([x.var for x in running])
+            counts = np.array([x.count for x in running])
+            mean, variance = means[0], variances[0]
+            if len(running) > 1:
+                mean = np.average(means, 0, counts)
+                variance = np.average(variances + (means - mean) ** 2, 0, counts)
+            moments = np.asarray(mean, means.dtype), np.asarray(variance, variances.dtype)
+            statistics[key] = [torch.tensor(x) for x in (*moments, counts.mean())]
+        return statistics
+
+    def discounted_returns(self) -> list[torch.Tensor]:
+        return [torch.tensor(np.asarray(getattr(x, _RETURN))) for x in self._with_returns]
+
+    def set_discounted_returns(self, returns: list[torch.Tensor]) -> None:
+        for layer, value in zip(self._with_returns, returns, strict=False):
+            setattr(layer, _RETURN, value.numpy().copy())
 
     def impose(self, statistics: Statistics, frozen: bool = False) -> None:
-        """A policy that only plays can do without those that normalise rewards."""
+        """Give the wrappers these moments. If `frozen`, they stop learning, and rewards' may be
+        missing.
+        """
         apart = statistics.keys() ^ self._slots.keys()
         if of_observations(apart) if frozen else apart:
             raise ValueError(
                 "the environment has other normalising wrappers than it was trained in"
             )
         for key in statistics.keys() & self._slots.keys():
-            (get, put), values = self._slots[key], statistics[key]
-            moments = [_Frozen() if frozen else copy.copy(own) for own in get()]
-            for own in moments:
-                own.mean, own.var, own.count = (x.numpy().copy()[()] for x in values)
+            get, put = self._slots[key]
+            mean, variance, count = statistics[key]
+            moments = [_Frozen() if frozen else copy.copy(x) for x in get()]
+            for running in moments:
+                running.mean = mean.numpy().copy()[()]
+                running.var = variance.numpy().copy()[()]
+                running.count = count.item()  # A NumPy float would change the moments' dtype.
             put(moments)
 
     @contextmanager
@@ -130,8 +166,14 @@ class Normalisers:
 
 
 def of_observations(keys: Iterable[str]) -> bool:
-    """Whether any of these keys of `Statistics` is that of a normaliser of observations."""
+    """Return whether any of these keys of `Statistics` is that of a normaliser of observations."""
     return any(key.startswith(_MOMENTS[0]) for key in keys)
+
+
+def same_statistics(one: Statistics, other: Statistics) -> bool:
+    return one.keys() == other.keys() and all(
+        torch.equal(x, y) for key in one for x, y in zip(one[key], other[key], strict=True)
+    )
 
 
 class _Frozen:
@@ -140,7 +182,7 @@ class _Frozen:
     count: Any
 
     def update(self, values: Any) -> None:
-        """Take no notice."""
+        """Leave the moments as they are."""
 
 
 def _holders(env: Any) -> list[tuple[Any, str]]:
@@ -154,23 +196,45 @@ def _get(group: list[tuple[Any, str]]) -> list[Any]:
 
 
 def _put(group: list[tuple[Any, str]], moments: list[Any]) -> None:
-    for (layer, name), own in zip(group, moments, strict=True):
-        setattr(layer, name, own)
+    for (layer, name), running in zip(group, moments, strict=True):
+        setattr(layer, name, running)
 
 
-def beneath_reward_normaliser(env: Any) -> Any:
-    """The layer whose rewards the innermost normalising wrapper gets; None if there is none."""
-    return next((x.env for x, name in _holders(env)[::-1] if name == "return_rms"), None)
+def reward_normaliser(env: Any) -> Any:
+    """Return the innermost wrapper that normalises rewards, or None."""
+    return next((layer for layer, name in _holders(env)[::-1] if name == "return_rms"), None)
+
+
+class _Hooked:
+    """Stands in for an environment, and passes what its `step` returns through a hook."""
+
+    def __init__(self, env: Any, hook: Callable[[Any], Any]) -> None:
+        self._env, self._hook = env, hook
+
+    def step(self, action: Any) -> Any:
+        return self._hook(self._env.step(action))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._env, name)
 
 
 @contextmanager
-def overheard(layer: Any, listen: Callable[[Any], Any]) -> Iterator[None]:
-    """Pass what `layer.step` returns through `listen`. Afterwards the layer is as it was."""
-    own, step = vars(layer).get("step"), layer.step
-    layer.step = lambda action: listen(step(action))
+def step_hook_beneath(wrapper: Any, hook: Callable[[Any], Any]) -> Iterator[None]:
+    """For a while, pass each step that `wrapper` gets from its inner environment through `hook`."""
+    inner = wrapper.env
+    wrapper.env = _Hooked(inner, hook)
     try:
         yield
     finally:
-        del layer.step
-        if own is not None:
-            layer.step = own
+        wrapper.env = inner
+
+
+@contextmanager
+def step_hook_on(envs: list[Any], hook: Callable[[Any], Any]) -> Iterator[None]:
+    """For a while, pass the steps of a vector environment's list of `envs` through `hook`."""
+    originals = list(envs)
+    envs[:] = [_Hooked(env, hook) for env in originals]
+    try:
+        yield
+    finally:
+        envs[:] = originals

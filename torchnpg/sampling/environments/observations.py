@@ -1,8 +1,8 @@
-"""Observations of any space as rows of numbers.
+"""Observations of any space, encoded as rows of numbers.
 
-A batch of raw observations becomes *codes* [N, D]: every number in it, in float64, with a category
-as its index from 0. Where the space has images, a row is bytes: one for each pixel, and eight for
-each other number. Rollouts store codes.
+An encoded observation holds every number of the raw one, in float64, with a category as its index
+from 0. Where the space has images, the row is bytes: one for each pixel, and eight for each other
+number. Rollouts store encoded observations, and `obs` always stands for a batch of them.
 """
 
 import itertools
@@ -38,14 +38,14 @@ class Part:
 
 
 class Layout:
-    """Where each part of a Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple space goes.
+    """Where each part of a Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple is encoded.
 
     Args:
         pixels: whether a Box of uint8 with two or more axes, up to 255, is an image.
 
     Attributes:
         size, width: the numbers in an observation, and its features when categories are one-hot.
-        stored, dtype: those of a row of codes.
+        stored, dtype: the length and the dtype of an encoded observation.
     """
 
     def __init__(self, space: Any, pixels: bool = True) -> None:
@@ -67,26 +67,27 @@ class Layout:
         ends = np.cumsum([0, *lengths]).tolist()
         self.stored, self._places = ends[-1], [slice(*pair) for pair in itertools.pairwise(ends)]
 
-    def codes(self, observations: Any, count: int | None = None) -> np.ndarray:
-        """[N, stored] from a batch as vector environments give it."""
+    def encode(self, observations: Any, count: int | None = None) -> np.ndarray:
+        """Encode a batch of observations, as vector environments give it, into [N, stored]."""
         arrays = [_read_part(part, observations, True) for part in self.parts]
         if len({len(array) for array in arrays} | {count or len(arrays[0])}) > 1:
             raise ValueError("the parts of the observations differ in their number of rows")
-        codes = np.empty((len(arrays[0]), self.stored), self.dtype)
+        obs = np.empty((len(arrays[0]), self.stored), self.dtype)
         for part, place, array in zip(self.parts, self._places, arrays, strict=True):
-            codes[:, place] = self._stored(part, array.reshape(len(array), -1))
-        self.require_valid(codes)
-        return codes
+            obs[:, place] = self._stored(part, array.reshape(len(array), -1))
+        self.require_valid(obs)
+        return obs
 
     def write(self, observation: Any, row: np.ndarray) -> None:
-        """Copy one observation into a row of codes, which `require_valid` is then to check."""
+        """Encode one observation into `row`. The caller checks it afterwards, with `require_valid`.
+        """
         for part, place in zip(self.parts, self._places, strict=True):
             row[place] = self._stored(part, _read_part(part, observation, False).reshape(-1))
 
-    def require_valid(self, codes: np.ndarray) -> None:
+    def require_valid(self, obs: np.ndarray) -> None:
         for part, place in zip(self.parts, self._places, strict=True):
             if part.kind != "image":
-                values = np.ascontiguousarray(codes[:, place]).view(np.float64)
+                values = np.ascontiguousarray(obs[:, place]).view(np.float64)
                 if not np.isfinite(values).all():
                     value = check.describe(values[~np.isfinite(values)][0])
                     raise ValueError(f"an {part.name} holds {value}; it must be finite")
@@ -98,16 +99,18 @@ class Layout:
                     raise ValueError(f"the {part.name} {value:g} is outside its space")
 
     def numbers(self, observations: Any) -> Tensor:
-        """[N, size] in float64, from a batch whose images may be of any dtype."""
+        """Return [N, size] in float64 from a batch of raw observations, whose images may have any
+        dtype.
+        """
         return torch.from_numpy(
-            (Layout(self.space, False) if self.images else self).codes(observations)
+            (Layout(self.space, False) if self.images else self).encode(observations)
         )
 
-    def values(self, codes: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """[N, size], from codes or from `numbers`."""
-        if codes.dtype != torch.uint8 or self.parts == self.images:
-            return codes.to(dtype)
-        pieces = [codes[:, place] for place in self._places]
+    def values(self, obs: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return the numbers [N, size] in encoded observations, or in the result of `numbers`."""
+        if obs.dtype != torch.uint8 or self.parts == self.images:
+            return obs.to(dtype)
+        pieces = [obs[:, place] for place in self._places]
         pieces = [
             x
             if part.kind == "image"
@@ -126,23 +129,24 @@ class Layout:
         return array
 
     def columns_of(self, *kinds: str) -> Tensor:
-        """[D], True for the codes of these kinds."""
+        """Return a mask [size] of the numbers that belong to parts of these kinds."""
         return torch.tensor([part.kind in kinds for part in self.parts for _ in range(part.size)])
 
-    def one_hot(self, codes: Tensor) -> Tensor:
+    def one_hot(self, obs: Tensor) -> Tensor:
         if not any(part.counts for part in self.parts):
-            return codes
-        check.require_memory(24 * len(codes) * self.width, "a batch of one-hot observations")
+            return obs
+        check.require_memory(24 * len(obs) * self.width, "a batch of one-hot observations")
         pieces = []
-        for part, piece in self.split(codes, False):
+        for part, piece in self.split(obs, False):
             pieces += [
-                codes.new_zeros(len(codes), count).scatter_(1, piece[:, i : i + 1].long(), 1.0)
+                obs.new_zeros(len(obs), count).scatter_(1, piece[:, i : i + 1].long(), 1.0)
                 for i, count in enumerate(part.counts)
             ] or [piece]
         return torch.cat(pieces, 1)
 
     def nested(self, features: Tensor, one_hot: bool) -> Any:
-        """The space's own structure. Without `one_hot`, categories and whole numbers are int64."""
+        """Return features in the space's own structure. Without `one_hot`, whole numbers are int64.
+        """
         leaves = {}
         for part, piece in self.split(features, one_hot):
             if not (one_hot and part.counts):
@@ -152,17 +156,16 @@ class Layout:
         return _fill(self._tree, lambda part: leaves[part.path])
 
     def example(self, count: int) -> Tensor:
-        """Codes on which to try a network."""
+        """Return fixed random observations, in the form of `numbers`, on which to try a network."""
         rng = np.random.default_rng(0)
-        codes = [
-            rng.normal(size=(count, part.size))
-            if part.kind == "real"
-            else rng.integers(
-                part.counts or 2 + 254 * (part in self.images), size=(count, part.size)
-            )
-            for part in self.parts
-        ]
-        return torch.from_numpy(np.concatenate(codes, 1, dtype=np.float64))
+        columns = []
+        for part in self.parts:
+            if part.kind == "real":
+                columns.append(rng.normal(size=(count, part.size)))
+            else:
+                choices = part.counts or (256 if part in self.images else 2)
+                columns.append(rng.integers(choices, size=(count, part.size)))
+        return torch.from_numpy(np.concatenate(columns, 1, dtype=np.float64))
 
     def split(self, rows: Tensor, one_hot: bool) -> Iterator[tuple[Part, Tensor]]:
         widths = [sum(p.counts) if one_hot and p.counts else p.size for p in self.parts]
@@ -196,7 +199,7 @@ class Layout:
 
 
 def _read_part(part: Part, observations: Any, batched: bool) -> np.ndarray:
-    """Its numbers, not yet copied. Axes of length 1 may be missing, or extra."""
+    """Return one part's numbers without copying them. Axes of length 1 may be missing, or extra."""
     try:
         for key in part.path:
             observations = observations[key]
@@ -209,7 +212,7 @@ def _read_part(part: Part, observations: Any, batched: bool) -> np.ndarray:
     shape = array.shape[batched:]
     same = shape == part.shape or [n for n in shape if n != 1] == [n for n in part.shape if n != 1]
     if not same or array.ndim < batched:
-        wanted = ", ".join(map(str, ("N",) * batched + part.shape))
+        wanted = ", ".join(map(str, ("N", *part.shape) if batched else part.shape))
         what = f"a batch of {part.name}s" if batched else f"an {part.name}"
         raise ValueError(f"{what} has shape [{wanted}], got {list(array.shape)}")
     return array

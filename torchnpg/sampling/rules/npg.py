@@ -1,0 +1,119 @@
+"""The natural gradient step from rollouts, in a trust region."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from torchnpg._horizon import Horizon
+from torchnpg.algorithms.batch_step import BatchStep
+from torchnpg.algorithms.trust_region import Move, TrustRegion
+from torchnpg.policies.families import Family
+from torchnpg.sampling import estimators
+from torchnpg.sampling.estimators import Sample
+from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
+from torchnpg.sampling.rules.npg_certificate import certify
+
+_FRACTIONS = (1.0, 0.3, 0.1)  # of the way to the running moments, tried in turn
+
+
+class NPG(UpdateRule):
+    """θ ← θ + size·(F̂ + damping·I)⁻¹ĝ, which is eq. (15) with F and ∇V_τ estimated from a batch.
+
+    It is the default rule, and its settings are keywords of `SampledNPG`.
+    """
+
+    settings_used = (
+        "centre",
+        "cg_iterations",
+        "damping",
+        "decay_transitions",
+        "eta",
+        "fisher_share",
+        "max_kl",
+        "max_kl_decay",
+        "solver",
+    )
+    moves_normalization = True
+
+    @torch.no_grad()
+    def update(self, experience: Experience, rng: np.random.Generator) -> Update:
+        actor, settings = experience.actor, experience.settings
+        step = BatchStep(settings.solver, settings.cg_iterations)
+        sample = Sample.of(
+            experience.rows,
+            experience.actions.numpy(),
+            experience.weights.numpy(),
+            experience.advantages.numpy(),
+            settings,
+            experience.total_weight,
+        )
+        network = actor.linearized(experience.obs, step.dtype(actor.dtype))
+        policy = actor.checked(network.graph[1].detach(), experience.mask)
+        solved = estimators.natural_gradient(network, policy, sample, settings, rng)
+        certificate = certify(experience, sample, solved) if experience.certify else None
+
+        surrogate = Surrogate(experience, policy, sample)
+        region = step.trust_region(_kl_limit(experience), settings.eta)
+        move = step.search(solved.F, solved.cg.direction, region, surrogate, sample.total_weight)
+        move = _with_normalization(surrogate, region, move)
+        return Update(move.kl, solved.cg, move.size, move.backtracks, move.rejected, certificate)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """The batch's estimate of the gain V_τ^π'(ρ) − V_τ^π(ρ), for the actor's present policy π'.
+
+    It is Σ_t w_t [(π'/π − 1)·Â_t − τ·KL(π' ‖ π)]/(1 − γ), which leaves out the change in the
+    distribution of states. `old` is π at the batch's distinct states.
+    """
+
+    experience: Experience
+    old: Family
+    sample: Sample
+
+    def __call__(self) -> tuple[float, float]:
+        """Return the gain, and the mean KL(π ‖ π')."""
+        experience, sample, old = self.experience, self.sample, self.old
+        actor = experience.actor
+        z = actor.parameters_at(torch.from_numpy(experience.obs), actor.dtype)
+        new = actor.distributions(z, experience.mask)
+        actions = experience.actions.to(z.device)
+        log_ratio = new[sample.rows].log_prob(actions) - old[sample.rows].log_prob(actions)
+        weighted = torch.from_numpy(sample.weights * sample.scaled_advantages).to(z)
+        state_weights = sample.totals(len(z)).to(z)
+        penalty = experience.tau / Horizon(experience.settings.gamma or 0.0).scale
+        gain = log_ratio.sum(1).expm1() @ weighted - penalty * state_weights @ new.kl(old).sum(1)
+        return float(gain), float(state_weights @ old.kl(new).sum(1))
+
+
+def _kl_limit(experience: Experience) -> float | None:
+    """Return `max_kl` after its linear decay, and scaled for a batch of little discount weight.
+
+    The step is scaled by the batch's total weight, capped at 1. The KL is quadratic in the step.
+    """
+    settings = experience.settings
+    if settings.max_kl is None:
+        return None
+    progress = min(experience.env_steps / settings.decay_transitions, 1.0)
+    decay = 1 - progress * (1 - settings.max_kl_decay)
+    return settings.max_kl * decay * min(experience.total_weight, 1.0) ** 2
+
+
+def _with_normalization(surrogate: Surrogate, region: TrustRegion, move: Move) -> Move:
+    """Move the observations' standardisation toward the running moments, after the step in θ.
+
+    That moves the policy too. So it must stay in the trust region, and keep half of the gain.
+    """
+    features = surrogate.experience.actor.features
+    if features.moments is None or move.rejected:
+        return move
+    centre, spread = features.centre.clone(), features.spread.clone()
+    for fraction in _FRACTIONS:
+        features.follow(fraction)
+        gain, kl = surrogate()
+        if region.admits(gain - move.gain / 2, kl):
+            return replace(move, gain=gain, kl=kl)
+        features.centre.copy_(centre)
+        features.spread.copy_(spread)
+    return move
