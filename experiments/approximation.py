@@ -17,18 +17,8 @@ from torchnpg import theory
 from torchnpg.command import Config, build_job, build_mdp
 from torchnpg.tracking import draw_budget, panels, save_figure, table
 
-from .shared import (
-    ERROR_Q,
-    GAP,
-    TRAINING,
-    Results,
-    bound_of,
-    log_axis,
-    steps_of,
-    tagged,
-    traced,
-    uses,
-)
+from .options import TRAINING, steps_of, uses
+from .results import ERROR_Q, GAP, Results, bound_of, log_axis, tagged, traced
 
 Case = tuple[npg.MDP, Tensor, float, float | None]  # with its features, τ and η
 _CASES = ("suffice", "limit", "local", "collapse")
@@ -62,8 +52,10 @@ _TERMS = {
 
 @uses(*TRAINING, "critic")
 def run(config: Config, folder: Path, counts: list[int], cases: list[str]) -> None:
-    """The problem and the update of `config` are those of the floor. With `features`, its problem
-    is one more case."""
+    """Compare the methods on each case, and draw the error floor for the configured problem.
+
+    With `features`, the configured problem is one more case.
+    """
     if unknown := set(cases) - set(_CASES):
         raise ValueError(f"experiment.cases are among {', '.join(_CASES)}, not {unknown.pop()}")
     chosen = {name: _case(name, config.seed) for name in cases}
@@ -98,15 +90,15 @@ def _case(name: str, seed: int) -> Case:
 
 def _methods(case: Case) -> Iterator[tuple[str, npg.NPG]]:
     mdp, features, tau, eta = case
-    eta = eta or (1 - mdp.gamma) / (2 * tau)
+    eta = eta or mdp.discounting.scale / (2 * tau)
     settings: dict[str, dict[str, Any]] = {
         "eq. (15)": {},
         "trust region": _SAFE,
         "Q-NPG uniform": {"critic": npg.critics.Linear(features, "uniform")},
         "Q-NPG policy": {"critic": npg.critics.Linear(features, "policy")},
     }
-    for name, own in settings.items():
-        yield name, npg.NPG(npg.LogLinearPolicy(mdp, features), mdp, tau, eta, **own)
+    for name, options in settings.items():
+        yield name, npg.NPG(npg.LogLinearPolicy(mdp, features), mdp, tau, eta, **options)
     start = npg.project(mdp, npg.LogLinearPolicy(mdp, features), npg.solve(mdp, tau).log_pi)
     yield "projection", npg.NPG(start.policy, mdp, tau, eta, **_SAFE)
 
@@ -114,19 +106,19 @@ def _methods(case: Case) -> Iterator[tuple[str, npg.NPG]]:
 def _comparison(config: Config, results: Results, cases: dict[str, Case]) -> Figure:
     figure, axes = panels(len(cases), 6, size=(3.0, 2.9))
     rows = []
-    for (name, case), own in zip(cases.items(), axes.reshape(-1, 6), strict=True):
-        for (method, optimizer), ax in zip(_methods(case), own[1:], strict=True):
+    for (name, case), row_axes in zip(cases.items(), axes.reshape(-1, 6), strict=True):
+        for (method, optimizer), ax in zip(_methods(case), row_axes[1:], strict=True):
             run, stopped = _trained(optimizer, steps_of(config.steps))
             tags = [tag for tag in run.metrics if tag.startswith(("budget/", "error/", "kl/"))]
             results.add(f"{name}/{method}", {tag: run.metrics[tag] for tag in tags})
             rows.append([name, method, *_row(run, stopped)])
-            own[0].plot(np.maximum(run.metrics["error/value"], 1e-14), label=method)
+            row_axes[0].plot(np.maximum(run.metrics["error/value"], 1e-14), label=method)
             draw_budget(ax, run.metrics)
             ax.set(title=method, ylabel="")
             ax.get_legend().remove()
             if (name, method) == ("local", "trust region"):
                 save_figure(run.plot_budget(), results.folder / "budget.png")
-        own[0].set(title=name, xlabel="step", ylabel=GAP, yscale="log")
+        row_axes[0].set(title=name, xlabel="step", ylabel=GAP, yscale="log")
     for ax, place in ((axes[0], "outside lower left"), (axes[3], "outside lower right")):
         figure.legend(*ax.get_legend_handles_labels(), loc=place, ncols=5, frameon=False)  # type: ignore[call-overload]
     print(table(_HEADER, rows))
@@ -134,7 +126,7 @@ def _comparison(config: Config, results: Results, cases: dict[str, Case]) -> Fig
 
 
 def _trained(optimizer: npg.NPG, steps: int) -> tuple[npg.Run, bool]:
-    """The run, and whether a step that would not be finite cut it short."""
+    """Return the run, and whether a step that would not be finite cut it short."""
     stopped = False
     with TemporaryDirectory() as scratch, warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"V\(rho\) fell|this direction")  # the table says so
@@ -156,10 +148,10 @@ def _row(run: npg.Run, stopped: bool) -> list[Any]:
     better = ending.get("better_value")
     sizes = [gap, budget["fit"], budget["critic"], budget["curvature"]]
     gap_text, *terms = map(_number, sizes)
-    doubted = run.summary["unverified_steps"] or None
+    unverified = run.summary["unverified_steps"] or None
     solved = kind in ("converged", "nearly there", "rare states")
-    found = None if better is None else _number(gap + final["value"] - better)
-    return [gap_text, kind, None if solved else budget["cause"], *terms, found, doubted]
+    better_gap = None if better is None else _number(gap + final["value"] - better)
+    return [gap_text, kind, None if solved else budget["cause"], *terms, better_gap, unverified]
 
 
 def _number(x: float) -> str:
@@ -176,7 +168,7 @@ def _floor(config: Config, results: Results, counts: list[int]) -> Figure:
         columns = {
             **tagged(trace, "error/value", "error/q"),
             "bound/q": bound_of(theory.theorem_2(trace), len(trace)),
-            "bound/bellman": trace["bellman_residual"] / (1 - mdp.gamma),
+            "bound/bellman": trace["bellman_residual"] / mdp.discounting.scale,
             **tagged(trace, *_TERMS),
         }
         results.add(f"features={count}", columns)

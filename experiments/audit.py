@@ -11,7 +11,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_job
 from torchnpg.tracking import panels, table
 
-from .shared import TRAINING, Results, log_axis, uses
+from .options import TRAINING, uses
+from .results import Results, log_axis
 
 _UNBIASED = ("sampled F", "sampled gradient")
 _DEFAULT = ("damping", "truncated CG", *_UNBIASED, "learned critic", "undiscounted states")
@@ -29,7 +30,7 @@ def run(
     cg_iterations: int,
     fisher_share: float = 0.25,
 ) -> bool:
-    """The audit is of the policy after `steps` exact steps."""
+    """Audit the sampled direction at the policy that `steps` exact steps lead to."""
     if seeds < 2 or len(set(batch_sizes)) < 2:
         raise ValueError("an audit needs at least two seeds and two batch sizes")
     job = build_job(replace(config, steps=config.steps or 0))
@@ -93,12 +94,12 @@ def run(
 
 
 def _interval(values: np.ndarray) -> tuple[Any, Any]:
-    """The mean over the last axis, and half of its 95% interval."""
+    """Return the mean over the last axis, and half of its 95% interval."""
     count = values.shape[-1]
     return values.mean(-1), stats.t.ppf(0.975, count - 1) * values.std(-1, ddof=1) / count**0.5
 
 
 def _slope(sizes: np.ndarray, error: np.ndarray) -> tuple[float, float]:
-    """Of log error against log N, for each seed, over the larger half of the sizes."""
+    """Fit log error against log N for each seed, over the larger half of the sizes."""
     start = (len(sizes) - 1) // 2
     return _interval(np.polyfit(np.log(sizes[start:]), np.log(error[start:]), 1)[0])

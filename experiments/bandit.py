@@ -15,7 +15,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_mdp
 from torchnpg.tracking import COLOURS, panels, positive
 
-from .shared import BASIC, ERROR_LOG_PI, Results, log_axis, steps_of, taus_of, uses
+from .options import BASIC, steps_of, taus_of, uses
+from .results import ERROR_LOG_PI, Results, log_axis
 
 _STARTS = [
     [0.02, 0.05, 0.93],

@@ -10,7 +10,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_mdp
 from torchnpg.tracking import COLOURS, panels, positive, table
 
-from .shared import Results, log_axis, steps_of, uses
+from .options import steps_of, uses
+from .results import Results, log_axis
 
 _SOLVED = 1e-3  # on ‖log π* − log π‖, relative to ‖log π*‖
 _COUNTS = {"to an ε-optimal policy": "optimal", "to π*_τ itself": "solved"}
@@ -25,8 +26,11 @@ def run(
     start: float,
     anneal_steps: int,
 ) -> None:
-    """Annealing takes τ from `start` times the largest τ down to it, in `anneal_steps`. Steps are
-    `fraction` of the longest that Theorem 1 allows."""
+    """Draw the cost of τ, and count the steps that each choice of τ needs.
+
+    Annealing takes τ from `start` times the largest τ down to it, in `anneal_steps`. Each step is
+    `fraction` of the longest that Theorem 1 allows.
+    """
     if not (0 < fraction <= 1 and start >= 1):
         raise ValueError("experiment.fraction must be in (0, 1], and experiment.start at least 1")
     mdp, results = build_mdp(config), Results(folder, "bias")
@@ -40,7 +44,7 @@ def run(
         if math.isinf(large):
             print(f"Every tau is affordable at epsilon = {epsilon:g}, so it is left out")
             continue
-        product = fraction * (1 - mdp.gamma)
+        product = fraction * mdp.discounting.scale
         choices = {
             "eq. (25)": (small, small),
             "largest": (large, large),
@@ -77,7 +81,7 @@ def _price(mdp: npg.MDP, ax: Any, results: Results) -> None:
         raise ValueError("every action of this MDP is optimal, so regularization costs nothing")
     taus = np.geomspace(gap / 28, 100 * gap, 50)
     loss = np.array([npg.regularization_loss(mdp, tau) for tau in taus])
-    bound = taus * math.log(int(mdp.mask.sum(1).max())) / (1 - mdp.gamma)
+    bound = taus * math.log(int(mdp.mask.sum(1).max())) / mdp.discounting.scale
     results.add("loss", {"tau": taus, "loss": loss, "bound": bound})
     ax.plot(taus, bound, "--", label="eq. (12)")
     ax.plot(taus, positive(loss), label="real loss")
@@ -94,8 +98,10 @@ def _price(mdp: npg.MDP, ax: Any, results: Results) -> None:
 def _count(
     mdp: npg.MDP, schedule: npg.Anneal, eta: float, epsilon: float, limit: int
 ) -> dict[str, Any]:
-    """The first steps at which the policy is ε-optimal, and is π*_τ; and Theorem 1's count for
-    ‖Q*_τ − Q‖ ≤ ε/2. Infinity stands for more than the limit."""
+    """Count the steps until the policy is ε-optimal, and until it is π*_τ.
+
+    The result also has Theorem 1's count for ‖Q*_τ − Q‖ ≤ ε/2. Infinity means more than the limit.
+    """
     optimizer = npg.NPG(npg.TabularPolicy(mdp), mdp, schedule.end, eta)
     promised = None
     if schedule.start == schedule.end:
@@ -103,32 +109,32 @@ def _count(
         promised = npg.theory.predicted_iterations(trace, epsilon / 2).q
     best, counted = npg.solve(mdp, 0.0, tol=None).v, mdp.mask & mdp.reachable[:, None]
     goal = npg.solve(mdp, schedule.end, tol=None).log_pi[counted]
-    found = dict.fromkeys(_COUNTS.values(), math.inf)
+    steps = dict.fromkeys(_COUNTS.values(), math.inf)
     for step in range(limit + 1):
         log_pi = optimizer.evaluate().log_pi
         if (
-            found["optimal"] > step
+            steps["optimal"] > step
             and (best - npg.evaluate(mdp, log_pi, 0.0).v)[mdp.reachable].max() <= epsilon
         ):
-            found["optimal"] = step
+            steps["optimal"] = step
         if (log_pi[counted] - goal).abs().max() <= _SOLVED * goal.abs().max():
-            found["solved"] = min(found["solved"], step)
-        if max(found.values()) <= step:
+            steps["solved"] = min(steps["solved"], step)
+        if max(steps.values()) <= step:
             break
         schedule(optimizer, step)
         optimizer.step()
-    return found | {"promised": promised}
+    return steps | {"promised": promised}
 
 
 def _steps(ax: Any, regime: str, rows: list[dict[str, Any]]) -> None:
     counts = {}
     for colour, name in zip(COLOURS, ("eq. (25)", "largest", "annealed"), strict=False):
-        own = [row for row in rows if row["series"] == f"{regime}/{name}"]
-        counts[name] = np.array([row["optimal"] for row in own])
+        series = [row for row in rows if row["series"] == f"{regime}/{name}"]
+        counts[name] = np.array([row["optimal"] for row in series])
         for style, (label, key) in zip(("o-", "s--"), _COUNTS.items(), strict=True):
-            values = positive([row[key] for row in own])
+            values = positive([row[key] for row in series])
             ax.plot(
-                [row["epsilon"] for row in own],
+                [row["epsilon"] for row in series],
                 values,
                 style,
                 color=colour,

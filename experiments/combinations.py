@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 import torchnpg as npg
 from torchnpg.command import Config, build_job
 
-from .shared import uses
+from .options import uses
 
 _PROBLEMS = (
     "bandit chain cliffwalking forest frozenlake frozenlake8x8 garnet gridworld linear "
@@ -28,7 +28,7 @@ _MOST_LINES, _MOST_COLUMNS = 17, 100
 
 @uses("seed")
 def run(config: Config, folder: Path, count: int, first: int) -> bool:
-    """A row of combinations.csv is written as each run ends."""
+    """Try `count` combinations, and write a row of combinations.csv as each run ends."""
     if count < 1 or first < 0:
         raise ValueError(f"give experiment.count >= 1 and experiment.first >= 0: {count}, {first}")
     tally = Counter[str]()
@@ -48,7 +48,7 @@ def run(config: Config, folder: Path, count: int, first: int) -> bool:
 
 
 def drawn(rng: random.Random) -> list[str]:
-    """Mostly options that go together, since a refusal tries little."""
+    """Draw one combination of overrides. Most are compatible, since a refused run tests little."""
     chosen: dict[str, str] = {}
 
     def draw(key: str, options: str, chance: float = 1.0) -> str | None:
@@ -85,7 +85,7 @@ def drawn(rng: random.Random) -> list[str]:
 
 
 def tried(overrides: list[str]) -> tuple[str, str]:
-    """The outcome, and its ending or message."""
+    """Run one combination. Return its outcome, and its stop reason or error message."""
     values: Any = OmegaConf.to_container(compose("config", overrides), resolve=True)
     config, outcome = Config.from_dict(values), "refused"
     try:

@@ -1,4 +1,4 @@
-"""Table 1 made visible: six algorithms, on Agarwal's chain and a Garnet or on the given MDP."""
+"""Compares the six algorithms of Table 1, on Agarwal's chain and a Garnet or on the given MDP."""
 
 from pathlib import Path
 
@@ -6,7 +6,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_mdp, construct
 from torchnpg.tracking import panels
 
-from .shared import BASIC, GAP, Results, log_axis, regularized, steps_of, uses
+from .options import BASIC, regularized, steps_of, uses
+from .results import GAP, Results, log_axis
 
 _STYLES = ("-", "-", "--", "-.", "--", ":")
 
@@ -25,15 +26,18 @@ def run(config: Config, folder: Path, beta: float) -> None:
         for style, (name, optimizer) in zip(
             _STYLES, _optimizers(config, mdp, tau, beta).items(), strict=True
         ):
-            own, original = [], []
+            regularized_gaps, original = [], []
             for step in range(steps_of(config.steps) + 1):
                 if step:
                     optimizer.step()
                 at = optimizer.evaluate()
-                own.append(best[at.tau] - at.value.item())
+                regularized_gaps.append(best[at.tau] - at.value.item())
                 original.append(best[0.0] - npg.evaluate(mdp, at.log_pi, 0.0).value.item())
-            results.add(f"{problem}/{name}", {"error/value": own, "error/unregularized": original})
-            for ax, gaps in ((soft, own), (plain, original)):
+            results.add(
+                f"{problem}/{name}",
+                {"error/value": regularized_gaps, "error/unregularized": original},
+            )
+            for ax, gaps in ((soft, regularized_gaps), (plain, original)):
                 ax.plot(
                     range(1, len(gaps)), [max(gap, 1e-14) for gap in gaps[1:]], style, label=name
                 )
@@ -46,7 +50,7 @@ def run(config: Config, folder: Path, beta: float) -> None:
 def _optimizers(
     config: Config, mdp: npg.MDP, tau: float, beta: float
 ) -> dict[str, npg.PolicyOptimizer]:
-    eta = (1 - mdp.gamma) / tau / 2 if config.eta is None else config.eta
+    eta = mdp.discounting.scale / tau / 2 if config.eta is None else config.eta
     shared = {"critic": construct(config.critic, {}), "seed": config.seed}
     return {
         "PG": npg.PolicyGradient(npg.TabularPolicy(mdp), mdp, tau, eta, **shared),

@@ -14,14 +14,15 @@ import torchnpg as npg
 from torchnpg.command import Config, build_mdp
 from torchnpg.tracking import COLOURS, Board, log_scale, panels, positive, table
 
-from .shared import Results, uses
+from .options import uses
+from .results import Results
 
 _MOST_ITERATES = 40
 _MOST_PAIRS = 40
 
 
 @dataclass
-class Walk:
+class WorkedStep:
     """Everything about the step. Tables over pairs are flat, and `shown` picks from them."""
 
     shown: Tensor
@@ -39,38 +40,48 @@ class Walk:
 
 @uses("mdp", "tau", "eta", "seed", "device")
 def run(config: Config, folder: Path, pairs: int) -> bool:
-    """`pairs` is about how many state-action pairs are shown. All of them are computed."""
+    """Print and draw one step. About `pairs` state-action pairs are shown, and all are computed."""
     mdp, tau = build_mdp(config), 0.5 if config.tau is None else config.tau
-    eta = config.eta or ((1 - mdp.gamma) / (2 * tau) if tau else 1.0)
+    eta = config.eta or (mdp.discounting.scale / (2 * tau) if tau else 1.0)
     logits = 0.7 * np.random.default_rng(config.seed).standard_normal(mdp.mask.shape)
     policy = npg.TabularPolicy(mdp, logits)
-    links = npg.theory.derivation(mdp, policy, tau)
-    walk = _walk(mdp, policy, tau, eta, pairs)
+    checks = npg.theory.derivation(mdp, policy, tau)
+    step = _work_out(mdp, policy, tau, eta, pairs)
 
-    head = f"One step from a random policy: gamma = {mdp.gamma:g}, tau = {tau:g}, eta = {eta:.4g}."
-    if len(walk.shown) < mdp.mask.sum():
-        head += f" Shown: {len(walk.shown)} of {int(mdp.mask.sum()):,} pairs (experiment.pairs)."
-    text = "\n\n".join([head, *_sections(walk), f"8. Each link, by another route\n{links!r}"])
+    head = (
+        f"One step from a random policy: gamma = {mdp.gamma:.15g}, tau = {tau:g}, eta = {eta:.4g}."
+    )
+    if len(step.shown) < mdp.mask.sum():
+        head += f" Shown: {len(step.shown)} of {int(mdp.mask.sum()):,} pairs (experiment.pairs)."
+    text = "\n\n".join(
+        [
+            head,
+            *_sections(step),
+            f"8. Each part of the derivation, checked against autograd\n{checks!r}",
+        ]
+    )
     print(text)
     Board(folder).text("derivation", text)
     results = Results(folder, "derivation")
-    columns = {key: values.tolist() for key, values in walk.pick(*walk.columns).items()}
-    for i, name in enumerate(walk.names):
+    columns = {key: values.tolist() for key, values in step.pick(*step.columns).items()}
+    for i, name in enumerate(step.names):
         results.rows.append({"pair": name} | {key: x[i] for key, x in columns.items()})
-    residuals = [iterate.residual for iterate in walk.iterates]
+    residuals = [iterate.residual for iterate in step.iterates]
     steps = range(1, len(residuals) + 1)
-    results.add_events("plain CG", {"step": steps, "cg/residual": residuals, "error": walk.errors})
-    results.finish(_figure(walk))
-    return all(link.verdict != npg.theory.Verdict.VIOLATED for link in links.values())
+    results.add_events("plain CG", {"step": steps, "cg/residual": residuals, "error": step.errors})
+    results.finish(_figure(step))
+    return all(check.verdict != npg.theory.Verdict.VIOLATED for check in checks.values())
 
 
 @torch.no_grad()
-def _walk(mdp: npg.MDP, policy: npg.TabularPolicy, tau: float, eta: float, pairs: int) -> Walk:
+def _work_out(
+    mdp: npg.MDP, policy: npg.TabularPolicy, tau: float, eta: float, pairs: int
+) -> WorkedStep:
     log_pi, counted = policy(), mdp.mask & mdp.reachable[:, None]
     at, F = npg.evaluate(mdp, log_pi, tau), npg.fisher(mdp, policy)
     g = npg.policy_gradient(mdp, policy, tau)
     w = npg.natural_gradient(mdp, policy, tau).direction
-    scaled = at.advantage / (1 - mdp.gamma)
+    scaled = at.advantage / mdp.discounting.scale
     c = -scaled.sum(1, keepdim=True) / mdp.mask.sum(1, keepdim=True)  # for the least norm
     npg.NPG(policy, mdp, tau, eta).step()
     closed = npg.closed_form_update(log_pi, at.q, tau=tau, eta=eta, gamma=mdp.gamma)
@@ -102,7 +113,7 @@ def _walk(mdp: npg.MDP, policy: npg.TabularPolicy, tau: float, eta: float, pairs
     ):
         iterates.append(F.solve(g, solver="cg", max_iterations=len(iterates) + 1))
     states, actions = mdp.state_names, mdp.action_names
-    return Walk(
+    return WorkedStep(
         shown.cpu(),
         [f"{states[s]}, {actions[a]}" for s, a in wanted.nonzero().tolist()],
         {key: values.flatten().cpu() for key, values in columns.items()},
@@ -114,42 +125,42 @@ def _walk(mdp: npg.MDP, policy: npg.TabularPolicy, tau: float, eta: float, pairs
     )
 
 
-def _sections(walk: Walk) -> list[str]:
+def _sections(step: WorkedStep) -> list[str]:
     def by_pair(columns: dict[str, Tensor]) -> str:
-        rows = zip(walk.names, *(x.tolist() for x in columns.values()), strict=True)
+        rows = zip(step.names, *(x.tolist() for x in columns.values()), strict=True)
         return table(["s, a", *columns], list(rows))
 
     def by_parameter(corner: str, labels: Any, rows: Any, *more: str) -> str:
         cells = [[label, *(x + 0.0 for x in row)] for label, row in zip(labels, rows, strict=True)]
-        return table([corner, *(f"({name})" for name in walk.names), *more], cells)
+        return table([corner, *(f"({name})" for name in step.names), *more], cells)
 
     def compared(ours: str, theirs: str, *between: str) -> str:
-        columns = walk.pick(ours, *between, theirs)
+        columns = step.pick(ours, *between, theirs)
         return by_pair(columns | {"difference": columns[ours] - columns[theirs]})
 
-    rank, size = int(walk.spectrum.count_nonzero()), len(walk.spectrum)
-    null = _null_space(walk.matrix)
+    rank, size = int(step.spectrum.count_nonzero()), len(step.spectrum)
+    null = _null_space(step.matrix)
     iterates = [
-        [*x.direction.cpu()[walk.shown].tolist(), x.residual, error]
-        for x, error in zip(walk.iterates, walk.errors, strict=True)
+        [*x.direction.cpu()[step.shown].tolist(), x.residual, error]
+        for x, error in zip(step.iterates, step.errors, strict=True)
     ]
     return [
         "1. The policy, its visitation d, and the advantage A = Q - tau log pi - V, eq. (61)\n"
-        + by_pair(walk.pick("pi", "d", "Q", "A")),
+        + by_pair(step.pick("pi", "d", "Q", "A")),
         "2. The scores: the gradient of each log pi(a|s) in the logits, eq. (91)\n"
-        + by_parameter("s, a", walk.names, walk.scores.tolist()),
+        + by_parameter("s, a", step.names, step.scores.tolist()),
         "3. F = sum of d pi score score^T, eq. (14)\n"
-        + by_parameter("", walk.names, walk.matrix.tolist())
+        + by_parameter("", step.names, step.matrix.tolist())
         + "\nIts eigenvalues: "
-        + " ".join(f"{x:.3g}" for x in walk.spectrum[:_MOST_PAIRS].tolist())
-        + " ..." * (size > _MOST_PAIRS)
+        + " ".join(f"{x:.3g}" for x in step.spectrum[:_MOST_PAIRS].tolist())
+        + (" ..." if size > _MOST_PAIRS else "")
         + f"\nIts rank is {rank:,} of {size:,}. A constant added to a state's logits changes "
         "nothing, so its null space holds:\n"
         + by_parameter("", range(1, len(null) + 1), null.tolist()),
-        "4. grad V = sum of d pi score A/(1-gamma), eq. (90)\n" + by_pair(walk.pick("grad V")),
+        "4. grad V = sum of d pi score A/(1-gamma), eq. (90)\n" + by_pair(step.pick("grad V")),
         "5. Plain conjugate gradients on F w = grad V, from w = 0\n"
         + by_parameter("iterate", range(1, len(iterates) + 1), iterates, "residual", "error")
-        + f"\nStatus: {walk.iterates[-1].status}. The error is relative to the direction below, "
+        + f"\nStatus: {step.iterates[-1].status}. The error is relative to the direction below, "
         "which is solved with F's rows scaled.",
         "6. Lemma 6: the direction is A/(1-gamma) + c(s)\n"
         + compared("F^+ grad V", "their sum", "A/(1-gamma)", "c(s)"),
@@ -159,41 +170,41 @@ def _sections(walk: Walk) -> list[str]:
 
 
 def _null_space(matrix: Tensor) -> Tensor:
-    """A basis with one vector for each block, read from the projector onto the null space."""
+    """Return a basis of the null space, with one vector for each block of the matrix."""
     scaled = matrix / matrix.abs().amax(1, keepdim=True).clamp(min=1e-300)
     projector = torch.eye(len(matrix)) - torch.linalg.pinv(scaled, rtol=1e-12) @ scaled
     rows = (projector / projector.diagonal()[:, None]).round(decimals=6)
     return rows.unique(dim=0).flip(0)
 
 
-def _figure(walk: Walk) -> Figure:
+def _figure(step: WorkedStep) -> Figure:
     figure, axes = panels(2, 3, size=(4.4, 3.9))
-    places = np.arange(len(walk.names))
+    places = np.arange(len(step.names))
 
     def over_pairs(ax: Any, title: str) -> None:
         ax.set_title(title)
-        ax.set_xticks(places, walk.names, rotation=90, fontsize="small", parse_math=False)
+        ax.set_xticks(places, step.names, rotation=90, fontsize="small", parse_math=False)
         ax.set_xlabel("state, action")
         ax.grid(False)
 
     for ax, matrix, title in (
-        (axes[0], walk.scores, "1. The scores ∇ log π, one a row"),
-        (axes[1], walk.matrix, "2. F, eq. (14)"),
+        (axes[0], step.scores, "1. The scores ∇ log π, one a row"),
+        (axes[1], step.matrix, "2. F, eq. (14)"),
     ):
         reach = matrix.abs().max().item() or 1.0
         figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach), shrink=0.85)
-        ax.set_yticks(places, walk.names, fontsize="small", parse_math=False)
+        ax.set_yticks(places, step.names, fontsize="small", parse_math=False)
         over_pairs(ax, title)
 
-    values = walk.spectrum[:: len(walk.spectrum) // 2000 + 1].numpy()
-    index, zeros = np.linspace(1, len(walk.spectrum), len(values)), int((walk.spectrum == 0).sum())
+    values = step.spectrum[:: len(step.spectrum) // 2000 + 1].numpy()
+    index, zeros = np.linspace(1, len(step.spectrum), len(values)), int((step.spectrum == 0).sum())
     axes[2].plot(index[values > 0], values[values > 0], "o", label="F's range")
     axes[2].plot(index[values == 0], values[values == 0], "x", label=f"null space: {zeros:,} zeros")
     axes[2].set(title="3. F is singular", xlabel="index", ylabel="eigenvalue")
 
-    steps = np.arange(1, len(walk.iterates) + 1)
-    axes[3].plot(steps, positive([x.residual for x in walk.iterates]), "o-", label="residual")
-    axes[3].plot(steps, positive(walk.errors), "s--", label="distance from F†∇V")
+    steps = np.arange(1, len(step.iterates) + 1)
+    axes[3].plot(steps, positive([x.residual for x in step.iterates]), "o-", label="residual")
+    axes[3].plot(steps, positive(step.errors), "s--", label="distance from F†∇V")
     axes[3].set(title="4. CG on F w = ∇V", xlabel="iteration", ylabel="relative size")
     log_scale(axes[3])
     for ax in axes[2:4]:
@@ -203,12 +214,12 @@ def _figure(walk: Walk) -> Figure:
         (axes[4], "5. Lemma 6", ("F^+ grad V", "their sum"), ("F†∇V", "A/(1−γ) + c(s)")),
         (axes[5], "6. The next policy", ("by eq. (15)", "by eq. (16)"), ("eq. (15)", "eq. (16)")),
     ):
-        ours, closed = walk.pick(*keys).values()
+        ours, closed = step.pick(*keys).values()
         ax.bar(places, ours, color=COLOURS[5], label=labels[0])
         ax.plot(places, closed, "o", color=COLOURS[1], label=labels[1])
         over_pairs(ax, f"{title}: equal to {(ours - closed).abs().max():.0e}")
         ax.margins(y=0.25)
-    axes[5].plot(places, walk.pick("pi")["pi"], "_", color="black", markersize=12, label="before")
+    axes[5].plot(places, step.pick("pi")["pi"], "_", color="black", markersize=12, label="before")
     for ax in axes[2:]:
         ax.legend(frameon=False, fontsize="small", ncols=3 if ax in axes[4:] else 1)
     return figure

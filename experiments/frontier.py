@@ -12,7 +12,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_mdp, build_reference, construct
 from torchnpg.tracking import COLOURS, panels, table
 
-from .shared import BASIC, Results, log_axis, steps_of, taus_of, uses
+from .options import BASIC, steps_of, taus_of, uses
+from .results import Results, log_axis
 
 _CURVE_POINTS = 60
 
@@ -33,9 +34,9 @@ def run(config: Config, folder: Path, taus: list[float], width: int) -> None:
         "neural": lambda: npg.mlp_policy(mdp, observations, width, seed=config.seed),
     }
 
-    def points(own_taus: Any, policy_at: Any) -> dict[str, Any]:
-        found = [_point(mdp, reference, tau, policy_at(tau)) for tau in own_taus]
-        return {"tau": own_taus} | {key: [x[key] for x in found] for key in found[0]}
+    def points(values: Any, policy_at: Any) -> dict[str, Any]:
+        measured = [_point(mdp, reference, tau, policy_at(tau)) for tau in values]
+        return {"tau": values} | {key: [x[key] for x in measured] for key in measured[0]}
 
     def optimum(tau: float) -> Tensor:
         return npg.solve(mdp, tau, tol=None, reference=reference).log_pi
@@ -71,7 +72,7 @@ def run(config: Config, folder: Path, taus: list[float], width: int) -> None:
 
 
 def _trained(mdp: npg.MDP, policy: Any, reference: Any, tau: float, steps: int | None) -> Tensor:
-    eta = (1 - mdp.gamma) / (2 * tau)
+    eta = mdp.discounting.scale / (2 * tau)
     optimizer = npg.NPG(policy, mdp, tau, eta, "auto", 0.02, reference=reference)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", npg.ConvergenceWarning)  # where it lands is measured
@@ -85,7 +86,7 @@ def _point(mdp: npg.MDP, reference: Any, tau: float, log_pi: Tensor) -> dict[str
     plain, soft = (npg.evaluate(mdp, log_pi, t, reference=reference).value for t in (0.0, tau))
     best = mdp.rho @ npg.solve(mdp, tau, tol=None, reference=reference).v
     return {
-        "kl/to_reference": float(plain - soft) * (1 - mdp.gamma) / tau,
+        "kl/to_reference": float(plain - soft) * mdp.discounting.scale / tau,
         "return/unregularized": float(plain),
         "error/value": float(best - soft),
     }

@@ -10,18 +10,8 @@ from torchnpg import theory
 from torchnpg.command import Config, build_job, build_mdp
 from torchnpg.tracking import COLOURS, panels, positive
 
-from .shared import (
-    ERROR_LOG_PI,
-    ERROR_Q,
-    TRAINING,
-    Results,
-    log_axis,
-    regularized,
-    require_npg,
-    tagged,
-    traced,
-    uses,
-)
+from .options import TRAINING, regularized, require_npg, uses
+from .results import ERROR_LOG_PI, ERROR_Q, Results, log_axis, tagged, traced
 
 
 @uses(*TRAINING)
@@ -29,7 +19,7 @@ def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -
     require_npg(config, "torchnpg.ClosedFormNPG")
     mdp, results, tau = build_mdp(config), Results(folder, "inexact"), regularized(config.tau)
     config = build_job(replace(config, tau=tau), mdp).config
-    eta = config.eta or (1 - mdp.gamma) / tau
+    eta = config.eta or mdp.discounting.scale / tau
 
     def trace_with(name: str, critic: npg.critics.Critic) -> theory.Trace:
         optimizer = build_job(config, mdp).optimizer
@@ -84,5 +74,5 @@ def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -
 
 
 def _floors(traces: list[theory.Trace], name: str) -> np.ndarray:
-    """The mean over the last third of each run."""
+    """Return the mean of a column over the last third of each trace."""
     return positive([trace[name][-max(1, len(trace) // 3) :].mean() for trace in traces])

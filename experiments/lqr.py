@@ -11,14 +11,15 @@ from torchnpg import lqr
 from torchnpg.command import Config
 from torchnpg.tracking import panels, positive, table
 
-from .shared import GAP, Results, log_axis, regularized, steps_of, uses
+from .options import regularized, steps_of, uses
+from .results import GAP, Results, log_axis
 
 _TAGS = ("value", "error/value", "kl/to_optimal")
 
 
 @uses("tau", "steps", "eta")
 def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
-    """Both start from the gain 0 and σ = 1. `rates` are the plain gradient's."""
+    """Run both from the gain 0 and σ = 1. `rates` are the step sizes of the plain gradient."""
     problem = problem if isinstance(problem, lqr.Problem) else lqr.Problem(**problem)
     tau, steps, results = regularized(config.tau), steps_of(config.steps), Results(folder, "lqr")
     best = lqr.solve(problem, tau)
@@ -51,8 +52,10 @@ def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
 
 
 def safe_step(problem: lqr.Problem, now: lqr.Evaluation, tau: float) -> float:
-    """The counterpart of η = (1 − γ)/(2τ), and equal to it at the optimum if H is diagonal: half
-    of the step at which the gain's stiffest direction reaches its greedy value."""
+    """Return half of the step at which the gain's stiffest direction reaches its greedy value.
+
+    It is the counterpart of η = (1 − γ)/(2τ), and equals it at the optimum if H is diagonal.
+    """
     sigma = now.log_std.exp()
     stiffest = torch.linalg.eigvalsh(sigma[:, None] * now.H * sigma)[-1].item()
     return (1 - problem.gamma) / (2 * max(2 * stiffest, tau))
@@ -61,7 +64,7 @@ def safe_step(problem: lqr.Problem, now: lqr.Evaluation, tau: float) -> float:
 def _ascend(
     problem: lqr.Problem, now: lqr.Evaluation, tau: float, along: str, eta: Any, steps: int
 ) -> list[lqr.Evaluation]:
-    """It ends early if the gain becomes unstable."""
+    """Take the steps, and stop early if the gain becomes unstable."""
     path = [now]
     for _ in range(steps):
         change = (safe_step(problem, now, tau) if eta is None else eta) * getattr(now, along)

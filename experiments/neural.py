@@ -17,7 +17,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_job, build_mdp
 from torchnpg.tracking import COLOURS, panels, positive, table
 
-from .shared import GAP, TRAINING, Results, log_axis, require_npg, steps_of, uses
+from .options import TRAINING, require_npg, steps_of, uses
+from .results import GAP, Results, log_axis
 
 _METHODS: dict[str, dict[str, Any]] = {
     "NPG": {},
@@ -69,7 +70,7 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
         step = adam_step(optimizer, adam_lr) if name == "Adam" else optimizer.step
         return _train(optimizer, step, steps)
 
-    rows, doubtful = [], 0
+    rows, unverified = [], 0
     for colour, name in zip(COLOURS, _METHODS, strict=False):
         if name == "empirical Fisher" and not isinstance(
             getattr(policy, "observations", None), Tensor
@@ -83,7 +84,7 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
         finals: list[tuple[float, ...]] = []
         for seed in range(config.seed, config.seed + max(seeds, 1)):
             curve = train(name, seed, steps)
-            doubtful += int(curve.pop("doubtful").sum())
+            unverified += int(curve.pop("unverified").sum())
             results.add(f"{name}/seed={seed}", curve)
             gaps, angles = positive(curve["error/value"]), curve["angle"]
             style = {
@@ -99,8 +100,8 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
             finals.append((curve["error/value"][-1], curve["seconds"][-1], np.nanmedian(angles)))
         rows.append([name, len(gaps) - 1, *np.median(finals, 0).tolist()])
     print(table(["method", "steps", "median gap", "median seconds", "median angle"], rows))
-    if doubtful:
-        print(f"{doubtful} angles are left out: the undamped direction could not be vouched for")
+    if unverified:
+        print(f"{unverified} angles are left out: the undamped direction could not be verified")
     by_angle.set(xlabel="step", ylabel="degrees, in F's metric", xscale="log", ylim=(0, None))
     by_angle.set_title("The step's angle to the exact F†∇V")
     log_axis(by_step, "step", GAP, "By steps, one line for each seed", x="log")
@@ -109,7 +110,9 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
 
 
 def adam_step(problem: npg.PolicyOptimizer, lr: float) -> Callable[[], float]:
-    """One step of Adam on the exact gradient, as a function that returns the value before it."""
+    """Return a function that takes a step of Adam on the exact gradient and returns the old
+    value.
+    """
     adam = torch.optim.Adam(problem.policy.parameters(), lr, maximize=True)
 
     def step() -> float:
@@ -125,10 +128,10 @@ def adam_step(problem: npg.PolicyOptimizer, lr: float) -> Callable[[], float]:
 def _train(
     optimizer: npg.PolicyOptimizer, step: Callable[[], Any], steps: int
 ) -> dict[str, np.ndarray]:
-    """After each step: the gap, the time spent in steps so far, and at some the angle."""
+    """Return the gap and the time spent after each step, and at some steps the angle."""
     mdp, policy, tau = optimizer.mdp, optimizer.policy, optimizer.tau
     best = mdp.rho @ npg.solve(mdp, tau, tol=None).v
-    gaps, seconds, doubtful = np.zeros((3, steps + 1))
+    gaps, seconds, unverified = np.zeros((3, steps + 1))
     angles, measured = np.full(steps + 1, math.nan), np.geomspace(1, steps, _ANGLES).round()
 
     def theta() -> Tensor:
@@ -150,11 +153,11 @@ def _train(
             seconds[t] = seconds[t - 1] + time.perf_counter() - start
             gaps[t] = best - optimizer.evaluate().value
             if t in measured:
-                doubtful[t] = not exact.converged
+                unverified[t] = not exact.converged
                 angles[t] = (
                     _angle(F, theta() - before, exact.direction) if exact.converged else math.nan
                 )
-    return {"error/value": gaps, "seconds": seconds, "angle": angles, "doubtful": doubtful}
+    return {"error/value": gaps, "seconds": seconds, "angle": angles, "unverified": unverified}
 
 
 def _angle(F: npg.Fisher, u: Tensor, w: Tensor) -> float:

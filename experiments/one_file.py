@@ -10,7 +10,7 @@ from torch import Tensor
 def evaluate(
     P: Tensor, r: Tensor, rho: Tensor, gamma: float, tau: float, log_pi: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The soft V and Q of eq. (11), and the visitation d of eq. (6)."""
+    """Return the soft V and Q of eq. (11), and the visitation d of eq. (6)."""
     pi = log_pi.exp()
     system = torch.eye(len(r), dtype=r.dtype) - gamma * torch.einsum("sa,sat->st", pi, P)
     v = torch.linalg.solve(system, (pi * (r - tau * log_pi)).sum(1))
@@ -18,7 +18,7 @@ def evaluate(
 
 
 def conjugate_gradient(F: Tensor, g: Tensor) -> Tensor:
-    """F†g. From 0 the iterates stay in F's range, so the solution is that of least norm."""
+    """Return F†g. From 0 the iterates stay in F's range, so the solution has the least norm."""
     w, residual, direction = torch.zeros_like(g), g, g
     for _ in range(10 * len(g)):
         if residual.norm() <= 1e-15 + 1e-14 * g.norm():  # beyond this it would fit rounding
@@ -33,7 +33,7 @@ def conjugate_gradient(F: Tensor, g: Tensor) -> Tensor:
 def step(
     P: Tensor, r: Tensor, rho: Tensor, gamma: float, tau: float, eta: float, theta: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The next θ by eq. (15), and the next log π by the closed form, eq. (16)."""
+    """Return the next θ by eq. (15), and the next log π by the closed form, eq. (16)."""
     log_pi = theta.log_softmax(1)  # eq. (7)
     v, q, d = evaluate(P, r, rho, gamma, tau, log_pi)
     advantage = (q - tau * log_pi - v[:, None]).flatten()

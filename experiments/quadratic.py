@@ -10,7 +10,8 @@ from torchnpg import theory
 from torchnpg.command import Config, build_mdp
 from torchnpg.tracking import COLOURS, panels, positive
 
-from .shared import BASIC, GAP, Results, bound_of, log_axis, regularized, traced, uses
+from .options import BASIC, regularized, uses
+from .results import GAP, Results, bound_of, log_axis, traced
 
 
 @uses(*BASIC, "eta")
@@ -22,7 +23,7 @@ def run(config: Config, folder: Path, starts: int) -> None:
     rng = np.random.default_rng(config.seed)
     for start in range(max(starts, 1)):
         policy = npg.TabularPolicy(mdp, 0.5 * start * rng.standard_normal(mdp.mask.shape))
-        trace = traced(npg.NPG(policy, mdp, tau, (1 - mdp.gamma) / tau), config.steps)
+        trace = traced(npg.NPG(policy, mdp, tau, mdp.discounting.scale / tau), config.steps)
         report = theory.theorem_3(trace)
         quadratic, linear = (bound_of(r, len(trace)) for r in (report, theory.theorem_4(trace)))
         results.add(

@@ -8,18 +8,8 @@ from torchnpg import theory
 from torchnpg.command import Config, build_job, build_mdp
 from torchnpg.tracking import panels, positive
 
-from .shared import (
-    ERROR_Q,
-    TRAINING,
-    Results,
-    bound_of,
-    log_axis,
-    regularized,
-    require_npg,
-    taus_of,
-    traced,
-    uses,
-)
+from .options import TRAINING, regularized, require_npg, taus_of, uses
+from .results import ERROR_Q, Results, bound_of, log_axis, traced
 
 
 @uses(*TRAINING, "critic")
@@ -34,21 +24,23 @@ def run(
     require_npg(config, "torchnpg.ClosedFormNPG")
     mdp, results = build_mdp(config), Results(folder, "rates")
     tau, taus = regularized(config.tau), taus_of(config.tau, taus)
-    etas = [f * (1 - mdp.gamma) / tau for f in fractions] if config.eta is None else [config.eta]
-    eta = (1 - mdp.gamma) / max(taus) if config.eta is None else config.eta
+    etas = (
+        [f * mdp.discounting.scale / tau for f in fractions] if config.eta is None else [config.eta]
+    )
+    eta = mdp.discounting.scale / max(taus) if config.eta is None else config.eta
     figure, axes = panels(1, 3, size=(4.8, 4.7))
     sweeps = {f"τ = {tau:g}": [(tau, x) for x in etas], f"η = {eta:.3g}": [(x, eta) for x in taus]}
     for panel, (fixed, settings) in enumerate(sweeps.items()):
-        for own_tau, own_eta in settings:
+        for run_tau, run_eta in settings:
             trace = traced(
-                build_job(replace(config, tau=own_tau, eta=own_eta), mdp).optimizer, config.steps
+                build_job(replace(config, tau=run_tau, eta=run_eta), mdp).optimizer, config.steps
             )
             error, bound = trace["error_q"], bound_of(theory.theorem_2(trace), len(trace))
             results.add(
-                f"by {('eta', 'tau')[panel]}/tau={own_tau:g},eta={own_eta:.3g}",
+                f"by {('eta', 'tau')[panel]}/tau={run_tau:g},eta={run_eta:.3g}",
                 {"error/q": error, "bound/q": bound},
             )
-            label = f"τ = {own_tau:g}" if panel else f"η = {own_eta:.3g}"
+            label = f"τ = {run_tau:g}" if panel else f"η = {run_eta:.3g}"
             (line,) = axes[panel].plot(positive(error), label=label)
             axes[panel].plot(positive(bound), "--", color=line.get_color())
         log_axis(axes[panel], "step", ERROR_Q, f"{fixed}; Theorem 1's bounds dashed")
@@ -78,7 +70,7 @@ def run(
 
 
 def _count(mdp: npg.MDP, tau: float, fraction: float, accuracy: float) -> tuple[int, int]:
-    eta = fraction * (1 - mdp.gamma) / tau
+    eta = fraction * mdp.discounting.scale / tau
     optimizer = npg.NPG(npg.TabularPolicy(mdp), mdp, tau, eta)
     trace = theory.Trace(mdp, [optimizer.evaluate()], tau=tau, eta=eta)
     promised = theory.predicted_iterations(trace, accuracy).q or 0

@@ -11,7 +11,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_mdp
 from torchnpg.tracking import panels, table
 
-from .shared import BASIC, Results, log_axis, steps_of, taus_of, uses
+from .options import BASIC, steps_of, taus_of, uses
+from .results import Results, log_axis
 
 _SOLVERS: dict[str, dict[str, Any]] = {
     "torchnpg": {"solver": "auto"},
@@ -31,7 +32,7 @@ def run(config: Config, folder: Path, taus: list[float]) -> None:
         )
     worst: dict[str, list[float]] = {name: [] for name in _SOLVERS}
     for tau in taus:
-        eta = (1 - mdp.gamma) / tau if config.eta is None else config.eta
+        eta = mdp.discounting.scale / tau if config.eta is None else config.eta
         policy = npg.TabularPolicy(mdp)
         optimizer = npg.ClosedFormNPG(policy, mdp, tau, eta)
         gaps: dict[str, list[float]] = {name: [] for name in _SOLVERS}

@@ -1,4 +1,4 @@
-"""The derivation's links, the paper's claims and later results, on a suite or the given MDP."""
+"""Checks the derivation, the paper's claims and later results, on a suite or on the given MDP."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,10 +13,14 @@ from torchnpg import theory
 from torchnpg.command import Config, build_job, build_mdp
 from torchnpg.tracking import COLOURS, panels, table
 
-from .shared import TRAINING, Results, tagged, traced, uses
+from .options import TRAINING, uses
+from .results import Results, tagged, traced
 
 _SOURCES = ("The derivation", "The paper", "Later results")
-_FIRST_STEPS, _INTERVAL = 5, 10  # the links are checked at the first steps, and then at intervals
+_FIRST_STEPS, _INTERVAL = (
+    5,
+    10,
+)  # the derivation is checked at the first steps, and then at intervals
 
 
 @uses(*TRAINING, "critic", "epsilon", "reference")
@@ -27,16 +31,18 @@ def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
     }
     for problem, mdp in _problems(config).items():
         for algorithm, optimizer in _optimizers(config, mdp, delta, beta):
-            series, (links, trace) = f"{problem}/{algorithm}", _checked(optimizer, config.steps)
-            found = links, theory.check_all(trace), theory.check_later(trace)
-            for source, own in zip(_SOURCES, found, strict=True):
-                for claim, report in own.items():
+            series = f"{problem}/{algorithm}"
+            derivation, trace = _checked(optimizer, config.steps)
+            by_source = derivation, theory.check_all(trace), theory.check_later(trace)
+            for source, checks in zip(_SOURCES, by_source, strict=True):
+                for claim, report in checks.items():
                     reports[source][claim][series] = report
             results.add_events(series, tagged(trace, "error/q", "error/v"))
 
     rows: list[list[Any]] = []
     for source, claims in reports.items():
-        rows += [[source, None, None, None, None]] * bool(claims)
+        if claims:
+            rows.append([source, None, None, None, None])
         for claim, by_run in claims.items():
             rows.append(_row(claim, by_run))
             results.rows += [
@@ -59,7 +65,7 @@ def run(config: Config, folder: Path, delta: float, beta: float) -> bool:
 def _checked(
     optimizer: npg.PolicyOptimizer, steps: int | None
 ) -> tuple[dict[str, theory.Report], theory.Trace]:
-    """The worst report of each link over the steps, and the trace."""
+    """Run the steps. Return the worst report of each of the derivation's checks, and the trace."""
     worst: dict[str, theory.Report] = {}
 
     def certify(step: npg.Step) -> None:
@@ -118,7 +124,7 @@ def _problems(config: Config) -> dict[str, npg.MDP]:
 def _optimizers(
     config: Config, mdp: npg.MDP, delta: float, beta: float
 ) -> Iterator[tuple[str, npg.PolicyOptimizer]]:
-    """The configured algorithm, and then one for each further family of claims."""
+    """Yield the configured algorithm, and then one for each further family of claims."""
     default = (
         0.1
         if config.tau is None and config.epsilon is None and "tau" not in config.algo
@@ -127,7 +133,7 @@ def _optimizers(
     job = build_job(replace(config, tau=default), mdp)
     yield "configured", job.optimizer
     if tau := job.config.tau:
-        largest = (1 - mdp.gamma) / tau
+        largest = mdp.discounting.scale / tau
         shared = {"mdp": mdp, "tau": tau, "reference": job.optimizer.objective.reference}
         yield "spi", npg.NPG(npg.TabularPolicy(mdp), eta=largest, **shared)
         yield "cpi", npg.ConservativePolicyIteration(npg.TabularPolicy(mdp), beta=beta, **shared)

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from torchnpg.mdp.policy_file import read_policy
     from torchnpg.policies import features
     from torchnpg.policies.families import Family
+    from torchnpg.policies.language_model import LanguageModelPolicy, transformer_policy
     from torchnpg.policies.neural import NeuralPolicy, mlp_policy
     from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
     from torchnpg.sampling.agent import SampledNPG
@@ -73,6 +74,7 @@ __all__ = [
     "Family",
     "Fisher",
     "Grid",
+    "LanguageModelPolicy",
     "LogLinearPolicy",
     "NeuralPolicy",
     "Policy",
@@ -124,6 +126,7 @@ __all__ = [
     "to_gymnasium",
     "tracking",
     "train",
+    "transformer_policy",
 ]
 
 _export(
@@ -157,6 +160,7 @@ _export(
         "mdp.problems": "problems",
         "policies.families": "Family",
         "policies.features": "features",
+        "policies.language_model": "LanguageModelPolicy transformer_policy",
         "policies.neural": "NeuralPolicy mlp_policy",
         "policies.softmax": "LogLinearPolicy Policy TabularPolicy",
         "sampling.agent": "SampledNPG",

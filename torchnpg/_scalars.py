@@ -9,7 +9,7 @@ SOLVERS = ("auto", "cg", "pinv", "dual")
 
 
 def number(value: Any, name: str) -> float:
-    """A finite real scalar."""
+    """Return a finite real scalar as a float."""
     if type(value) in (float, int) and math.isfinite(value):
         return float(value)
     if getattr(value, "ndim", None) == 0:
@@ -38,9 +38,11 @@ def fraction(value: Any, name: str) -> float:
 
 
 def discount(value: Any) -> float:
-    if not 0 <= (result := number(value, "gamma")) < 1:
-        raise ValueError(f"gamma must be in [0, 1), got {result:g}")
-    return result
+    """Return γ. At γ = 1 the rewards of an episode are summed without a discount."""
+    gamma = number(value, "gamma")
+    if not 0 <= gamma <= 1:
+        raise ValueError(f"gamma must be in [0, 1], got {gamma!r}")
+    return gamma
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:

@@ -58,7 +58,7 @@ def adam(shrink: int, seed: int) -> Iterator[Contest]:
         make_step: Callable[[npg.NPG], Callable[[], float]], limit: float
     ) -> tuple[float, float]:
         mdp, policy = workloads.lake(32, seed)
-        optimizer = npg.NPG(policy, mdp, _TAU, (1 - mdp.gamma) / (2 * _TAU), "auto", 0.02)
+        optimizer = npg.NPG(policy, mdp, _TAU, mdp.discounting.scale / (2 * _TAU), "auto", 0.02)
         best, step = (mdp.rho @ npg.solve(mdp, _TAU).v).item(), make_step(optimizer)
         start, gap = time.perf_counter(), math.inf
         while gap > _GAP and time.perf_counter() - start < limit:
@@ -87,7 +87,7 @@ def adam(shrink: int, seed: int) -> Iterator[Contest]:
 
 
 def release(baseline: str | None, shrink: int, seed: int) -> Iterator[Contest]:
-    """Against the release that is installed in the folder `baseline`, each in its own process."""
+    """Compare with the release in the folder `baseline`, each in its own process."""
 
     def contest(name: str, agree: Any, *work: object, threads: int = 0) -> Contest:
         def earlier() -> Call:

@@ -23,7 +23,7 @@ _TAU, _ETA, _STEPS = 0.01, 1.0, 200
 
 
 def textbook_step(P: Tensor, mdp: npg.MDP, theta: Tensor) -> Tensor:
-    """Eq. (15) on a table in plain torch: one LU for V and d, and `pinv` of each block of F."""
+    """Take eq. (15)'s step in plain torch, with one LU for V and d and a `pinv` for each block."""
     log_pi, gamma = theta.log_softmax(1), mdp.gamma
     pi = log_pi.exp()
     lu = torch.linalg.lu_factor(torch.eye(len(P)) - gamma * torch.einsum("sa,sat->st", pi, P))
@@ -62,7 +62,7 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
 
 
 def _process(*line: str, release: str | None = None) -> bool:
-    """Python in an empty folder, with its bytecode cached, as pip leaves it."""
+    """Run Python in an empty folder, with its bytecode cached, as pip leaves it."""
     env = {key: x for key, x in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
     env |= {"PYTHONPATH": workloads.installed(release)} if release else {}
     with tempfile.TemporaryDirectory() as folder:
@@ -77,7 +77,7 @@ def command(shrink: float, seed: int) -> Iterator[Contest]:
 
 
 def sweep(baseline: str | None, shrink: float, seed: int) -> Iterator[Contest]:
-    """Three values of τ on three seeds, against the release in the folder `baseline`."""
+    """Time three values of τ on three seeds, against the release in the folder `baseline`."""
     seeds = ",".join(str(seed + i) for i in range(max(round(3 / shrink), 1)))
     ours = partial(_process, "-m", "torchnpg", "-m", "tau=1,0.1,0.01", f"seed={seeds}")
 
@@ -125,7 +125,7 @@ def tokens(shrink: float, seed: int) -> Iterator[Contest]:
 
 
 def frames(shrink: float, seed: int) -> Iterator[Contest]:
-    """Whole steps: collecting, the natural gradient, the line search and the critic."""
+    """Time whole steps: collecting, the natural gradient, the line search and the critic."""
     batch = max(round(512 / shrink), 16)
 
     def timed(step: Call) -> Call:

@@ -63,7 +63,7 @@ def msdm(mdp: npg.MDP, tau: float) -> Call:
 
     weight = torch.tensor([tau], dtype=torch.float64)
     # It penalises the KL to a uniform policy, which is the entropy less log|A|.
-    offset = tau * math.log(mdp.n_actions) / (1 - mdp.gamma)
+    offset = tau * math.log(mdp.n_actions) / mdp.discounting.scale
     return lambda: iterate(mdp.P, mdp.r[:, :, None], mdp.gamma, weight, 1000).state_values + offset
 
 
@@ -86,7 +86,7 @@ def nngeometry(net: nn.Module, observations: Tensor) -> Call:
 
 
 def double_backprop(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
-    """As TRPO libraries do it. The gradient of the KL is built once, outside the timing."""
+    """Multiply by F as TRPO libraries do. The KL's gradient is built once, outside the timing."""
     theta = list(net.parameters())
     log_pi = net(observations).log_softmax(1)
     kl = (log_pi.detach().exp() * (log_pi.detach() - log_pi)).sum(1).mean()
@@ -108,7 +108,7 @@ def curvlinops(net: nn.Module, observations: Tensor, vector: Tensor) -> Call:
 
 
 def dense_dual(mdp: npg.MDP, policy: npg.NeuralPolicy, tau: float, damping: float) -> Call:
-    """Every score by `torch.func`, and then one solve over the pairs."""
+    """Compute every score by `torch.func`, and then solve once over the pairs."""
     theta = {name: p.detach() for name, p in policy.net.named_parameters()}
 
     def log_pi(theta: dict[str, Tensor], x: Tensor, allowed: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ def dense_dual(mdp: npg.MDP, policy: npg.NeuralPolicy, tau: float, damping: floa
         root = (at.visitation[:, None] * at.pi).sqrt().view(-1)
         B = torch.cat([part.reshape(len(root), -1) for part in parts.values()], 1)
         B.mul_(root[:, None])
-        b = root * at.advantage.nan_to_num(0, 0, 0).view(-1) / (1 - mdp.gamma)
+        b = root * at.advantage.nan_to_num(0, 0, 0).view(-1) / mdp.discounting.scale
         return torch.linalg.solve(B @ B.T + damping * torch.eye(len(B), dtype=B.dtype), b) @ B
 
     return solve

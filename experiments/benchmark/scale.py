@@ -7,7 +7,8 @@ from typing import Any
 from torchnpg.command import Config
 from torchnpg.tracking import COLOURS, panels, table
 
-from ..shared import Results, steps_of, uses
+from ..options import steps_of, uses
+from ..results import Results
 from .workloads import measure
 
 Row = tuple[str, float, float | None]  # what, the figure, its limit

@@ -14,7 +14,8 @@ import torchnpg as npg
 from torchnpg.command import Config
 from torchnpg.tracking import COLOURS, panels, table, write_csv
 
-from ..shared import Results, uses
+from ..options import uses
+from ..results import Results
 from . import approximate, everyday, peers
 from .contest import HEADER, Contest, close
 
@@ -30,9 +31,12 @@ def run(
     shrink: float,
     baseline: str | None = None,
 ) -> bool:
-    """`only` picks a group, or a list of them. `shrink` divides the sizes, for a quick look, and
-    below 1 raises those of the `everyday` groups. `baseline` is a folder that holds an earlier
-    release, as `pip install --no-deps --target` leaves it."""
+    """Time each chosen group of workloads, and return whether all the answers agreed.
+
+    `only` picks a group, or a list of them. `shrink` divides the sizes, for a quick look, and below
+    1 raises those of the `everyday` groups. `baseline` is a folder that holds an earlier release,
+    as `pip install --no-deps --target` leaves it.
+    """
     groups: dict[str, Callable[[Any, int], Iterator[Contest]]] = {
         "garnet": _garnet,
         "grid": _grid,
@@ -91,7 +95,7 @@ def run(
 
 def _sparse_solves(name: str, mdp: npg.MDP) -> Iterator[Contest]:
     def soft_agrees(ours: Any, theirs: Any) -> bool:
-        """Eq. (12) against the peers, which are unregularized, and eq. (36) by SciPy."""
+        """Check eq. (12) against the peers, which are unregularized, and eq. (36) by SciPy."""
         v, bias = ours.numpy(), _TAU * math.log(mdp.n_actions) / (1 - _GAMMA)
         q = mdp.r.numpy() + _GAMMA * (peers.sparse_transitions(mdp) @ v).reshape(mdp.r.shape)
         solved = close(v, _TAU * logsumexp(q / _TAU, axis=1), 2 * _TOL * (1 - _GAMMA))

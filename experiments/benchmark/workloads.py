@@ -31,7 +31,7 @@ def installed(release: str) -> str:
 
 
 def measure(*arguments: object, release: str | None = None, threads: int = 0) -> Figures:
-    """A function of this file in a new process, with its "seconds" and its peak "GB"."""
+    """Run a function of this file in a new process, and add its "seconds" and its peak "GB"."""
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     if release is not None:
         environment["PYTHONPATH"] = installed(release)
@@ -43,7 +43,7 @@ def measure(*arguments: object, release: str | None = None, threads: int = 0) ->
 
 
 def command(*overrides: str) -> Figures:
-    """The `torchnpg` command, with the wall time from each step to the next."""
+    """Run the `torchnpg` command, and measure the wall time from each step to the next."""
     stamps = []
     register_optimizer_step_pre_hook(lambda *_: stamps.append(time.perf_counter()))
     with tempfile.TemporaryDirectory() as folder:
@@ -61,7 +61,7 @@ def matrix_free(states: str, width: str) -> Figures:
 
 
 def log_linear_policy(states: int, least: float, seed: int = 0) -> tuple[npg.MDP, npg.Policy]:
-    """With 4 actions and 200 features, and about `least` as its least log π."""
+    """Return a policy with 4 actions and 200 features, whose least log π is about `least`."""
     mdp, rng = npg.problems.garnet(states, 4, 5, seed=seed), np.random.default_rng(seed)
     features, theta = rng.standard_normal((states, 4, 200)), rng.standard_normal(200)
     policy = npg.LogLinearPolicy(mdp, features)
@@ -71,7 +71,7 @@ def log_linear_policy(states: int, least: float, seed: int = 0) -> tuple[npg.MDP
 
 
 def log_linear(states: str) -> Figures:
-    """The quickest of five."""
+    """Time one log-linear step, as the quickest of five."""
     problems = (log_linear_policy(int(states), -3) for _ in range(5))
     runs = (_one_step(npg.NPG(policy, mdp, 0.01, 0.1)) for mdp, policy in problems)
     return min(runs, key=lambda figures: figures["step"])
@@ -83,7 +83,7 @@ def lake(width: int, seed: int = 0) -> tuple[npg.MDP, npg.NeuralPolicy]:
 
 
 def natural_gradient(width: str) -> Figures:
-    """The median of seven, with the default solver."""
+    """Time one natural gradient with the default solver, as the median of seven."""
     (mdp, policy), times = lake(int(width)), []
     for _ in range(7):
         start = time.perf_counter()
@@ -107,7 +107,7 @@ class _LastToken(torch.nn.Module):
 
 
 def gpt2(tokens: str, solver: str, form: str) -> Figures:
-    """The next token of 32 prompts of 8, by 2 layers of width 64 with random weights."""
+    """Time a solve for a random GPT-2 of 2 layers and width 64, on 32 prompts of 8 tokens."""
     from transformers import GPT2Config, GPT2LMHeadModel
 
     torch.manual_seed(0)
@@ -139,7 +139,7 @@ def _one_step(optimizer: npg.NPG) -> Figures:
 
 
 def chain(states: str) -> Figures:
-    """Against the closed form: from state s, the reward starts H + 1 − s steps later."""
+    """Solve a long chain. From state s the reward starts H + 1 − s steps later, which checks it."""
     mdp, start = npg.problems.chain(int(states) - 2, gamma=0.9999), time.perf_counter()
     plain = npg.solve(mdp, 0.0, 1e-6)
     middle = time.perf_counter()

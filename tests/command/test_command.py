@@ -171,7 +171,7 @@ def test_short_solves_and_critics_are_reported(cli):
         ("tau=-1", "tau must be >= 0"),
         ("tau=nan", "finite"),
         ("eta=0", "eta must be > 0"),
-        ("mdp.gamma=1", r"gamma must be in [0, 1)"),
+        ("mdp.gamma=1.5", r"gamma must be in [0, 1]"),
         ("taus=1", "taus"),
         ("gamma=0.9", "mdp.gamma"),
         ("mdp=frozenlake mdp.is_slippery=no", "write false"),

@@ -66,7 +66,7 @@ def test_a_bad_row_is_named(form, row, message):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"gamma": 1}, r"gamma must be in \[0, 1\)"),
+        ({"gamma": 1 + 1e-9}, r"gamma must be in \[0, 1\], got 1.000000001"),
         ({"gamma": math.nan}, "gamma"),
         ({"r": np.zeros((3, 2))}, "r must have shape"),
         ({"r": np.where(R == 4, math.nan, R)}, "state 1, action 1 is NaN"),

@@ -40,7 +40,7 @@ def write_archive(path: Path, model: dict[str, Any]) -> None:
 
 
 def read_archive(path: Path) -> dict[str, Any]:
-    """The file's arrays by lower-case name, with a sparse P and the labels put back together."""
+    """Return the file's arrays by lower-case name, with a sparse P and the labels reassembled."""
     arrays = _read_arrays(path)
     saved_here = "format_version" in arrays  # otherwise `labels` is an array of the user's own
     if (version := int(arrays.pop("format_version", FORMAT_VERSION))) > FORMAT_VERSION:

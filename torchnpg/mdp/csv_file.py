@@ -1,4 +1,4 @@
-"""A model from a CSV or TSV file with one transition a row."""
+"""Reading a model from a CSV or TSV file that has a row for each transition."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,10 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from torchnpg.mdp.names import WHOLE, named_states, normal
+from torchnpg.mdp.delimited import (
+    Headings,
+    TextColumn,
+    read_numbers,
+    read_table,
+    require_probabilities,
+)
 from torchnpg.mdp.outcomes import Outcomes
-from torchnpg.mdp.table import Column, Headings, read_numbers, read_table, require_probabilities
-from torchnpg.mdp.text import natural_order
+from torchnpg.mdp.text import WHOLE_NUMBER, named_states, natural_order, normalized_name
 from torchnpg.mdp.validation import SUM_TOLERANCE
 
 _REQUIRED = ("state", "action", "next_state", "probability", "reward")
@@ -44,7 +49,7 @@ def read_csv(
     acting = np.bincount(state, minlength=len(names)) > 0
     if len(bad := np.flatnonzero(~acting[next_state] & ~terminated)):
         table["next_state"].fail(
-            table["next_state"].codes[bad[0]],
+            table["next_state"].cell_of_row[bad[0]],
             "has no rows of its own. Correct the name, or declare it terminal: with the terminated "
             "column or the terminal option",
         )
@@ -64,25 +69,25 @@ def read_csv(
     return outcomes
 
 
-def _flags(column: Column) -> np.ndarray:
+def _flags(column: TextColumn) -> np.ndarray:
     texts = [text.lower() for text in column.texts()]
     for code, text in enumerate(texts):
         if text not in _TRUE + _FALSE:
             column.fail(code, "is neither true nor false")
-    return column.spread([text in _TRUE for text in texts])
+    return column.per_row([text in _TRUE for text in texts])
 
 
-def _labels(columns: list[Column]) -> tuple[list[str], list[np.ndarray]]:
-    """The names in sorted order, and each row's index among them.
+def _labels(columns: list[TextColumn]) -> tuple[list[str], list[np.ndarray]]:
+    """Return the names in sorted order, and each row's index among them.
 
     Numbers are names too, sorted by value, so they may start anywhere and have gaps.
     """
-    texts = [[normal(text) for text in column.texts()] for column in columns]
+    texts = [[normalized_name(text) for text in column.texts()] for column in columns]
     for column, own in zip(columns, texts, strict=True):
         if "" in own:
             column.fail(own.index(""), "is empty")
     distinct = set().union(*texts)
-    whole = {text: match[1] for text in distinct if (match := WHOLE.fullmatch(text))}
+    whole = {text: match[1] for text in distinct if (match := WHOLE_NUMBER.fullmatch(text))}
     if len(whole) == len(distinct):  # 3 and 3.0 are then one state
         texts = [[whole[text] for text in own] for own in texts]
         names = sorted(set(whole.values()), key=lambda name: (int(name), name))
@@ -94,12 +99,12 @@ def _labels(columns: list[Column]) -> tuple[list[str], list[np.ndarray]]:
         message = f"{twin!r} and {folded[twin.casefold()]!r} are read as two {columns[0].name}s"
         warnings.warn(message, stacklevel=4)
     index = {name: i for i, name in enumerate(names)}
-    rows = [c.spread([index[text] for text in own]) for c, own in zip(columns, texts, strict=True)]
+    rows = [c.per_row([index[text] for text in own]) for c, own in zip(columns, texts, strict=True)]
     return names, rows
 
 
 def _require_sums(outcomes: Outcomes, lines: np.ndarray) -> None:
-    """`MDP` checks this too, but cannot name the line."""
+    """Check that each pair's probabilities sum to 1. `MDP` does too, but cannot name the line."""
     _, pair = np.unique(
         outcomes.state * len(outcomes.action_names) + outcomes.action, return_inverse=True
     )

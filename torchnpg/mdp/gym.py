@@ -41,7 +41,8 @@ _NEUTRAL = {
 
 
 def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) -> MDP:
-    """The model in an environment's table `P`, with one extra last state if episodes can terminate.
+    """Read the model in an environment's table `P`. If episodes can terminate, a last state is
+    added.
 
     The outermost table is read. Time limits and the wrappers around that table are not in it, and
     a wrapper that may change the problem gets a warning.
@@ -102,7 +103,7 @@ def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) ->
 
 
 def make_environment(env_id: str, kwargs: Mapping[str, Any]) -> Any:
-    """`gymnasium.make`, with the installed version of the id, and `ValueError` for a failure."""
+    """Call `gymnasium.make` with the installed version of the id. A failure raises `ValueError`."""
     import gymnasium
     from gymnasium.envs.registration import find_highest_version, get_env_id, parse_env_id
 
@@ -127,7 +128,7 @@ def make_environment(env_id: str, kwargs: Mapping[str, Any]) -> Any:
 
 
 def layers_of(env: Any) -> list[Any]:
-    """The wrappers from the outside in, then the environment."""
+    """List the wrappers from the outside in, and then the environment."""
     layers = [env]
     while getattr(layers[-1], "unwrapped", layers[-1]) is not layers[-1]:
         inner = getattr(layers[-1], "env", None)
@@ -136,7 +137,7 @@ def layers_of(env: Any) -> list[Any]:
 
 
 def _own(layer: Any, name: str) -> Any:
-    """An attribute that is not merely forwarded from inside, as older Gym's wrappers do."""
+    """Return an attribute, unless the wrapper only forwards it from inside, as older Gym's do."""
     missing = inspect.getattr_static(layer, name, None) is None
     return None if missing else getattr(layer, name, None)
 
@@ -181,7 +182,7 @@ def _declared_start(layers: list[Any], states: dict[Any, int]) -> np.ndarray | N
 
 
 def _assumed_start(env: Any, table: Any, states: dict[Any, int]) -> np.ndarray | None:
-    """The one state that `reset` always gives, or else None for a uniform start. Always warns."""
+    """Warn, and return the one state that `reset` always gives, or None for a uniform start."""
     seen = _reset_states(env, table, states)
     if len(seen) == 1 and None not in seen:
         (state,) = seen
@@ -199,7 +200,7 @@ def _assumed_start(env: Any, table: Any, states: dict[Any, int]) -> np.ndarray |
 
 
 def _reset_states(env: Any, table: Any, states: dict[Any, int]) -> set[Any]:
-    """Where a copy of the environment starts, with None for anything that is not a state."""
+    """Return the states in which a copy of the environment starts, with None for any non-state."""
     saved = random.getstate(), np.random.get_state()  # older environments draw from these
     try:
         env = copy.deepcopy(env, {id(table): table})

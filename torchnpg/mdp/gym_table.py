@@ -1,4 +1,4 @@
-"""A table P[state][action] = [(probability, next state, reward, terminated), ...], by index."""
+"""Reading a table P[state][action] = [(probability, next state, reward, terminated), ...]."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -10,7 +10,7 @@ from torchnpg.mdp.outcomes import Outcomes
 
 
 def read_outcomes(table: Any, first_action: int | None = None) -> tuple[Outcomes, dict[Any, int]]:
-    """The outcomes, and the index of each of the table's states.
+    """Return the table's outcomes, and the index of each of its states.
 
     Numbered states and actions are sorted, and others keep the table's order. Actions that are
     numbered from 0, or whose space starts there (`first_action`), keep their numbers as indices.
@@ -56,7 +56,7 @@ def read_outcomes(table: Any, first_action: int | None = None) -> tuple[Outcomes
 
 
 def distribution_over(states: dict[Any, int], weights: Any, name: str) -> np.ndarray:
-    """From a mapping of states, an array in their order, or an array that they index."""
+    """Read a distribution from a mapping of states, an array in their order, or one they index."""
     if isinstance(weights, Mapping):
         result = np.zeros(len(states))
         for state, weight in weights.items():
@@ -75,7 +75,7 @@ def distribution_over(states: dict[Any, int], weights: Any, name: str) -> np.nda
 
 
 def key_of(value: Any) -> Hashable:
-    """A state or an action in plain Python values, so that equal ones have one name."""
+    """Convert a state or an action to plain Python values, so that equal ones have one name."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     return tuple(map(key_of, value)) if isinstance(value, list | tuple) else value

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import torch
+from torch import Tensor
 
 from torchnpg._checks import as_tensor
 from torchnpg.mdp.model import MDP
@@ -14,7 +16,7 @@ from torchnpg.mdp.validation import is_sparse, require_size, to_scipy
 def from_quantecon(
     R: Any, Q: Any, beta: float, s_indices: Any = None, a_indices: Any = None, **options: Any
 ) -> MDP:
-    """A model from the arguments of QuantEcon's `DiscreteDP`; `options` go to `MDP`.
+    """Build a model from the arguments of QuantEcon's `DiscreteDP`. The `options` go to `MDP`.
 
     Either R[s, a] and Q[s, a, s'], with -inf for a missing action, or one row of R and Q (dense
     or sparse) for each pair listed in `s_indices` and `a_indices`.
@@ -40,7 +42,7 @@ def from_quantecon(
 
 
 def from_mdptoolbox(P: Any, R: Any, gamma: float, **options: Any) -> MDP:
-    """A model from pymdptoolbox's arrays; `options` go to `MDP`.
+    """Build a model from pymdptoolbox's arrays. The `options` go to `MDP`.
 
     P is P[a, s, s'] or a list of A sparse matrices. R is R[s], R[s, a], or laid out like P.
     """
@@ -55,12 +57,21 @@ def _action_second(array: Any, name: str, other_ranks: tuple[int, ...] = ()) -> 
             return _interleave([_coo(matrix, name) for matrix in array], name)
         array = list(array)
     if not is_sparse(array):
-        array = as_tensor(array, name)
+        array = _in_own_precision(array, name)
     if array.ndim in other_ranks:
         return array
     if array.ndim != 3 or array.shape[1] != array.shape[2]:
         raise ValueError(f"{name} must have shape [A, S, S], got {list(array.shape)}")
     return array.transpose(0, 1)
+
+
+def _in_own_precision(array: Any, name: str) -> Tensor:
+    """Convert to a tensor, keeping a narrow dtype so that `MDP` allows for its rounding."""
+    if isinstance(array, Tensor) and array.is_floating_point():
+        return array
+    tensor = as_tensor(array, name)
+    narrow = {"float16": torch.float16, "float32": torch.float32}
+    return tensor.to(narrow.get(str(getattr(array, "dtype", "")), tensor.dtype))
 
 
 def _interleave(matrices: list[scipy.sparse.coo_array], name: str) -> scipy.sparse.csr_array:

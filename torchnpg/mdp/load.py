@@ -15,7 +15,7 @@ from torchnpg.mdp.archive import read_archive
 from torchnpg.mdp.csv_file import read_csv
 from torchnpg.mdp.layouts import from_mdptoolbox
 from torchnpg.mdp.model import MDP, Grid
-from torchnpg.mdp.names import named_states
+from torchnpg.mdp.text import named_states
 
 
 def load_mdp(
@@ -29,7 +29,7 @@ def load_mdp(
     layout: str | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> MDP:
-    """A model from an .npz file, or from a CSV or TSV file with one transition a row.
+    """Read a model from an .npz file, or from a CSV or TSV file with a row for each transition.
 
     Args:
         gamma: the discount. It overrides the one in an .npz file.
@@ -49,13 +49,15 @@ def load_mdp(
         else:
             if layout is not None:
                 raise ValueError("layout is an option for .npz files")
-            mdp = read_csv(file, terminal, encoding, decimal, columns).to_mdp(_given(gamma))
+            mdp = read_csv(file, terminal, encoding, decimal, columns).to_mdp(
+                _required_gamma(gamma)
+            )
         return mdp if start is None else mdp.replace(rho=_uniform_on(mdp, start))
 
 
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """The path with ~ expanded. Errors raised meanwhile are made to name the file."""
+    """Yield the path with ~ expanded, and add the file's name to any error raised meanwhile."""
     path = Path(path).expanduser()
     try:
         yield path
@@ -95,10 +97,10 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
     build: Any = (
         MDP if one_of(layout or "sas", "layout", ("sas", "ass")) == "sas" else from_mdptoolbox
     )
-    return build(P, r, _given(gamma), **options)
+    return build(P, r, _required_gamma(gamma), **options)
 
 
-def _given(gamma: float | None) -> float:
+def _required_gamma(gamma: float | None) -> float:
     if gamma is None:
         raise ValueError("the file holds no discount, so give gamma (mdp.gamma=... in the command)")
     return gamma

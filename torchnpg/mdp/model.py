@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -21,14 +21,14 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg._horizon import Horizon
 from torchnpg._modes import tracked
-from torchnpg.mdp import validation
+from torchnpg.mdp import episodes, validation
 from torchnpg.mdp.archive import write_archive
 from torchnpg.mdp.transitions import SparseTransitions, csr_to_scipy
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Says that the first rows·cols states are cells, row by row, for pictures and features.
+    """The layout of a grid world, whose first rows·cols states are its cells, row by row.
 
     `moves[a]` is the (row, column) step that action a aims for.
     """
@@ -39,19 +39,22 @@ class Grid:
 
 
 class MDP:
-    """A finite discounted MDP (Section 2.1), validated and copied on entry.
+    """A finite MDP (Section 2.1). Its arrays are validated and copied.
 
     Args:
-        P: P[s, a, s'], or a sparse matrix [S·A, S]. Sparse input stays sparse. Rows within 1e-5
-            of summing to 1 are renormalised.
+        P: P[s, a, s'], or a sparse matrix [S·A, S]. Sparse input stays sparse. A row that sums
+            to 1 within 1e-5, or within the rounding of its dtype, is renormalised.
         r: rewards r[s, a], r[s], or one per transition in the shape of P. In the first form -inf
             marks an unavailable action.
-        gamma: the discount, in [0, 1).
+        gamma: the discount, in [0, 1]. At γ = 1 the rewards are summed until the episode has
+            `ended`.
         rho: the start distribution; uniform by default.
         mask: mask[s, a] is True where the action is allowed. P and r are ignored elsewhere.
         features: features[s, a, k] that come with the problem, as a linear MDP's do.
         device: by default that of P.
     """
+
+    horizon: int | None = None  # the most steps in an episode, if the model was built to have one
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class MDP:
     ) -> None:
         self.gamma = check.discount(gamma)
         self.device = check.device(device or (P.device if isinstance(P, Tensor) else "cpu"))
+        input_eps = validation.epsilon_of(P)
         if not validation.is_sparse(P):
             P = check.as_tensor(P, "P", self.device)
         self.n_states, self.n_actions = shape = validation.dimensions(P)
@@ -84,7 +88,9 @@ class MDP:
         if not self.mask.any(1).all():
             (state,) = check.first(~self.mask.any(1))
             raise ValueError(f"state {self.state_names[state]} has no allowed action")
-        self.transitions = validation.checked_transitions(P, self.mask, self.describe_pair)
+        self.transitions = validation.checked_transitions(
+            P, self.mask, self.describe_pair, input_eps
+        )
         self.r = self._expected_rewards(r)
         self.rho = validation.checked_distribution(rho, self.n_states, "rho", self.device)
 
@@ -119,54 +125,131 @@ class MDP:
     @cached_property
     @tracked  # it is kept, and autograd may need it later
     def reachable(self) -> Tensor:
-        """[S], True where d_ρ^π(s) > 0 for every softmax policy.
+        """A mask [S] of the states that have a positive weight d(s) under every softmax policy.
 
-        It is read from the graph, because a computed d_ρ^π(s) can underflow.
+        It is read from the graph, because a computed d(s) can underflow. At γ = 1 a state in which
+        the episode has ended has no weight.
         """
-        starts = self.rho > 0
-        if self.gamma == 0 or starts.all():
-            return starts
-        from_root = scipy.sparse.csr_array(starts.cpu().numpy()[None])
-        graph = scipy.sparse.vstack([self.transitions.graph(), from_root], format="csr")
-        graph.resize(self.n_states + 1, self.n_states + 1)
-        search = scipy.sparse.csgraph.breadth_first_order
-        found = search(graph, self.n_states, return_predecessors=False)[1:]
-        return starts.index_fill(0, torch.from_numpy(found).long().to(self.device), True)
+        reached = self.rho > 0
+        if self.gamma > 0 and not reached.all():
+            from_root = scipy.sparse.csr_array(reached.cpu().numpy()[None])
+            graph = scipy.sparse.vstack([self.transitions.graph(), from_root], format="csr")
+            graph.resize(self.n_states + 1, self.n_states + 1)
+            search = scipy.sparse.csgraph.breadth_first_order
+            visited = search(graph, self.n_states, return_predecessors=False)[1:]
+            reached = reached.index_fill(0, torch.from_numpy(visited).long().to(self.device), True)
+        if self.discounting.is_discounted:
+            return reached
+        if not (reached & ~self.ended).any():
+            raise ValueError("at gamma = 1 every episode has ended at its start: check rho")
+        return reached & ~self.ended
 
-    def replace(self, *, gamma: float | None = None, rho: Any = None) -> "MDP":
-        """The same transitions and rewards with another discount or start distribution."""
-        other = copy.copy(self)
-        vars(other).pop("reachable", None)
+    @cached_property
+    @tracked
+    def ended(self) -> Tensor:
+        """A mask [S] of the states that lead only to themselves and pay 0.
+
+        At γ = 1 the episode is over in them: they have the value 0, no weight and no entropy.
+        """
+        absorbing = torch.from_numpy(episodes.absorbing_states(self.transitions.graph()))
+        return absorbing.to(self.device) & (self.r == 0).all(1)
+
+    @cached_property
+    def layers(self) -> list[np.ndarray] | None:
+        """The indices of the states with at most 1, 2, … steps to go, for one backward pass.
+
+        It is None if a state can be visited twice, and for a discounted model with no `horizon`.
+        """
+        if self.discounting.is_discounted and self.horizon is None:
+            return None
+        return episodes.backward_layers(self.transitions.graph(), self.ended.cpu().numpy())
+
+    def replace(self, *, gamma: float | None = None, rho: Any = None) -> Self:
+        """Return the same transitions and rewards with another discount or start distribution."""
+        other = self._copy_without("reachable", "layers")
         if gamma is not None:
             other.gamma = check.discount(gamma)
         if rho is not None:
             other.rho = validation.checked_distribution(rho, self.n_states, "rho", self.device)
         return other
 
-    def with_rewards(self, r: Any) -> "MDP":
-        """The same transitions with other rewards, in any form that the constructor takes."""
-        other = copy.copy(self)
-        for derived in ("masked_r", "reward_scale"):
-            vars(other).pop(derived, None)
-        given = r if validation.is_sparse(r) else check.as_tensor(r, "r", self.device).detach()
-        other.r = self._expected_rewards(given)
+    def with_rewards(self, r: Any) -> Self:
+        """Return the same transitions with other rewards, in any form that `MDP` takes."""
+        other = self._copy_without("masked_r", "reward_scale", "ended", "layers")
+        if not self.discounting.is_discounted:
+            vars(other).pop("reachable", None)
+        if not validation.is_sparse(r):
+            r = check.as_tensor(r, "r", self.device).detach()
+        other.r = self._expected_rewards(r)
         return other
 
-    def restricted(self, mask: Tensor) -> "MDP":
-        """The same model with only those of its actions that `mask` [S, A] allows."""
+    def with_bonus(self, bonus: Tensor) -> Self:
+        """Return the model with `bonus` [S, A] added to its rewards, and its episodes unchanged."""
+        other = self.with_rewards(self.r + bonus)
+        if not self.discounting.is_discounted:
+            other.ended = self.ended
+            other.layers = self.layers
+        return other
+
+    def with_horizon(self, horizon: int) -> "MDP":
+        """Return the problem that stops after `horizon` steps, with the time as part of the state.
+
+        State s at step t has the index t·S + s, and one last state is terminal. The discount is
+        kept, so use γ = 1 for a plain sum of the rewards.
+        """
+        horizon = check.integer(horizon, "horizon")
+        P = csr_to_scipy(self.transitions.to_csr())
+        validation.require_size(horizon * self.n_states, self.n_actions, horizon * P.nnz)
+        ended = torch.zeros_like(self.ended) if self.discounting.is_discounted else self.ended
+        is_first_action = self.mask.cumsum(1) == 1
+        mask = self.mask & (is_first_action | ~ended[:, None])
+
+        def over_time(table: Tensor) -> Tensor:
+            return torch.cat([table] * horizon + [torch.zeros_like(table[:1])])
+
+        mask = over_time(mask)
+        mask[-1, 0] = True
+        names = [f"{name} at t={t}" for t in range(horizon) for name in self.state_names]
+        finite = MDP(
+            episodes.time_indexed_kernel(P, horizon, ended.cpu().numpy()),
+            over_time(self.r),
+            self.gamma,
+            torch.cat([self.rho, self.rho.new_zeros(len(mask) - self.n_states)]),
+            mask,
+            state_names=[*names, "terminal"],
+            action_names=self.given_action_names,
+            features=None if self.features is None else over_time(self.features),
+            device=self.device,
+        )
+        finite.horizon = horizon
+        return finite
+
+    def restricted(self, mask: Tensor) -> Self:
+        """Return the same model with only those of its actions that `mask` [S, A] allows."""
         if torch.equal(mask & self.mask, self.mask):
             return self
-        arguments: dict[str, Any] = self._arguments() | {"mask": mask & self.mask}
-        return MDP(**arguments, device=self.device)
+        return self._rebuilt(mask=mask & self.mask, device=self.device)
 
-    def to(self, device: torch.device | str) -> "MDP":
-        if check.device(device) == self.device:
-            return self
-        return MDP(**self._arguments(), device=device)
+    def to(self, device: torch.device | str) -> Self:
+        """Return the same model on another device."""
+        return self if check.device(device) == self.device else self._rebuilt(device=device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that `load_mdp` reads back exactly."""
         write_archive(Path(path).expanduser(), self._arguments())
+
+    def _copy_without(self, *cached: str) -> Self:
+        other = copy.copy(self)
+        for name in cached:
+            vars(other).pop(name, None)
+        return other
+
+    def _rebuilt(self, **changes: Any) -> Self:
+        """Validate the model again with some arguments changed. A subclass keeps its own data."""
+        cached = [name for name, x in vars(MDP).items() if isinstance(x, cached_property)]
+        other = self._copy_without(*cached)
+        MDP.__init__(other, **(self._arguments() | changes))
+        return other
 
     def __repr__(self) -> str:
         storage = "sparse" if self.is_sparse else "dense"

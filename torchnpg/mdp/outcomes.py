@@ -13,7 +13,7 @@ from torchnpg.mdp.validation import require_size
 
 @dataclass(frozen=True)
 class Outcomes:
-    """One entry of each array for each (state, action, next state), by index. They may repeat."""
+    """Parallel arrays with an entry for each (state, action, next state). Entries may repeat."""
 
     state: np.ndarray
     action: np.ndarray
@@ -25,7 +25,7 @@ class Outcomes:
     action_names: list[str]
 
     def to_mdp(self, gamma: float, rho: Any = None, grid: Grid | None = None) -> MDP:
-        """A sparse model in which a pair with no outcomes is masked.
+        """Build a sparse model in which a pair with no outcomes is masked.
 
         Terminating outcomes lead to one extra last state. It allows a single action, because an
         absorbing state with a choice would earn the entropy τ·log|A| for ever. `rho` need not

@@ -1,4 +1,4 @@
-"""A policy from a CSV or TSV file with one state and action a row."""
+"""Reading a policy from a CSV or TSV file that has a row for each state and action."""
 
 import os
 from collections.abc import Sequence
@@ -7,10 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpg.mdp.delimited import (
+    Headings,
+    TextColumn,
+    read_numbers,
+    read_table,
+    require_probabilities,
+)
 from torchnpg.mdp.load import reading
 from torchnpg.mdp.model import MDP
-from torchnpg.mdp.names import WHOLE, normal
-from torchnpg.mdp.table import Column, Headings, read_numbers, read_table, require_probabilities
+from torchnpg.mdp.text import WHOLE_NUMBER, normalized_name
 from torchnpg.mdp.validation import SUM_TOLERANCE
 
 _REQUIRED = ("state", "action", "probability")
@@ -25,7 +31,7 @@ def read_policy(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Tensor:
-    """log π [S, A] from the columns state, action and probability, as in a run's policy.csv.
+    """Read log π [S, A] from the columns state, action and probability, as in a run's policy.csv.
 
     It is -inf for an action that has probability 0 or no row. A state with a single allowed action
     needs no row. `encoding` and `decimal` are those of `load_mdp`.
@@ -49,7 +55,7 @@ def read_policy(
             raise ValueError(f"line {lines[bad[0]]}: the model does not allow {place}")
         unlisted = np.bincount(state, minlength=mdp.n_states) == 0
         if len(bad := np.flatnonzero(unlisted & (mask.sum(1) > 1))):
-            others = f" (nor have {len(bad) - 1} more)" * (len(bad) > 1)
+            others = f" (nor have {len(bad) - 1} more)" if len(bad) > 1 else ""
             raise ValueError(f"state {mdp.state_names[bad[0]]} has no rows{others}")
 
         pi = np.bincount(pair, probability, mask.size).reshape(mask.shape)
@@ -64,15 +70,15 @@ def read_policy(
         return torch.from_numpy(pi / sums[:, None]).log().to(mdp.device)
 
 
-def _indices(column: Column, names: Sequence[str]) -> np.ndarray:
+def _indices(column: TextColumn, names: Sequence[str]) -> np.ndarray:
     # A run writes an apostrophe before a name that a spreadsheet would take for a formula.
-    index = {normal("'" + name): i for i, name in enumerate(names)}
-    index |= {normal(name): i for i, name in enumerate(names)}
-    found = []
-    for code, text in enumerate(map(normal, column.texts())):
-        if text not in index and (whole := WHOLE.fullmatch(text)):
+    index = {normalized_name("'" + name): i for i, name in enumerate(names)}
+    index |= {normalized_name(name): i for i, name in enumerate(names)}
+    indices = []
+    for code, text in enumerate(map(normalized_name, column.texts())):
+        if text not in index and (whole := WHOLE_NUMBER.fullmatch(text)):
             text = whole[1]
         if text not in index:
             column.fail(code, "is not in the model" if text else "is empty")
-        found.append(index[text])
-    return column.spread(found)
+        indices.append(index[text])
+    return column.per_row(indices)

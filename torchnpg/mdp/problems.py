@@ -8,22 +8,28 @@ import scipy.sparse
 import torchnpg._checks as check
 from torchnpg.mdp.gym import MOVES
 from torchnpg.mdp.model import MDP, Grid
+from torchnpg.mdp.tokens import Completion, TokenMDP, tokens
 from torchnpg.mdp.validation import require_size
 
 __all__ = [
+    "Completion",
+    "TokenMDP",
     "bandit",
     "chain",
     "forest",
+    "gambler",
     "garnet",
     "gridworld",
     "linear",
+    "random_tokens",
     "sutton_barto",
+    "tokens",
     "two_state",
 ]
 
 
 def bandit(rewards: Sequence[float] = (1.0, 0.9, 0.1), gamma: float = 0.0) -> MDP:
-    """One state (Section 2.3). The default arms are those of the paper's Figure 1."""
+    """Return a problem with one state (Section 2.3). The default arms are those of Figure 1."""
     r = check.as_tensor(rewards, "rewards")
     if r.ndim != 1 or len(r) == 0:
         raise ValueError(f"rewards must list one number for each arm, got {rewards!r}")
@@ -38,7 +44,7 @@ def garnet(
     seed: int = 0,
     sparse: bool = True,
 ) -> MDP:
-    """A random MDP: each pair has `branching` distinct successors and a reward in [0, 1]."""
+    """Return a random MDP in which each pair has `branching` successors and a reward in [0, 1]."""
     S, A = check.integer(n_states, "n_states"), check.integer(n_actions, "n_actions")
     if (branching := check.integer(branching, "branching")) > S:
         raise ValueError(f"branching must be at most n_states = {S}, got {branching}")
@@ -57,7 +63,7 @@ def gridworld(
     gamma: float = 0.95,
     seed: int = 0,
 ) -> MDP:
-    """A walled grid where a move slips sideways with probability `slip`. It is square by default.
+    """Return a walled grid, square by default, where a move slips sideways with probability `slip`.
 
     Each step spent in a reward cell pays 1. That is the bottom right cell, or a random
     `reward_fraction` of the cells.
@@ -79,7 +85,7 @@ def gridworld(
 
 
 def sutton_barto(gamma: float = 0.9) -> MDP:
-    """Sutton and Barto's 5×5 grid: walls cost 1, and two cells teleport for +10 and +5."""
+    """Return Sutton and Barto's 5×5 grid: walls cost 1, and two cells teleport for +10 and +5."""
     successors = _grid_moves(5, 5)
     r = -1.0 * (successors == np.arange(25)[:, None])
     successors[1], r[1] = 21, 10
@@ -89,7 +95,7 @@ def sutton_barto(gamma: float = 0.9) -> MDP:
 
 
 def forest(n_states: int = 3, fire: float = 0.1, gamma: float = 0.9) -> MDP:
-    """Forest management, as in pymdptoolbox: wait for the forest to age, or cut it."""
+    """Return pymdptoolbox's forest management problem: wait for the forest to age, or cut it."""
     S, fire = check.integer(n_states, "n_states", 2), check.fraction(fire, "fire")
     require_size(S, 2, 4 * S)
     successors = np.zeros((S, 2, 2), dtype=np.int64)
@@ -101,13 +107,13 @@ def forest(n_states: int = 3, fire: float = 0.1, gamma: float = 0.9) -> MDP:
 
 
 def two_state(gamma: float = 0.9) -> MDP:
-    """Kakade's example: staying pays 1 in state 0 and 2 in state 1; switching pays nothing."""
+    """Return Kakade's example: staying pays 1 in state 0 and 2 in state 1, and switching pays 0."""
     P = [[[1, 0], [0, 1]], [[0, 1], [1, 0]]]
     return MDP(P, [[1, 0], [2, 0]], gamma, action_names=["stay", "switch"])
 
 
 def chain(horizon: int = 10, gamma: float | None = None) -> MDP:
-    """The chain of Agarwal et al., where plain policy gradient stalls.
+    """Return the chain of Agarwal et al., on which plain policy gradient stalls.
 
     States run from 0, the start, to H + 1. Inside, one action moves forward and three move back.
     The two ends have one action: state 0 moves on, and the last state stays and pays 1. The
@@ -132,7 +138,9 @@ def chain(horizon: int = 10, gamma: float | None = None) -> MDP:
 def linear(
     n_states: int = 30, n_actions: int = 4, n_features: int = 6, gamma: float = 0.9, seed: int = 0
 ) -> MDP:
-    """A random linear MDP: P(·|s,a) = φ(s,a)ᵀμ and r(s,a) = φ(s,a)ᵀw, with φ in `mdp.features`."""
+    """Return a random linear MDP: P(·|s,a) = φ(s,a)ᵀμ and r(s,a) = φ(s,a)ᵀw. φ is
+    `mdp.features`.
+    """
     S, A = check.integer(n_states, "n_states"), check.integer(n_actions, "n_actions")
     k = check.integer(n_features, "n_features")
     require_size(S, A, S * A * (S + k))
@@ -142,10 +150,52 @@ def linear(
     return MDP(P, features @ rng.random(k), gamma, features=features)
 
 
+def gambler(goal: int = 100, heads: float = 0.4, gamma: float = 1.0) -> MDP:
+    """Return Sutton and Barto's gambler's problem, in which reaching the goal pays 1.
+
+    The state is the capital, and action a stakes a + 1 on a coin that wins with probability
+    `heads`. The start is uniform over the capitals between 0 and the goal.
+    """
+    goal = check.integer(goal, "goal", 2)
+    heads = check.fraction(heads, "heads")
+    require_size(goal + 1, goal // 2, goal * goal)
+    capital = np.arange(goal + 1)[:, None]
+    stake = np.arange(1, goal // 2 + 1)
+    is_playing = (capital > 0) & (capital < goal)
+    affordable = stake <= np.minimum(capital, goal - capital)
+    change = np.where(affordable, stake, 0)
+    successors = np.stack([capital + change, capital - change], axis=2)
+    return MDP(
+        _kernel(successors, [heads, 1 - heads], goal + 1),
+        heads * (affordable & (capital + stake == goal)),
+        gamma,
+        rho=is_playing[:, 0] / (goal - 1),
+        mask=np.where(is_playing, affordable, stake == 1),
+        action_names=[f"stake {amount}" for amount in stake],
+    )
+
+
+def random_tokens(
+    n_tokens: int = 5, length: int = 4, n_prompts: int = 1, eos: int | None = 0, seed: int = 0
+) -> TokenMDP:
+    """Return a token problem in which each completion has a random reward in [0, 1].
+
+    The tokens are 0, …, n_tokens − 1, and each prompt is one further token.
+    """
+    n_tokens = check.integer(n_tokens, "n_tokens")
+    n_prompts = check.integer(n_prompts, "n_prompts")
+    require_size(n_prompts, n_tokens, 0)
+    rng = np.random.default_rng(check.integer(seed, "seed", 0))
+    prompts = [(n_tokens + i,) for i in range(n_prompts)]
+    return tokens(lambda prompt, completion: rng.random(), prompts, n_tokens, length, eos)
+
+
 def _kernel(
     successors: np.ndarray, probabilities: np.ndarray | Sequence[float], n_states: int
 ) -> scipy.sparse.csr_array:
-    """The sparse kernel whose pairs lead to successors[..., j] with probabilities[..., j]."""
+    """Return the sparse kernel whose pairs lead to successors[..., j] with probabilities[...,
+    j].
+    """
     values = np.broadcast_to(probabilities, successors.shape).ravel()
     starts = np.arange(0, successors.size + 1, successors.shape[-1])
     shape = (len(starts) - 1, n_states)
@@ -153,14 +203,14 @@ def _kernel(
 
 
 def _grid_moves(rows: int, cols: int) -> np.ndarray:
-    """[S, 4]: the cell that each move leads to, staying put at a wall."""
+    """Return the cell [S, 4] that each move leads to. A move into a wall stays put."""
     row, col = np.divmod(np.arange(rows * cols)[:, None], cols)
     down, right = np.array(list(MOVES.values())).T
     return np.clip(row + down, 0, rows - 1) * cols + np.clip(col + right, 0, cols - 1)
 
 
 def _distinct(rng: np.random.Generator, count: int, size: int, population: int) -> np.ndarray:
-    """`count` uniform subsets of range(population), each of `size` members."""
+    """Draw `count` uniform subsets of range(population), each of `size` members."""
     if size**2 > 4 * population:
         return np.stack([rng.choice(population, size, replace=False) for _ in range(count)])
     chosen = np.empty((size, count), dtype=np.int64)

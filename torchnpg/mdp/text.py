@@ -1,11 +1,18 @@
-"""Text and numbers as people and spreadsheets write them."""
+"""Reading text, names and numbers as people and spreadsheets write them."""
 
 import codecs
 import math
 import re
+import unicodedata
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
 
+WHOLE_NUMBER = re.compile(
+    r"([+-]?(?:0|[1-9]\d{0,17}))(?:[.,]00?)?"
+)  # 3, and 3.0 from a spreadsheet
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,7 +34,9 @@ _PLAIN = {
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """By the given encoding, a byte-order mark, or UTF-8; failing those, as Windows-1252."""
+    """Decode by the given encoding, a byte-order mark or UTF-8, and failing those as
+    Windows-1252.
+    """
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError("it is a workbook or an archive, not text. Save it as CSV")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -49,8 +58,46 @@ def decode(data: bytes, encoding: str | None) -> str:
     raise ValueError(f"line {line} is not {encoding or marked or 'UTF-8'} text. Give its encoding")
 
 
+def normalized_name(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip())
+
+
+def named_states(given: Any, names: Sequence[str], option: str) -> set[str]:
+    """Return the states that an option names. It may give none, one or several, as text or
+    numbers.
+    """
+    if given is None:
+        return set()
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    known = {normalized_name(name): name for name in names} | {name: name for name in names}
+    found = set()
+    for value in given if several else [given]:
+        text = str(value)
+        matches = [known[key] for key in (text, normalized_name(text)) if key in known][:1]
+        # A float has lost its spelling: 1.10 arrives as 1.1.
+        number = isinstance(value, Real) and not isinstance(value, bool)
+        if number and not (matches and isinstance(value, Integral)):
+            matches = [name for name in names if _value(name) == float(text)]
+        if len(matches) > 1:
+            raise ValueError(
+                f"{option}={text} is ambiguous: as a number it is both {matches[0]!r} and "
+                f"{matches[1]!r}. Give the name as a string, in quotes"
+            )
+        if not matches:
+            raise ValueError(f"{option} must name states of the model, but {text!r} is not one")
+        found.add(matches[0])
+    return found
+
+
+def _value(name: str) -> float | None:
+    try:
+        return float(name)
+    except ValueError:
+        return None
+
+
 def natural_order(text: str) -> tuple[str, str]:
-    """A sort key by which s2 comes before s10."""
+    """Return a sort key by which s2 comes before s10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text), text
 
 
@@ -62,7 +109,9 @@ class Numbers:
     marks: set[str] = field(default_factory=set)
 
     def read(self, text: str) -> float | None:
-        """The value, or None if only the rest of the file can tell. Raises if it is no number."""
+        """Return the value, or None if it depends on the file's decimal mark. Raise if it is no
+        number.
+        """
         text = text if text.isascii() else text.translate(_ASCII)
         if self.decimal != "," and "_" not in text and not _AMBIGUOUS.fullmatch(text):
             try:
@@ -97,7 +146,9 @@ class Numbers:
         raise ValueError(text)
 
     def settle(self, text: str, delimiter: str) -> float | None:
-        """The value of a number like 1.234, if the file as a whole leaves no doubt about it."""
+        """Return the value of a number like 1.234, if the rest of the file leaves no doubt about
+        it.
+        """
         mark = "," if "," in text else "."
         if self.marks == {mark} or (not self.marks and mark == "." and delimiter != ";"):
             return Numbers(mark).read(text)

@@ -39,12 +39,14 @@ def csr_from_scipy(matrix: Any, device: torch.device) -> Tensor:
 
 
 def csr_to_scipy(matrix: Tensor) -> scipy.sparse.csr_array:
-    """A SciPy view of a CSR tensor. On the CPU they share memory."""
+    """Return a SciPy view of a CSR tensor. On the CPU they share memory."""
     parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
     return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape=tuple(matrix.shape))
 
 
 class Transitions(ABC):
+    """The products with the kernel that evaluation needs, for either storage."""
+
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
         self.n_states = matrix.shape[1]
@@ -52,31 +54,33 @@ class Transitions(ABC):
 
     @abstractmethod
     def expect(self, v: Tensor) -> Tensor:
-        """Σ_s' P(s'|s,a) v(s'): [S] → [S, A]. Differentiable."""
+        """Return Σ_s' P(s'|s,a) v(s'), from [S] to [S, A]. It is differentiable."""
 
     @abstractmethod
     def push(self, mass: Tensor) -> Tensor:
-        """Σ_{s,a} mass(s,a) P(s'|s,a): [S, A] → [S]. Differentiable."""
+        """Return Σ_{s,a} mass(s,a) P(s'|s,a), from [S, A] to [S]. It is differentiable."""
 
     @abstractmethod
     def dense_chain(self, pi: Tensor) -> Tensor:
-        """P_π(s, s') = Σ_a π(a|s) P(s'|s,a) as a dense [S, S] matrix. Differentiable."""
+        """Return P_π(s, s') = Σ_a π(a|s) P(s'|s,a) as a dense, differentiable matrix [S, S]."""
 
     @abstractmethod
     def chain(self, pi: Tensor) -> Tensor:
-        """P_π in the kernel's own storage. A sparse one leaves out actions of probability 0."""
+        """Return P_π in the kernel's own storage. A sparse one leaves out actions of probability
+        0.
+        """
 
     @abstractmethod
     def transposed_chain(self, pi: Tensor) -> Tensor:
-        """The same for P_πᵀ."""
+        """Return P_πᵀ in the kernel's own storage."""
 
     @abstractmethod
     def to_csr(self) -> Tensor:
-        """The non-zero entries, as a CSR tensor."""
+        """Return the non-zero entries as a CSR tensor."""
 
     @abstractmethod
     def graph(self) -> scipy.sparse.csr_array:
-        """An [S, S] matrix with an entry wherever some action can move s to s'."""
+        """Return a matrix [S, S] with an entry wherever some action can move s to s'."""
 
     @property
     @abstractmethod
@@ -243,7 +247,7 @@ class SparseTransitions(Transitions):
 
 
 class _SparseProduct(torch.autograd.Function):
-    """P v or Pᵀ v, each the other's derivative."""
+    """Computes P v or Pᵀ v. Each is the other's derivative."""
 
     @staticmethod
     def forward(vector: Tensor, kernel: SparseTransitions, transpose: bool) -> Tensor:

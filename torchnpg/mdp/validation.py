@@ -1,5 +1,6 @@
-"""From the arrays that users have to checked float64 tensors, with errors that name the place."""
+"""Converting users' arrays to checked float64 tensors, with errors that name the bad entry."""
 
+import math
 from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchnpg._checks import EPS, as_tensor, describe, first, require_memory, require_shape
 from torchnpg.mdp.transitions import DenseTransitions, SparseTransitions, Transitions
 
-SUM_TOLERANCE = 1e-5  # admits probabilities that were rounded to float32 or to six decimals
+SUM_TOLERANCE = 1e-5  # admits probabilities that were rounded to six decimals
 Where = Callable[[int], str]  # row s·A + a → "state …, action …"
 
 
@@ -22,6 +23,25 @@ def require_size(n_states: int, n_actions: int, n_entries: int) -> None:
         250 * n_states * n_actions + 60 * n_entries,
         f"a model of {n_states:,} states, {n_actions:,} actions and {n_entries:,} transitions",
     )
+
+
+def epsilon_of(array: Any) -> float:
+    """Return the machine epsilon of an array's dtype, or float64's if it has no floating dtype."""
+    dtype = getattr(array, "dtype", None)
+    if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
+        return torch.finfo(dtype).eps
+    if isinstance(dtype, np.dtype) and dtype.kind == "f":
+        return float(np.finfo(dtype).eps)
+    return EPS
+
+
+def sum_tolerance(eps: float, terms: int) -> float:
+    """Return how far from 1 a sum of probabilities may be, if their dtype has this epsilon.
+
+    Each was rounded to its dtype, after a normalisation that summed them in at least float32.
+    """
+    summation = min(eps, torch.finfo(torch.float32).eps) * math.sqrt(terms)
+    return max(SUM_TOLERANCE, 2 * eps + summation)
 
 
 def is_sparse(array: Any) -> bool:
@@ -43,7 +63,7 @@ def dimensions(P: Any) -> tuple[int, int]:
 
 
 def to_scipy(array: Any, name: str) -> scipy.sparse.csr_array:
-    """A float64 CSR copy of a sparse matrix, with repeated entries added up."""
+    """Return a float64 CSR copy of a sparse matrix, with repeated entries added up."""
     if isinstance(array, Tensor):
         entries = array.detach().cpu().to_sparse_coo().coalesce()
         values, indices = as_tensor(entries.values(), name).numpy(), entries.indices().numpy()
@@ -86,20 +106,24 @@ def checked_distribution(values: Any, size: int, name: str, device: torch.device
     if not (result >= 0).all():
         (index,) = first(~(result >= 0))
         raise ValueError(f"{name}[{index}] is {describe(result[index])}, not a probability")
-    if not abs((total := result.sum()) - 1) <= SUM_TOLERANCE:
+    total = result.sum()
+    if not abs(total - 1) <= sum_tolerance(epsilon_of(values), size):
         raise ValueError(f"{name} must sum to 1, but it sums to {describe(total)}")
     return result / _divisor(total)
 
 
-def checked_transitions(P: Any, mask: Tensor, where: Where) -> Transitions:
-    """P with masked rows zeroed and the others summing to 1."""
+def checked_transitions(P: Any, mask: Tensor, where: Where, eps: float) -> Transitions:
+    """Return P with its masked rows zeroed and the others normalised. `eps` is that of its
+    dtype.
+    """
     allowed = mask.view(-1)
+    tolerance = sum_tolerance(eps, len(mask))
     if not is_sparse(P):
         matrix = torch.where(allowed[:, None], P.detach().reshape(len(allowed), -1), 0.0)
         if not (matrix >= 0).all():
             row, column = first(~(matrix >= 0))
             raise _not_a_probability(where(row), matrix[row, column])
-        matrix /= _row_divisors(matrix.sum(1), allowed, where)[:, None]
+        matrix /= _row_divisors(matrix.sum(1), allowed, where, tolerance)[:, None]
         return DenseTransitions(matrix.contiguous())
 
     sparse = to_scipy(P, "P")
@@ -108,7 +132,7 @@ def checked_transitions(P: Any, mask: Tensor, where: Where) -> Transitions:
     if len(bad := np.flatnonzero(~(sparse.data >= 0))):
         row = int(np.searchsorted(sparse.indptr, bad[0], side="right")) - 1
         raise _not_a_probability(where(row), sparse.data[bad[0]])
-    divisors = _row_divisors(torch.from_numpy(sparse.sum(axis=1)), allowed.cpu(), where)
+    divisors = _row_divisors(torch.from_numpy(sparse.sum(axis=1)), allowed.cpu(), where, tolerance)
     sparse.data /= np.repeat(divisors.numpy(), np.diff(sparse.indptr))
     return SparseTransitions.from_scipy(sparse, mask.device)
 
@@ -117,8 +141,8 @@ def _not_a_probability(place: str, value: Tensor | float) -> ValueError:
     return ValueError(f"P has a negative or undefined probability at {place}: {describe(value)}")
 
 
-def _row_divisors(sums: Tensor, allowed: Tensor, where: Where) -> Tensor:
-    bad = allowed & ~((sums - 1).abs() <= SUM_TOLERANCE)
+def _row_divisors(sums: Tensor, allowed: Tensor, where: Where, tolerance: float) -> Tensor:
+    bad = allowed & ~((sums - 1).abs() <= tolerance)
     if bad.any():
         (row,) = first(bad)
         hint = "; mask the action if it is unavailable" if sums[row] == 0 else ""

@@ -4,7 +4,7 @@ Each returns a `Report` with both sides of the claim and a verdict.
 """
 
 from torchnpg.theory.batch_check import BatchReports, check_batch
-from torchnpg.theory.beyond_paper import error_budget, local_rate, regret_bound
+from torchnpg.theory.beyond_paper import error_budget, finite_termination, local_rate, regret_bound
 from torchnpg.theory.certificate import Certificate, certify, derivation
 from torchnpg.theory.columns import Column
 from torchnpg.theory.lemmas import (
@@ -53,6 +53,7 @@ __all__ = [
     "derivation",
     "error_budget",
     "error_floor",
+    "finite_termination",
     "lemma_1",
     "lemma_2",
     "lemma_3",

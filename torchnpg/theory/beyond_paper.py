@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchnpg.algorithms.updates import step_fraction
-from torchnpg.theory import hypotheses as h
+from torchnpg.theory import hypotheses, rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require
 from torchnpg.theory.trace import Trace
 
 
-@claim("local rate", later=True)
+@claim("local rate", "the rate near the optimum", later=True)
 def local_rate(trace: Trace) -> list[Comparison]:
     """Near π*, exact NPG contracts log π by α = 1 − ητ/(1−γ), and V*(ρ) − V(ρ) by α².
 
@@ -23,29 +23,32 @@ def local_rate(trace: Trace) -> list[Comparison]:
 
     at every step. The root of the value gap follows once e ≤ 1 and ‖1 − d*/d‖ ≤ 1/2.
     """
-    h.require_exact_npg(trace)
+    hypotheses.require_exact_npg(trace)
     alpha, gamma, tau = trace.setting.alpha, trace.mdp.gamma, trace.tau
     require(Column.SPREAD_LOG_PI in trace, "the spread of log pi was not measured")
-    spread, error = trace[Column.SPREAD_LOG_PI], h.value_error(trace)[1:]
+    spread = trace[Column.SPREAD_LOG_PI]
+    error = rounding.value_error(trace)[1:]
+    horizon = rounding.effective_horizon(trace)[:-1]
     steps = (spread[:-1] >= 0).nonzero()[:, 0]
     require(len(steps), "the spread of log pi was not measured")
-    rounding = 8 * h.step_error(trace)[1:] / tau
-    remainder = (1 - alpha) * gamma * spread[:-1] ** 2 / (8 * (1 - gamma)) + rounding
-    found = [_contracts("spread of log_pi", spread, alpha, remainder, steps)]
+    noise = 8 * rounding.step_error(trace)[1:] / tau
+    remainder = (1 - alpha) * gamma * spread[:-1] ** 2 * horizon / 8 + noise
+    comparisons = [_contracts("spread of log_pi", spread, alpha, remainder, steps)]
 
     mismatch, root = trace[Column.VISITATION_ERROR], trace[Column.GAP].clamp(min=0).sqrt()
     near = (spread <= 1) & (mismatch <= 0.5)
-    if len(steps := (near[:-1] & near[1:]).nonzero()[:, 0]):
+    steps = (near[:-1] & near[1:]).nonzero()[:, 0]
+    if len(steps):
         k = torch.sqrt(spread.exp() / (1 - mismatch))
-        drift = (1 - alpha) * trace[Column.ERROR_Q][:-1] / tau + rounding
+        drift = (1 - alpha) * trace[Column.ERROR_Q][:-1] / tau + noise
         remainder = alpha * root[:-1] * (k[:-1] * k[1:] - 1) + k[1:] * (
-            (tau / (8 * (1 - gamma))) ** 0.5 * drift + 2 * k[:-1] * error.sqrt()
+            (tau * horizon / 8) ** 0.5 * drift + 2 * k[:-1] * error.sqrt()
         )
-        found.append(_contracts("root of the gap", root, alpha, remainder, steps))
-    return found
+        comparisons.append(_contracts("root of the gap", root, alpha, remainder, steps))
+    return comparisons
 
 
-@claim("error budget", later=True)
+@claim("error budget", "where the gap comes from", later=True)
 def error_budget(trace: Trace) -> list[Comparison]:
     """For Φ = E_{d*} KL(π* ‖ π), any policy class and any step θ ← θ + η w,
 
@@ -60,9 +63,9 @@ def error_budget(trace: Trace) -> list[Comparison]:
     return [compare("residual", trace[Column.BUDGET_RESIDUAL][steps], 0, slack, steps, True)]
 
 
-@claim("regret bound", later=True)
+@claim("regret bound", "the error budget summed over the steps", later=True)
 def regret_bound(trace: Trace) -> list[Comparison]:
-    """The budget summed over the steps, with transfer ≤ √(transfer error)/(1−γ) and Φ ≥ 0:
+    """Summing the budget over the steps, with transfer ≤ √(transfer error)/(1−γ) and Φ ≥ 0, gives
 
         min_t gapᵗ ≤ (c⁰Φ⁰ + Σ cᵗ⁺¹ (ηᵗ √(transfer errorᵗ)/(1−γ) + curvatureᵗ)) / Σ cᵗ⁺¹ηᵗ
 
@@ -72,39 +75,62 @@ def regret_bound(trace: Trace) -> list[Comparison]:
     steps, slack = _budgeted(trace)
     first = len(steps) - int((steps.flip(0) + torch.arange(len(steps)) == steps[-1]).sum())
     steps, slack = steps[first:], slack[first:]  # the last stretch of consecutive ones
-    eta, gamma = trace[Column.BUDGET_ETA][steps], trace.mdp.gamma
-    alphas = [1 - step_fraction(size, trace.tau, gamma) for size in eta.tolist()]
-    require(min(alphas) >= 0, "eta is above (1 - gamma)/tau")
+    eta = trace[Column.BUDGET_ETA][steps]
+    discounting = trace.mdp.discounting
+    alphas = [1 - step_fraction(size, trace.tau, discounting.gamma) for size in eta.tolist()]
+    require(min(alphas) >= 0, f"eta is above {discounting.scale_text}/tau")
     require(eta.any(), "no step moved the policy")
     transfer = trace[Column.BUDGET_TRANSFER][steps]
     if Column.TRANSFER_ERROR in trace:
-        root = trace[Column.TRANSFER_ERROR][steps].sqrt() / (1 - gamma)
+        weight = trace.setting.d_star.sum().item()  # 1, unless γ = 1
+        root = (weight * trace[Column.TRANSFER_ERROR][steps]).sqrt() / discounting.scale
         transfer = torch.where(root.isnan(), transfer, root)
     terms = torch.stack([eta * transfer + trace[Column.BUDGET_CURVATURE][steps], eta, slack], 1)
     rows = [(trace[Column.KL_TO_OPTIMAL][steps[0] - 1].item(), 0.0, slack[0].item())]
-    for alpha, (cost, size, rounding) in zip(alphas, terms.tolist(), strict=True):
+    for alpha, (cost, size, noise) in zip(alphas, terms.tolist(), strict=True):
         a, b, c = rows[-1]
-        rows.append((alpha * a + cost, alpha * b + size, alpha * c + rounding))
+        rows.append((alpha * a + cost, alpha * b + size, alpha * c + noise))
     costs, sizes, slack = torch.tensor(rows[1:], dtype=torch.float64).T
     best, moved = trace[Column.BUDGET_GAP][steps].cummin(0).values, sizes > 0
     bound, slack = (costs / sizes)[moved], (slack / sizes)[moved]
     return [compare("least gap so far", best[moved], bound, slack, steps[moved])]
 
 
+@claim("finite horizon", "soft policy iteration ends in H steps", later=True)
+def finite_termination(trace: Trace) -> list[Comparison]:
+    """If no episode has more than H steps, soft policy iteration reaches π* in H steps.
+
+    Step k makes the policy optimal in every state that has at most k steps to go.
+    """
+    layers = trace.mdp.layers
+    require(layers is not None, "the horizon is not finite")
+    hypotheses.require_exact_spi(trace)
+    horizon = len(layers or ())
+    require(len(trace) > horizon, f"fewer than H = {horizon} steps were taken")
+    # Each layer adds the error of one step, 2δ₀, to that of the layers after it.
+    slack = 2 * (horizon * rounding.step_error(trace) + rounding.value_error(trace))[horizon:]
+    log_pi_slack = 2 * slack / trace.tau
+    return [
+        compare("error in v", trace[Column.ERROR_V][horizon:], 0, slack, horizon),
+        compare("error in log_pi", trace[Column.ERROR_LOG_PI][horizon:], 0, log_pi_slack, horizon),
+    ]
+
+
 def _budgeted(trace: Trace) -> tuple[Tensor, Tensor]:
-    """The steps that have a budget, and what rounding explains of each one's residual.
+    """Return the steps that have a budget, and what rounding explains of each one's residual.
 
     The advantage and the gap have the error of the values. d* weights terms V* − V − γP(V* − V).
     """
-    h.require_step(trace)
+    hypotheses.require_step(trace)
     require(Column.BUDGET_ETA in trace, "the size of the steps is not known")
     steps = (trace[Column.BUDGET_ETA] < math.inf).nonzero()[:, 0]
-    values = 4 * h.value_error(trace)[steps]
-    values += 2 * h.visitation_error(trace.mdp) * trace[Column.ERROR_V][steps - 1]
-    sums = 4 * h.relative_rounding(trace) * trace[Column.BUDGET_SCALE][steps]
-    return steps, trace[Column.BUDGET_ETA][steps] * values / (1 - trace.mdp.gamma) + sums
+    weight = rounding.total_weight(trace)[steps]
+    values = 4 * weight * rounding.value_error(trace)[steps]
+    values += 2 * rounding.visitation_error(trace)[steps] * trace[Column.ERROR_V][steps - 1]
+    sums = 4 * weight * rounding.relative_rounding(trace) * trace[Column.BUDGET_SCALE][steps]
+    return steps, trace[Column.BUDGET_ETA][steps] * values / trace.mdp.discounting.scale + sums
 
 
 def _contracts(label: str, x: Tensor, alpha: float, remainder: Tensor, steps: Tensor) -> Comparison:
-    """|xᵗ⁺¹ − α xᵗ| ≤ remainder, for t in `steps`."""
+    """Compare |xᵗ⁺¹ − α xᵗ| with the remainder, for t in `steps`."""
     return compare(label, x[steps + 1], alpha * x[steps], remainder[steps], steps + 1, True)

@@ -4,7 +4,7 @@ from enum import StrEnum, auto
 
 
 class Column(StrEnum):
-    """`trace[Column.ERROR_Q]`, which is also `trace["error_q"]`."""
+    """The keys of a `Trace`. `trace[Column.ERROR_Q]` is the same as `trace["error_q"]`."""
 
     VALUE = auto()  # V(ρ)
     GAP = auto()  # V*(ρ) − V(ρ)
@@ -22,6 +22,7 @@ class Column(StrEnum):
     VISITATION_ERROR = auto()  # ‖1 − d*/d‖
     LOG_PI_SCALE = auto()  # ‖log π‖
     ROUNDING = auto()  # a bound on the rounding of V and Q
+    HORIZON = auto()  # at γ = 1, the largest expected number of steps from a state to the end
 
     # About the step that led to the iterate, so NaN at index 0.
     KL_STEP = auto()  # E_d_old KL(π_old ‖ π)

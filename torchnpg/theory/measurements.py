@@ -45,6 +45,8 @@ class Iterate:
 
 @dataclass
 class Window:
+    """The tables of k consecutive iterates, stacked along a first axis."""
+
     setting: Setting
     log_pi: Tensor
     pi: Tensor
@@ -63,7 +65,7 @@ class Window:
         return Window(self.setting, *(table[-1:] for table in self._tables()))
 
     def shifted(self, previous: "Window") -> "Window":
-        """The iterates one step earlier, given the one before this window."""
+        """Return the iterates one step earlier, given the one before this window."""
         if len(self.v) == 1:
             return previous
         pairs = zip(previous._tables(), self._tables(), strict=True)
@@ -85,49 +87,55 @@ def stack(iterates: list[Iterate], key: str, setting: Setting) -> Tensor:
 
 
 def measure_policies(now: Window, iterates: list[Iterate]) -> Columns:
-    """Distances from the optimum."""
-    s = now.setting
-    soft_max = soft_maximum(_stack([iterate.q for iterate in iterates]), s.tau)
-    backed_up = _stack([finite(s.restrict(action_values(s.mdp, m), 0)) for m in soft_max])
-    ratio = torch.where(s.d_star > 0, s.d_star / now.d, 0.0)
+    """Measure each iterate's distances from the optimum."""
+    setting = now.setting
+    soft_max = soft_maximum(_stack([iterate.q for iterate in iterates]), setting.tau)
+    backed_up = _stack(
+        [finite(setting.restrict(action_values(setting.mdp, m), 0)) for m in soft_max]
+    )
+    ratio = torch.where(setting.d_star > 0, setting.d_star / now.d, 0.0)
     columns = {
-        Column.VALUE: _mean(now.v, s.rho),
-        Column.GAP: _mean(s.v_star - now.v, s.rho),
+        Column.VALUE: _mean(now.v, setting.rho),
+        Column.GAP: _mean(setting.v_star - now.v, setting.rho),
         Column.ENTROPY: -_mean((now.pi * now.log_pi).sum(-1), now.d),
-        Column.ERROR_Q: _norm(s.q_star - now.q),
-        Column.ERROR_V: _norm(s.v_star - now.v),
-        Column.KL_TO_OPTIMAL: _mean(_kl(s.pi_star, s.log_pi_star, now.log_pi), s.d_star),
+        Column.ERROR_Q: _norm(setting.q_star - now.q),
+        Column.ERROR_V: _norm(setting.v_star - now.v),
+        Column.KL_TO_OPTIMAL: _mean(
+            _kl(setting.pi_star, setting.log_pi_star, now.log_pi), setting.d_star
+        ),
         Column.BELLMAN_RESIDUAL: _norm(backed_up - now.q),
-        Column.BACKED_UP_ERROR: _norm(backed_up - s.backed_up_q_star),
-        Column.ABOVE_SOFT_MAX: (now.v - s.restrict(soft_max, 1)).amax(1),
+        Column.BACKED_UP_ERROR: _norm(backed_up - setting.backed_up_q_star),
+        Column.ABOVE_SOFT_MAX: (now.v - setting.restrict(soft_max, 1)).amax(1),
         Column.MISMATCH: ratio.amax(1),
         Column.VISITATION_ERROR: _norm(1 - ratio),
         Column.LOG_PI_SCALE: _norm(now.log_pi),
     }
-    if s.tau > 0:
-        error = s.log_pi_star - now.log_pi
-        spread = _masked(error, s, -math.inf).amax(-1) - _masked(error, s, math.inf).amin(-1)
+    if setting.tau > 0:
+        error = setting.log_pi_star - now.log_pi
+        spread = _masked(error, setting, -math.inf).amax(-1) - _masked(
+            error, setting, math.inf
+        ).amin(-1)
         columns |= {Column.ERROR_LOG_PI: _norm(error), Column.SPREAD_LOG_PI: spread.amax(1)}
-    if s.beta is not None and s.mu_star is not None:
-        columns[Column.STATIONARY_GAP] = _mean(s.v_star - now.v, s.mu_star)
+    if setting.beta is not None and setting.mu_star is not None:
+        columns[Column.STATIONARY_GAP] = _mean(setting.v_star - now.v, setting.mu_star)
     return columns
 
 
 def measure_steps(before: Window, now: Window) -> Columns:
-    """The change from each iterate to the next."""
-    s = now.setting
+    """Measure the change from each iterate to the next."""
+    setting = now.setting
     backward = before.kl_to(now.log_pi)
     columns = {
         Column.KL_STEP: _mean(backward, before.d),
         Column.KL_OLD_NEW: _mean(backward, now.d),
         Column.KL_NEW_OLD: _mean(now.kl_to(before.log_pi), now.d),
-        Column.KL_OLD_NEW_OPTIMAL: _mean(backward, s.d_star),
-        Column.IMPROVEMENT: _mean(now.v - before.v, s.rho),
-        Column.Q_DROP: _masked(before.q - now.q, s, -math.inf).flatten(1).amax(1),
+        Column.KL_OLD_NEW_OPTIMAL: _mean(backward, setting.d_star),
+        Column.IMPROVEMENT: _mean(now.v - before.v, setting.rho),
+        Column.Q_DROP: _masked(before.q - now.q, setting, -math.inf).flatten(1).amax(1),
         Column.V_DROP: (before.v - now.v).amax(1),
     }
-    if s.beta is not None:
-        greedy = finite(soft_greedy(before.masked_q, s.tau))
+    if setting.beta is not None:
+        greedy = finite(soft_greedy(before.masked_q, setting.tau))
         columns[Column.KL_OLD_GREEDY] = _mean(before.kl_to(greedy), now.d)
     return columns
 
@@ -135,27 +143,29 @@ def measure_steps(before: Window, now: Window) -> Columns:
 def measure_against_closed_form(
     before: Window, now: Window, q_hat: Tensor | None
 ) -> tuple[Columns, Tensor]:
-    """How far each step is from eq. (16), and the error Q̂ − Q of least size that explains it.
+    """Measure each step's distance from eq. (16), and return the least Q̂ − Q that explains it.
 
     Any step is eq. (26) for Q̂ = Q + (1−γ)/η · (log π' − log π'_closed) plus a constant for each
     state. The best constants leave half the spread over actions: the effective δ.
     """
-    s = now.setting
-    assert s.eta is not None
-    closed = finite(closed_form(before.log_pi, before.masked_q, s.tau, s.eta, s.mdp.gamma))
+    setting = now.setting
+    assert setting.eta is not None
+    closed = finite(
+        closed_form(before.log_pi, before.masked_q, setting.tau, setting.eta, setting.mdp.gamma)
+    )
     difference = now.log_pi - closed
-    high = _masked(difference, s, -math.inf).amax(-1, keepdim=True)
-    low = _masked(difference, s, math.inf).amin(-1, keepdim=True)
-    unit = (1 - s.mdp.gamma) / s.eta
+    high = _masked(difference, setting, -math.inf).amax(-1, keepdim=True)
+    low = _masked(difference, setting, math.inf).amin(-1, keepdim=True)
+    unit = setting.mdp.discounting.scale / setting.eta
     columns = {
         Column.EFFECTIVE_DELTA: (high - low).flatten(1).amax(1) * unit / 2,
         Column.KL_TO_CLOSED_FORM: _mean(now.kl_to(closed), before.d),
     }
-    error = _masked((difference - (high + low) / 2).mul_(unit), s, 0.0)
+    error = _masked((difference - (high + low) / 2).mul_(unit), setting, 0.0)
     if q_hat is not None:  # the gap is then to eq. (26), with the same Q̂
-        estimate = _masked(q_hat, s, -math.inf)
+        estimate = _masked(q_hat, setting, -math.inf)
         difference = now.log_pi - finite(
-            closed_form(before.log_pi, estimate, s.tau, s.eta, s.mdp.gamma)
+            closed_form(before.log_pi, estimate, setting.tau, setting.eta, setting.mdp.gamma)
         )
     return columns | {Column.CLOSED_FORM_GAP: _norm(difference)}, error
 
@@ -167,37 +177,43 @@ def measure_critic(before: Window, q_hat: Tensor | None) -> Columns:
 
 
 def measure_fit(before: Window, fit: Tensor) -> Columns:
-    """E (A_τ − (1−γ) ψᵀw)², under the visitation that w was fitted to and under the optimal one."""
-    s = before.setting
-    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=s.tau), before.pi)
-    squares = _masked(advantage.sub_(fit, alpha=1 - s.mdp.gamma), s, 0.0).square_()
+    """Measure E (A_τ − (1−γ) ψᵀw)², under the visitation that w was fitted to and under π*'s."""
+    setting = before.setting
+    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=setting.tau), before.pi)
+    squares = _masked(
+        advantage.sub_(fit, alpha=setting.mdp.discounting.scale), setting, 0.0
+    ).square_()
     return {
         Column.COMPATIBLE_ERROR: _mean((before.pi * squares).sum(-1), before.d),
-        Column.TRANSFER_ERROR: _mean((s.pi_star * squares).sum(-1), s.d_star),
+        Column.TRANSFER_ERROR: _mean((setting.pi_star * squares).sum(-1), setting.d_star),
     }
 
 
 def measure_budget(
     before: Window, now: Window, eta: Tensor, fit: Tensor, q_hat: Tensor | None
 ) -> tuple[Columns, Tensor]:
-    """The terms of `later.error_budget` for steps of size `eta` [k], and each state's transfer.
+    """Return the terms of `error_budget` for steps of size `eta` [k], and each state's transfer.
 
     Φ′ and the gap are measured apart from the other terms, so that the residual is a check.
     """
-    s, horizon = before.setting, 1 / (1 - before.setting.mdp.gamma)
+    setting = before.setting
+    inverse_scale = 1 / setting.mdp.discounting.scale
 
     def optimal(x: Tensor) -> Tensor:
-        return (s.pi_star * x).sum(-1).mul_(s.d_star)
+        return (setting.pi_star * x).sum(-1).mul_(setting.d_star)
 
-    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=s.tau), before.pi)
-    by_state = optimal(horizon * advantage - fit)
+    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=setting.tau), before.pi)
+    by_state = optimal(inverse_scale * advantage - fit)
     transfer, critic = by_state.sum(-1), torch.zeros_like(eta)
     if q_hat is not None:
-        critic = horizon * optimal(deviation(before.q - finite(q_hat), before.pi)).sum(-1)
+        critic = inverse_scale * optimal(deviation(before.q - finite(q_hat), before.pi)).sum(-1)
     curvature = optimal(eta[:, None, None] * fit - (now.log_pi - before.log_pi)).sum(-1)
-    old, new = (optimal(s.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
-    contraction, gap = (1 - eta * s.tau * horizon) * old, _mean(s.v_star - before.v, s.rho)
-    logs = (1 + eta * s.tau * horizon) * (1 + _norm(before.log_pi)) + _norm(now.log_pi)
+    old, new = (optimal(setting.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
+    contraction, gap = (
+        (1 - eta * setting.tau * inverse_scale) * old,
+        _mean(setting.v_star - before.v, setting.rho),
+    )
+    logs = (1 + eta * setting.tau * inverse_scale) * (1 + _norm(before.log_pi)) + _norm(now.log_pi)
     return {
         Column.BUDGET_ETA: eta,
         Column.BUDGET_CONTRACTION: contraction,
@@ -207,18 +223,18 @@ def measure_budget(
         Column.BUDGET_TRANSFER_FIT: transfer - critic,
         Column.BUDGET_CURVATURE: curvature,
         Column.BUDGET_RESIDUAL: new - (contraction + eta * (transfer - gap) + curvature),
-        Column.BUDGET_SCALE: logs + eta * (horizon * _norm(advantage) + _norm(fit)),
+        Column.BUDGET_SCALE: logs + eta * (inverse_scale * _norm(advantage) + _norm(fit)),
     }, by_state
 
 
 def measure_xi(now: Window, xi: Tensor) -> Columns:
-    """The entries of x_t, y and z_t in eqs. (47) and (59), for `xi` = τ log ξ."""
-    s = now.setting
+    """Measure the entries of x_t, y and z_t in eqs. (47) and (59), for `xi` = τ log ξ."""
+    setting = now.setting
     lag = xi - now.q
     return {
-        Column.XI_ERROR: _norm(s.q_star - xi),
+        Column.XI_ERROR: _norm(setting.q_star - xi),
         Column.XI_DISTANCE: _norm(lag),
-        Column.XI_LAG: _masked(lag, s, -math.inf).flatten(1).amax(1),
+        Column.XI_LAG: _masked(lag, setting, -math.inf).flatten(1).amax(1),
     }
 
 

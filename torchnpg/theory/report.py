@@ -2,6 +2,7 @@
 
 import functools
 import math
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
@@ -21,7 +22,9 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Comparison:
-    """lhs ≤ rhs + slack, or |lhs − rhs| ≤ slack for an equality, at the iterates `steps`."""
+    """The test lhs ≤ rhs + slack, or |lhs − rhs| ≤ slack for an equality, at the iterates
+    `steps`.
+    """
 
     label: str
     steps: Tensor
@@ -44,7 +47,7 @@ class Comparison:
 def compare(
     label: str, lhs: Any, rhs: Any, slack: Any, steps: int | Tensor = 1, equality: bool = False
 ) -> Comparison:
-    """`steps` lists the iterates, or gives the first of consecutive ones."""
+    """Build a `Comparison`. `steps` lists the iterates, or gives the first of consecutive ones."""
     sides = [
         torch.as_tensor(x, dtype=torch.float64, device="cpu").reshape(-1) for x in (lhs, rhs, slack)
     ]
@@ -87,6 +90,36 @@ class Reports(dict[str, Report]):
     def __repr__(self) -> str:
         return "\n".join(map(str, self.values()))
 
+    def summary(self) -> str:
+        """Return a text that says what was violated, what held, and why the rest was not
+        checked.
+        """
+        paragraphs = [
+            f"VIOLATED: {_titled(name)}: {report.reason}."
+            for name, report in self.items()
+            if report.verdict is Verdict.VIOLATED
+        ]
+        if paragraphs:
+            paragraphs.append(
+                "A violation is larger than rounding can explain. Look for a mistake in the code "
+                "under test, or in the settings that were given to the check."
+            )
+        held = [name for name, report in self.items() if report.holds]
+        if held:
+            paragraphs.append(f"Checked, and held: {'; '.join(map(_titled, held))}.")
+        for reason, names in self._names_by_reason(Verdict.HOLDS).items():
+            paragraphs.append(f"Note on {', '.join(names)}: {reason}.")
+        for reason, names in self._names_by_reason(Verdict.NOT_APPLICABLE).items():
+            paragraphs.append(f"Not checked, because {reason}: {'; '.join(map(_titled, names))}.")
+        return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
+
+    def _names_by_reason(self, verdict: Verdict) -> dict[str, list[str]]:
+        names: dict[str, list[str]] = {}
+        for name, report in self.items():
+            if report.verdict is verdict and report.reason:
+                names.setdefault(report.reason, []).append(name)
+        return names
+
     def assert_holds(self) -> None:
         """Raise an AssertionError if any is violated, or if none could be checked."""
         __tracebackhide__ = True  # pytest then shows the caller's line
@@ -96,12 +129,16 @@ class Reports(dict[str, Report]):
             raise AssertionError(f"nothing was checked\n{self!r}")
 
 
+def _titled(name: str) -> str:
+    return f"{name} ({TITLES[name]})" if name in TITLES else name
+
+
 class _Unmet(Exception):
-    pass
+    """A hypothesis of the claim that is being checked is false."""
 
 
 def require(hypothesis: object, otherwise: str) -> None:
-    """Inside a claim: end it as not applicable unless the hypothesis is true."""
+    """End the current claim as not applicable, for the reason `otherwise`, unless this is true."""
     if not hypothesis:
         raise _Unmet(otherwise)
 
@@ -109,9 +146,12 @@ def require(hypothesis: object, otherwise: str) -> None:
 Claim = Callable[[Trace], Report]
 CLAIMS: dict[str, Claim] = {}
 LATER_CLAIMS: dict[str, Claim] = {}  # those that are not the paper's
+TITLES: dict[str, str] = {}  # what each claim says, in a few words
 
 
-def claim(name: str, later: bool = False) -> Callable[[Callable[[Trace], list[Comparison]]], Claim]:
+def claim(
+    name: str, title: str = "", later: bool = False
+) -> Callable[[Callable[[Trace], list[Comparison]]], Claim]:
     """Register a function that lists a claim's comparisons, and make it return a `Report`."""
 
     def register(sides: Callable[[Trace], list[Comparison]]) -> Claim:
@@ -125,13 +165,15 @@ def claim(name: str, later: bool = False) -> Callable[[Callable[[Trace], list[Co
                 return Report(name, Verdict.NOT_APPLICABLE, reason=str(unmet))
 
         (LATER_CLAIMS if later else CLAIMS)[name] = checked
+        if title:
+            TITLES[name] = title
         return checked
 
     return register
 
 
 def check_all(trace: Trace) -> Reports:
-    """Each of the paper's claims, by name: the main results first, then the lemmas."""
+    """Check each of the paper's claims. The main results come first, and then the lemmas."""
     names = sorted(
         CLAIMS, key=lambda name: (name.startswith(("Lemma", "eq.")), name.startswith("eq."), name)
     )
@@ -139,7 +181,7 @@ def check_all(trace: Trace) -> Reports:
 
 
 def check_later(trace: Trace) -> Reports:
-    """The same for results that came after the paper."""
+    """Check each of the results that came after the paper."""
     return Reports({name: check(trace) for name, check in LATER_CLAIMS.items()})
 
 
@@ -152,9 +194,9 @@ def _judge(name: str, comparisons: list[Comparison]) -> Report:
             return Report(name, Verdict.VIOLATED, tuple(comparisons), ratio, reason)
     bounds = [c for c in comparisons if c.rhs.any()]
     empty = bounds and all((c.rhs.abs() < c.slack).all() for c in bounds)
-    note = (
-        "the rounding slack exceeds the bound at every step, so this shows little" if empty else ""
-    )
-    if not note and any(c.rhs[-1] > c.trivial for c in comparisons):
+    note = ""
+    if empty:
+        note = "the rounding slack exceeds the bound at every step, so this shows little"
+    elif any(c.rhs[-1] > c.trivial for c in comparisons):
         note = "its last bound on Q exceeds the range of the values, so this shows little"
     return Report(name, Verdict.HOLDS, tuple(comparisons), ratio, note)

@@ -1,4 +1,4 @@
-"""What iterates are measured against: the problem, the update they claim to follow, the optimum."""
+"""The problem, update rule and optimum that a trace's iterates are measured against."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +19,8 @@ _SMALLEST_MASS = 1e-13
 
 @dataclass
 class Setting:
+    """The arguments of a `Trace`, with the optimum's tables over the reachable states."""
+
     mdp: MDP
     tau: float
     eta: float | None
@@ -34,11 +36,13 @@ class Setting:
 
     @property
     def step_size(self) -> float | None:
-        """η; for CPI, β times the η of soft policy iteration."""
-        return self.eta or (self.beta and self.beta * (1 - self.mdp.gamma) / self.tau)
+        """The step size η. For CPI it is β times the η of soft policy iteration."""
+        return self.eta or (self.beta and self.beta * self.mdp.discounting.scale / self.tau)
 
     def restrict(self, x: Tensor, axis: int) -> Tensor:
-        """The reachable states of x. F† leaves the others alone, so no claim is about them."""
+        """Select the reachable states of x. F† leaves the others alone, so no claim is about
+        them.
+        """
         return x if self._reachable is None else x.index_select(axis, self._reachable)
 
     @cached_property
@@ -95,6 +99,8 @@ class Setting:
         It is found by inverse iteration: visitations with a discount close to 1, each taken from
         the one before.
         """
+        if not self.mdp.discounting.is_discounted:
+            return None
         mu = self.mdp.reachable.double() / self.mdp.reachable.sum()
         for _ in range(8):
             moved = self.mdp.transitions.push(mu[:, None] * self.optimal.pi)

@@ -9,107 +9,113 @@ import torch
 from torch import Tensor
 
 import torchnpg._checks as check
-from torchnpg.theory import hypotheses as h
+from torchnpg.theory import hypotheses, rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require
 from torchnpg.theory.setting import STATIONARY_TOLERANCE
 from torchnpg.theory.trace import Trace
-from torchnpg.values.evaluation import Evaluation, value_rounding
+from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.optimal import solve
 
 
 def c1(trace: Trace) -> float:
-    """C₁ = ‖Q* − Q⁰‖ + 2τα ‖log π* − log π⁰‖, eq. (23)."""
+    """Return C₁ = ‖Q* − Q⁰‖ + 2τα ‖log π* − log π⁰‖, eq. (23)."""
     alpha = trace.setting.alpha
     return float(trace[Column.ERROR_Q][0] + 2 * trace.tau * alpha * trace[Column.ERROR_LOG_PI][0])
 
 
 def error_floor(delta: Any, gamma: float, eta: float, tau: float) -> Tensor:
-    """C₂ = 2δ/(1−γ) · (1 + γ/(ητ)), eq. (28)."""
+    """Return C₂ = 2δ/(1−γ) · (1 + γ/(ητ)), eq. (28)."""
+    if gamma == 1:
+        raise ValueError("eq. (28) has no finite error floor at gamma = 1")
     return torch.as_tensor(delta, dtype=torch.float64) * (
         2 / (1 - gamma) * (1 + gamma / (eta * tau))
     )
 
 
 def linear_rate(trace: Trace) -> dict[str, Comparison]:
-    """The errors "q", "v" and "log_pi" against multiples of (1 − ητ)ᵗ C₁ + C₂.
+    """Compare the errors "q", "v" and "log_pi" with multiples of (1 − ητ)ᵗ C₁ + C₂.
 
     C₂ takes the largest δ so far, so it is 0 for exact steps.
     """
-    eta, tau, gamma = h.require_npg(trace), trace.tau, trace.mdp.gamma
+    hypotheses.require_discounted(trace)
+    eta = hypotheses.require_npg(trace)
+    tau, gamma = trace.tau, trace.mdp.gamma
     floor = error_floor(trace[Column.DELTA][1:].cummax(0).values, gamma, eta, tau)
-    envelope = c1(trace) * h.powers(1 - eta * tau, len(trace) - 1) + floor
-    error = h.value_error(trace)[1:]
-    slack = (
-        error_floor(h.step_error(trace)[1:], gamma, eta, tau) + 5 * error
-    )  # C₁ is known to within 5ε
+    envelope = c1(trace) * rounding.powers(1 - eta * tau, len(trace) - 1) + floor
+    error = rounding.value_error(trace)[1:]
+    # C₁ is known to within 5ε.
+    slack = error_floor(rounding.step_error(trace)[1:], gamma, eta, tau) + 5 * error
     factors = {"q": (gamma, 1), "v": (2 + gamma, 1), "log_pi": (2 / tau, 2 / tau)}
     return {
         key: compare(
             f"error in {key}",
             trace[Column(f"error_{key}")][1:],
             k * envelope,
-            k * slack + own * error,
+            k * slack + measurement * error,
         )
-        for key, (k, own) in factors.items()
+        for key, (k, measurement) in factors.items()
     }
 
 
-@claim("Proposition 1")
+@claim("Proposition 1", "linear convergence on a bandit")
 def proposition_1(trace: Trace) -> list[Comparison]:
     """Bandits: ‖log πᵗ − log π*‖ ≤ 2 (1 − ητ)ᵗ ‖log π⁰ − log π*‖."""
     require(trace.mdp.gamma == 0, "gamma is not 0, so this is no bandit")
-    eta = h.require_exact_npg(trace)
+    eta = hypotheses.require_exact_npg(trace)
     error = trace[Column.ERROR_LOG_PI]
-    bound = 2 * error[0] * h.powers(1 - eta * trace.tau, len(trace))
+    bound = 2 * error[0] * rounding.powers(1 - eta * trace.tau, len(trace))
     return [compare("error in log_pi", error[1:], bound[1:], linear_rate(trace)["log_pi"].slack)]
 
 
-@claim("Theorem 1")
+@claim("Theorem 1", "linear convergence")
 def theorem_1(trace: Trace) -> list[Comparison]:
     """Exact NPG: ‖Q* − Qᵗ⁺¹‖ ≤ C₁γ (1 − ητ)ᵗ and ‖log π* − log πᵗ⁺¹‖ ≤ 2C₁/τ · (1 − ητ)ᵗ."""
-    h.require_exact_npg(trace)
+    hypotheses.require_discounted(trace)
+    hypotheses.require_exact_npg(trace)
     sides = linear_rate(trace)
     return [sides["q"], sides["log_pi"]]
 
 
-@claim("eq. (24)")
+@claim("eq. (24)", "linear convergence of V")
 def soft_value_rate(trace: Trace) -> list[Comparison]:
     """‖V* − Vᵗ⁺¹‖ ≤ (2 + γ) C₁ (1 − ητ)ᵗ, which is what the paper derives. It prints 3γ."""
-    h.require_exact_npg(trace)
+    hypotheses.require_discounted(trace)
+    hypotheses.require_exact_npg(trace)
     return [linear_rate(trace)["v"]]
 
 
-@claim("Theorem 2")
+@claim("Theorem 2", "convergence to a floor under an inexact Q")
 def theorem_2(trace: Trace) -> list[Comparison]:
     """Inexact NPG: Theorem 1's bounds with C₁ (1 − ητ)ᵗ + C₂ in the place of C₁ (1 − ητ)ᵗ."""
     sides, mdp = linear_rate(trace), trace.mdp
     rewards = mdp.r[mdp.mask]
     span = (rewards.max() - rewards.min()).item() + trace.tau * math.log(mdp.most_actions)
-    return [replace(sides["q"], trivial=span / (1 - mdp.gamma)), sides["log_pi"]]
+    return [replace(sides["q"], trivial=span / mdp.discounting.scale), sides["log_pi"]]
 
 
 def quadratic_constant(trace: Trace, mu: Tensor) -> float:
-    """K = 4γ² ‖1/μ*‖ / ((1−γ) τ)."""
+    """Return K = 4γ² ‖1/μ*‖ / ((1−γ) τ)."""
     return 4 * trace.mdp.gamma**2 / ((1 - trace.mdp.gamma) * trace.tau * float(mu.min()))
 
 
 def concentration(trace: Trace, mu: Tensor) -> float:
-    """‖ρ/μ*‖, rounded up by the accuracy of μ*."""
+    """Return ‖ρ/μ*‖, rounded up by the accuracy of μ*."""
     return float((trace.setting.rho / mu).max()) * (1 + STATIONARY_TOLERANCE)
 
 
-@claim("Theorem 3")
+@claim("Theorem 3", "quadratic convergence")
 def theorem_3(trace: Trace) -> list[Comparison]:
     """Soft policy iteration near π*: V*(ρ) − Vᵗ(ρ) ≤ ‖ρ/μ*‖ / K · (K (V*(μ*) − V⁰(μ*)))^(2ᵗ).
 
     As in Remark 2, t counts from the first iterate at which the base is below 1 and from which
     eq. (30) holds for good.
     """
-    h.require_exact_spi(trace)
+    hypotheses.require_discounted(trace)
+    hypotheses.require_exact_spi(trace)
     require(trace.mdp.gamma > 0, "gamma is 0")
-    mu = h.require_stationary(trace)
-    constant, error = quadratic_constant(trace, mu), h.value_error(trace)
+    mu = hypotheses.require_stationary(trace)
+    constant, error = quadratic_constant(trace, mu), rounding.value_error(trace)
     base = constant * (trace[Column.STATIONARY_GAP].clamp(min=0) + error)
     stays_close = trace[Column.ERROR_LOG_PI].flip(0).cummax(0).values.flip(0) <= 1
     inside = (stays_close & (base < 1))[:-1].nonzero()
@@ -124,27 +130,37 @@ def theorem_3(trace: Trace) -> list[Comparison]:
     return [compare("gap in value", trace[Column.GAP][start + 1 :], bound, slack, start + 1)]
 
 
-@claim("Theorem 4")
+@claim("Theorem 4", "linear convergence of CPI")
 def theorem_4(trace: Trace) -> list[Comparison]:
     """CPI: V*(ρ) − Vᵗ(ρ) ≤ ‖ρ/μ*‖ (1 − β(1−γ))ᵗ (V*(μ*) − V⁰(μ*))."""
-    beta, gamma = h.require_exact_cpi(trace), trace.mdp.gamma
-    ratio = concentration(trace, h.require_stationary(trace))
+    hypotheses.require_discounted(trace)
+    beta = hypotheses.require_exact_cpi(trace)
+    gamma = trace.mdp.gamma
+    ratio = concentration(trace, hypotheses.require_stationary(trace))
     rate = beta * (1 - gamma)
-    bound = ratio * trace[Column.STATIONARY_GAP][0] * h.powers(1 - rate, len(trace))
+    bound = ratio * trace[Column.STATIONARY_GAP][0] * rounding.powers(1 - rate, len(trace))
     # Each step may lose 2δ₀/(1−γ), as in Lemma 4, and the losses decay at the same rate.
-    slack = ratio * (2 * h.step_error(trace) / (1 - gamma) / rate + 2 * h.value_error(trace))
+    slack = ratio * (
+        2 * rounding.step_error(trace) / (1 - gamma) / rate + 2 * rounding.value_error(trace)
+    )
     return [compare("gap in value", trace[Column.GAP][1:], bound[1:], slack[1:])]
 
 
-@claim("eq. (12)")
+@claim("eq. (12)", "the cost of regularization")
 def sandwich(trace: Trace) -> list[Comparison]:
-    """Without regularization, π*_τ is worth between V* − τ log|A|/(1−γ) and V*."""
+    """Without regularization, π*_τ is worth between V* − τ log|A|/(1−γ) and V*.
+
+    At γ = 1 the expected length of π*_τ's episodes takes the place of 1/(1−γ).
+    """
     require(trace.tau > 0, "tau is 0")
-    mdp, optimum = trace.mdp, solve(trace.mdp, 0.0, tol=None)
+    mdp = trace.mdp
+    optimum = solve(mdp, 0.0, tol=None)
     plain = Evaluation(mdp, trace.setting.optimum.log_pi, 0.0)
-    best, bias = mdp.rho @ optimum.v, trace.tau * math.log(mdp.most_actions) / (1 - mdp.gamma)
-    slack = optimum.error_bound + value_rounding(mdp, 0.0, plain.v)
-    slack += 2 * trace.setting.optimum.error_bound / (1 - mdp.gamma)  # π*_τ is greedy for Q* ± ε
+    best = mdp.rho @ optimum.v
+    bias = trace.tau * math.log(mdp.most_actions) * plain.effective_horizon
+    slack = optimum.error_bound + plain.error_bound
+    # π*_τ is greedy for a Q that is within its error bound of Q*.
+    slack += 2 * trace.setting.optimum.error_bound * plain.effective_horizon
     return [
         compare("lower bound", plain.value, best, slack, 0),
         compare("upper bound", best - plain.value, bias, slack, 0),
@@ -153,7 +169,7 @@ def sandwich(trace: Trace) -> list[Comparison]:
 
 @dataclass(frozen=True)
 class Counts:
-    """Steps that suffice for an error of ε. None where no theorem promises it.
+    """The numbers of steps that suffice for an error of ε. Each is None if no theorem applies.
 
     Attributes:
         q, v, log_pi: for those errors in the max norm, by Theorems 1 and 2 and eq. (24), corrected.
@@ -169,10 +185,13 @@ class Counts:
 
 
 def predicted_iterations(trace: Trace, epsilon: float) -> Counts:
-    """The counts from the trace's first iterate, with its largest δ."""
-    epsilon, setting, gamma = check.positive(epsilon, "epsilon"), trace.setting, trace.mdp.gamma
+    """Return the steps that the theorems promise from the first iterate, with the largest δ."""
+    epsilon = check.positive(epsilon, "epsilon")
+    setting, gamma = trace.setting, trace.mdp.gamma
     if len(trace) == 0:
         raise ValueError("the counts need a Trace with at least one iterate")
+    if not trace.mdp.discounting.is_discounted:
+        return Counts()
     delta = 0.0 if isinstance(setting.delta, str) else setting.delta
     if len(trace) > 1:
         delta = float(trace[Column.DELTA][1:].max())
@@ -195,5 +214,5 @@ def predicted_iterations(trace: Trace, epsilon: float) -> Counts:
 
 
 def _steps(start: float, goal: float, rate: float) -> int:
-    """The paper's count log(start/goal)/rate, after which start·(1 − rate)ᵗ ≤ goal."""
+    """Return the paper's count log(start/goal)/rate, after which start·(1 − rate)ᵗ ≤ goal."""
     return math.ceil(math.log(start / goal) / rate) if start > goal else 0

@@ -37,7 +37,9 @@ class TraceState(TypedDict):
 
 
 class Trace:
-    """Iterates π⁰, π¹, …, with the update that they are said to follow. It keeps scalars only.
+    """A sequence of iterates π⁰, π¹, …, with the update that they are said to follow.
+
+    It keeps only the scalars that the claims compare.
 
     Args:
         iterates: tables log π [S, A], `Evaluation`s or `Iterate`s. More can be appended later.
@@ -75,7 +77,7 @@ class Trace:
             if eta is not None:
                 raise ValueError("give eta for NPG or beta for CPI, not both")
             beta, tau = checked_beta(beta), check.positive(tau, "tau")
-            eta = (1 - mdp.gamma) / tau if beta == 1 else None
+            eta = mdp.discounting.scale / tau if beta == 1 else None
         elif eta is not None:
             eta = check.positive(eta, "eta")
             beta = 1.0 if step_fraction(eta, tau, mdp.gamma) == 1 else None
@@ -89,7 +91,7 @@ class Trace:
         self.eps = eps and check.positive(eps, "eps")
         self.setting = Setting(mdp, tau, eta, beta, delta, optimum or solve(mdp, tau, tol=None))
         self._columns: dict[str, array[float]] = {}
-        self._pending: list[tuple[Iterate, float]] = []
+        self._pending: list[tuple[Iterate, float, float]] = []
         self._capacity = min(64, _WINDOW_ENTRIES // mdp.mask.numel())
         self._length = 0
         self.first: Any = None  # log π⁰
@@ -112,7 +114,9 @@ class Trace:
         return name in self._columns
 
     def __getitem__(self, name: str) -> Tensor:
-        """One scalar for each iterate, such as "error_q". One about a step is NaN at index 0."""
+        """Return one scalar for each iterate, such as "error_q". A scalar about a step starts with
+        NaN.
+        """
         if name not in self:
             raise KeyError(
                 f"{name!r} is not measured here; there are {sorted(map(str, self._columns))}"
@@ -121,7 +125,7 @@ class Trace:
 
     @property
     def transfer_by_state(self) -> Tensor | None:
-        """[S]: each state's part of the newest step's transfer term, if that step has a budget."""
+        """Each state's part [S] of the newest step's transfer term, if that step has a budget."""
         self._measure()
         return self._transfer
 
@@ -137,8 +141,8 @@ class Trace:
         if self._length == 1 or len(self._pending) >= self._capacity:
             self._measure()
 
-    def _completed(self, iterate: Iterate) -> tuple[Iterate, float]:
-        """The iterate with every table filled in, and the rounding error of its values."""
+    def _completed(self, iterate: Iterate) -> tuple[Iterate, float, float]:
+        """Return the iterate with every table filled in, its values' rounding, and its horizon."""
         mdp, source = self.mdp, iterate.log_pi
         if self.eps is None:
             narrow = str(getattr(source, "dtype", "")).endswith("float32")
@@ -173,17 +177,21 @@ class Trace:
         v = tables["v"]
         if iterate.v is not None or iterate.q is not None:  # its source may not centre the values
             v = torch.cat([v, -v])
-        return Iterate(**tables), value_rounding(mdp, self.tau, v) * self.eps / check.EPS
+        horizon = source.effective_horizon
+        rounding = value_rounding(mdp, self.tau, v, horizon) * self.eps / check.EPS
+        return Iterate(**tables), rounding, horizon
 
     @torch.no_grad()
     def _measure(self) -> None:
         if not self._pending:
             return
-        iterates, rounding = (list(part) for part in zip(*self._pending, strict=True))
+        iterates, rounding, horizons = (list(part) for part in zip(*self._pending, strict=True))
         self._pending = []
         setting, now = self.setting, Window.of(iterates, self.setting)
         columns = measurements.measure_policies(now, iterates)
         columns[Column.ROUNDING] = torch.tensor(rounding, dtype=torch.float64)
+        if not self.mdp.discounting.is_discounted:
+            columns[Column.HORIZON] = torch.tensor(horizons, dtype=torch.float64)
         if self.first is None:
             self.first = iterates[0].log_pi
             if self.follows_xi:  # eq. (42a)
@@ -221,8 +229,8 @@ class Trace:
             )
         columns |= self._measure_budget(before, now, iterates, q_hat)
         if self.eta is not None:
-            found, error = measurements.measure_against_closed_form(before, now, q_hat)
-            columns |= found
+            distances, error = measurements.measure_against_closed_form(before, now, q_hat)
+            columns |= distances
         if isinstance(setting.delta, str):
             columns[Column.DELTA] = columns[Column(f"{setting.delta}_delta")]
         else:
@@ -240,16 +248,16 @@ class Trace:
     def _measure_budget(
         self, before: Window, now: Window, iterates: list[Iterate], q_hat: Tensor | None
     ) -> measurements.Columns:
-        """NaN at a step whose size is not known."""
+        """Measure the error budget. Its terms are NaN at a step whose size is not known."""
         self._transfer = None
         if all(iterate.size is None for iterate in iterates):
             return {}
         eta = now.v.new_tensor([math.nan if x.size is None else x.size for x in iterates])
         fit = deviation(now.log_pi - before.log_pi, before.pi)
         fit /= eta.masked_fill(eta == 0, math.inf)[:, None, None]
-        if given := [i for i, iterate in enumerate(iterates) if iterate.fit is not None]:
-            fit[given] = finite(
-                measurements.stack([iterates[i] for i in given], "fit", self.setting)
+        if with_fit := [i for i, iterate in enumerate(iterates) if iterate.fit is not None]:
+            fit[with_fit] = finite(
+                measurements.stack([iterates[i] for i in with_fit], "fit", self.setting)
             )
         columns, by_state = measurements.measure_budget(before, now, eta, fit, q_hat)
         if iterates[-1].size is not None:
@@ -278,5 +286,5 @@ class Trace:
         self.first, self._last, self._xi = state["first"], state["last"], state["xi"]
         self._visitation, self._transfer = state["visitation"], state.get("transfer")
         evaluation = Evaluation(self.mdp, self._last, self.tau)
-        last, _ = self._completed(Iterate(evaluation, visitation=self._visitation))
+        last, *_ = self._completed(Iterate(evaluation, visitation=self._visitation))
         self._previous = Window.of([last], self.setting)

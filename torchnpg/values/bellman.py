@@ -13,7 +13,9 @@ from torchnpg.values.log_domain import centred, log_softmax, probabilities
 
 
 def soft_bellman(mdp: MDP, q: Any, tau: float) -> Tensor:
-    """T_τ(Q) = r + γ E_s' [τ log Σ_a' exp(Q(s', a')/τ)], eq. (36). [S, A]; -inf where masked."""
+    """Return T_τ(Q) = r + γ E_s' [τ log Σ_a' exp(Q(s', a')/τ)], eq. (36), with -inf where
+    masked.
+    """
     q = check.as_tensor(q, "q", mdp.device)
     check.require_shape(q, (mdp.n_states, mdp.n_actions), "q", "[S, A]")
     check.require_finite(q.masked_fill(~mdp.mask, 0), "q")
@@ -22,7 +24,7 @@ def soft_bellman(mdp: MDP, q: Any, tau: float) -> Tensor:
 
 
 def soft_maximum(q: Tensor, tau: float) -> Tensor:
-    """τ log Σ_a exp(q/τ) over the last axis."""
+    """Return τ log Σ_a exp(q/τ) over the last axis, or the maximum at τ = 0."""
     if tau == 0:
         return q.amax(-1)
     top = q.detach().amax(-1, keepdim=True)
@@ -30,7 +32,7 @@ def soft_maximum(q: Tensor, tau: float) -> Tensor:
 
 
 def soft_greedy(q: Tensor, tau: float, ties: float = 0.0) -> Tensor:
-    """log softmax(q/τ), which attains `soft_maximum`.
+    """Return log softmax(q/τ), the policy that attains `soft_maximum`.
 
     At τ = 0 it is uniform over the actions within `ties` of the best.
     """

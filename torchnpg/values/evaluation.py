@@ -8,22 +8,31 @@ import torch
 from torch import Tensor
 
 import torchnpg._checks as check
+from torchnpg._horizon import Horizon
 from torchnpg._modes import tracked
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import Transitions
+from torchnpg.mdp.validation import epsilon_of
 from torchnpg.values.log_domain import finite, probabilities
 from torchnpg.values.resolvent import Chain, Resolvent, midrange, sum_rounding
+from torchnpg.values.undiscounted import EpisodeSolver
 
 _DIRECT = 200  # up to this many states, the S×S system is quickest to solve as a dense one
 
 
 class Evaluation:
-    """What `evaluate` returns. Each quantity is computed when it is first read."""
+    """The soft values of one policy. Each quantity is computed when it is first read."""
 
     def __init__(self, mdp: MDP, log_pi: Tensor, tau: float) -> None:
-        self.mdp, self.log_pi, self.tau = mdp, log_pi, tau
+        self.mdp = mdp
+        self.log_pi = log_pi
+        self.tau = tau
         self.pi = probabilities(log_pi)
-        self._solve = _solver(mdp.transitions, self.pi, mdp.gamma)
+        self._episodes: EpisodeSolver | None = None
+        if mdp.discounting.is_discounted:
+            self._solve = _discounted_solver(mdp.transitions, self.pi, mdp.discounting)
+        else:
+            self._episodes = EpisodeSolver(mdp, self.pi)
 
     @cached_property
     @tracked
@@ -32,45 +41,61 @@ class Evaluation:
         return self.discounted_sum(self.soft_reward())
 
     def soft_reward(self) -> Tensor:
-        """E_π[r − τ log π] in each state, [S]."""
+        """Return E_π[r − τ log π] in each state, [S]."""
         return (self.pi * self.mdp.r.sub(finite(self.log_pi), alpha=self.tau)).sum(1)
 
     @cached_property
     @tracked
     def q(self) -> Tensor:
-        """Q_τ^π = r + γ P V [S, A], eq. (11a); -inf where masked."""
+        """Q_τ^π = r + γ P V [S, A], eq. (11a). It is -inf where masked."""
         return action_values(self.mdp, self.v)
 
     @cached_property
     @tracked
     def advantage(self) -> Tensor:
-        """A_τ^π = Q − τ log π − V [S, A]; 0 where masked."""
+        """A_τ^π = Q − τ log π − V [S, A]. It is 0 where masked, and at γ = 1 after the end."""
         regularized = self.q - self.tau * self.log_pi if self.tau else self.q
-        return torch.where(self.mdp.mask, regularized - self.v[:, None], 0.0)
+        counted = self.mdp.mask & ~self.mdp.ended[:, None] if self._episodes else self.mdp.mask
+        return torch.where(counted, regularized - self.v[:, None], 0.0)
 
     @cached_property
     @tracked
     def visitation(self) -> Tensor:
-        """d_ρ^π = (1 − γ) ρᵀ (I − γ P_π)⁻¹ [S], eq. (6)."""
+        """The weight of each state [S]: d_ρ^π = (1 − γ) ρᵀ (I − γ P_π)⁻¹, eq. (6).
+
+        At γ = 1 it is the expected number of visits in an episode, which sums to its length.
+        """
+        if self._episodes:
+            return self._episodes.visits().clamp(min=0.0) * self.mdp.reachable
         mass = self._solve(self.mdp.rho, True, False).clamp(min=0.0) * self.mdp.reachable
         return mass / mass.sum()
 
     @property
     def shaped(self) -> "Evaluation":
-        """The same policy in the paper's own problem. It differs only under a reference."""
+        """The evaluation for the reward r + τ log π_ref. Without a reference it is this one."""
         return self
 
     @property
     def effective_horizon(self) -> float:
+        """1/(1−γ), or at γ = 1 the largest expected number of steps from a state to the end."""
+        if self._episodes:
+            self._episodes.require_short_episodes()
+            return max(self._episodes.remaining_steps.max().item(), 1.0)
         return 1 / self.mdp.discounting.scale
 
     @property
     def error_bound(self) -> float:
-        return value_rounding(self.mdp, self.tau, self.v)
+        """A bound on the rounding error of each entry of `v` and `q`."""
+        return value_rounding(self.mdp, self.tau, self.v, self.effective_horizon)
 
     def discounted_sum(self, reward: Tensor, *, refined: bool = True) -> Tensor:
-        """(I − γ P_π)⁻¹ reward [S]: the policy's values for another reward of each state. Unless
-        `refined`, a small model's are less accurate by up to 1/(1−γ), and take half the time."""
+        """Return (I − γ P_π)⁻¹ reward [S], the policy's values for another reward of each state.
+
+        Without `refined`, a small model takes half the time and loses a factor of up to 1/(1−γ)
+        in accuracy.
+        """
+        if self._episodes:
+            return self._episodes.values(reward)
         return self._solve(reward, False, refined)
 
     def __repr__(self) -> str:
@@ -83,30 +108,42 @@ class Evaluation:
 
 
 def action_values(mdp: MDP, v: Tensor) -> Tensor:
-    """r + γ P v, with v centred so that a large common value is rounded only once."""
-    level = v.detach().mean()
+    """Return r + γ P v [S, A]. At γ = 1, v counts as 0 wherever the episode has ended."""
+    if not mdp.discounting.is_discounted:
+        return mdp.masked_r + mdp.transitions.expect(v.masked_fill(mdp.ended, 0.0))
+    level = v.detach().mean()  # taken out, so that a large common value is rounded only once
     relative = torch.add(mdp.masked_r, mdp.transitions.expect(v - level), alpha=mdp.gamma)
     return relative.add_(level, alpha=mdp.gamma)
 
 
 def backup_rounding(mdp: MDP, tau: float, spread: Any) -> Any:
-    """The rounding error of one Bellman backup of values that lie within `spread` of zero."""
+    """Return the rounding error of one Bellman backup of values within `spread` of zero."""
     rewards = mdp.reward_scale + tau * math.log(mdp.n_actions)
     return sum_rounding(mdp.transitions.longest_row + mdp.n_actions) * (spread + rewards)
 
 
-def value_rounding(mdp: MDP, tau: float, v: Tensor) -> float:
-    """A bound on the error of an evaluation's V and Q.
+def value_rounding(mdp: MDP, tau: float, v: Tensor, horizon: float) -> float:
+    """Return a bound on the error of an evaluation's V and Q, given its effective horizon.
 
     The residual is within one backup's rounding and is known to within another. Both are amplified
-    by 1/(1−γ). The constant that centring took out is rounded a few times, but not amplified.
+    by the horizon. The constant that centring took out is rounded a few times, but not amplified.
     """
     level, spread = midrange(v.detach())
-    return 2 * backup_rounding(mdp, tau, spread) / (1 - mdp.gamma) + 4 * check.EPS * abs(level)
+    if not mdp.discounting.is_discounted:  # these values are not centred
+        spread += abs(level)
+    return 2 * backup_rounding(mdp, tau, spread) * horizon + 4 * check.EPS * abs(level)
+
+
+def log_sum_tolerance(log_pi: Any, n_actions: int) -> float:
+    """Return how far from 1 exp(log_pi) may sum, given the rounding of the dtype that it came
+    in.
+    """
+    return max(1e-4, epsilon_of(log_pi) * (2 + math.log(n_actions)))
 
 
 def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
-    """`log_pi` as a float64 tensor, renormalised if it is off by no more than float32 rounding."""
+    """Return `log_pi` in float64, renormalised if it is off by no more than its rounding."""
+    tolerance = log_sum_tolerance(log_pi, mdp.n_actions)
     log_pi = check.as_tensor(log_pi, "log_pi", mdp.device)
     check.require_shape(log_pi, (mdp.n_states, mdp.n_actions), "log_pi", "[S, A]")
     if not mdp.mask.all():
@@ -117,8 +154,8 @@ def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
         log_pi = log_pi.masked_fill(~mdp.mask, -math.inf)
     totals = probabilities(log_pi).sum(1, keepdim=True)
     errors = (totals.detach() - 1).abs()
-    if not errors.max() <= 1e-4:
-        state, _ = check.first(~(errors <= 1e-4))
+    if not errors.max() <= tolerance:
+        state, _ = check.first(~(errors <= tolerance))
         total = check.describe(log_pi[state].detach().exp().sum())
         raise ValueError(
             f"exp(log_pi) sums to {total} in state {mdp.state_names[state]}, not 1. Pass "
@@ -130,8 +167,9 @@ def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
     return log_pi - (shift - shift.detach() * (errors <= sum_rounding(mdp.n_actions)))
 
 
-def _solver(transitions: Transitions, pi: Tensor, gamma: float) -> Any:
-    """A differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b."""
+def _discounted_solver(transitions: Transitions, pi: Tensor, discounting: Horizon) -> Any:
+    """Return a differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b."""
+    gamma = discounting.gamma
     if transitions.n_states > _DIRECT:
         return lambda b, transpose, _: _Solve.apply(pi, b, transitions, gamma, transpose)
     chain = transitions.dense_chain(pi)
@@ -139,19 +177,19 @@ def _solver(transitions: Transitions, pi: Tensor, gamma: float) -> Any:
     # Its transpose is in LAPACK's order, and has dominant columns, so that no rows are exchanged.
     *factors, _ = torch.linalg.lu_factor_ex(system.mT)
 
-    def roughly(b: Tensor, transpose: bool) -> Tensor:
+    def by_factors(b: Tensor, transpose: bool) -> Tensor:
         return torch.linalg.lu_solve(*factors, b.unsqueeze(1), adjoint=not transpose).squeeze(1)
 
     def solve(b: Tensor, transpose: bool, refined: bool) -> Tensor:
-        x = roughly(b, transpose)
+        x = by_factors(b, transpose)
         if not refined:
             return x
         # One refinement around the centred values wins back the factor 1/(1−γ) of accuracy.
         x = x - x.mean()
         residual = torch.addmv(b - x, chain, x, alpha=gamma)
         level = residual.mean()
-        correction = roughly(residual - level, False)
-        return x + correction + level / (1 - gamma)
+        correction = by_factors(residual - level, False)
+        return x + correction + level / discounting.scale
 
     return solve
 

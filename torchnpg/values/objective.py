@@ -1,4 +1,4 @@
-"""What is maximised: the return with an entropy bonus, or less τ·KL(π ‖ π_ref).
+"""The objective: the return with an entropy bonus, or the return less τ·KL(π ‖ π_ref).
 
 The second is the first on the *shaped* reward r + τ log π_ref. V, the advantage and the policy are
 the same in both, and Q differs by τ log π_ref. So everything else in the package works on the
@@ -15,12 +15,12 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 from torchnpg._modes import untracked
 from torchnpg.mdp.model import MDP
-from torchnpg.values.evaluation import Evaluation, checked_log_policy
+from torchnpg.values.evaluation import Evaluation, checked_log_policy, log_sum_tolerance
 from torchnpg.values.log_domain import finite, log_softmax, probabilities
 
 
 def evaluate(mdp: MDP, log_pi: Any, tau: float, *, reference: Any = None) -> Evaluation:
-    """The soft values of a policy, exact up to rounding and differentiable in `log_pi` [S, A].
+    """Return a policy's soft values, exact up to rounding and differentiable in `log_pi` [S, A].
 
     Args:
         reference: log-probabilities [S, A], a policy, or "uniform". Each step then costs
@@ -35,7 +35,7 @@ def evaluate(mdp: MDP, log_pi: Any, tau: float, *, reference: Any = None) -> Eva
 
 
 class Objective:
-    """A model and a reference, if any. `mdp` is the model without the actions that it rules out."""
+    """A model with an optional reference policy. `mdp` masks the actions that it rules out."""
 
     def __init__(self, mdp: MDP, reference: Any = None) -> None:
         self.given = self.mdp = mdp
@@ -45,24 +45,28 @@ class Objective:
         self._shaped = 0.0, self.mdp
 
     def shaped(self, tau: float) -> MDP:
-        """The model whose entropy-regularized values are this objective's."""
+        """Return the model with the reward r + τ log π_ref, whose soft values are this
+        objective's.
+        """
         if self.reference is not None and self._shaped[0] != tau:
-            self._shaped = tau, self.mdp.with_rewards(self.shaped_q(self.mdp.r, tau))
+            self._shaped = tau, self.mdp.with_bonus(tau * finite(self.reference))
         return self._shaped[1]
 
     def shaped_q(self, q: Tensor, tau: float) -> Tensor:
+        """Convert a Q in the usual convention to the shaped problem's Q + τ log π_ref."""
         return q if self.reference is None else q + tau * finite(self.reference)
 
     def usual_q(self, shaped_q: Tensor, tau: float) -> Tensor:
+        """Convert the shaped problem's Q back to r + γ·E V."""
         return self.shaped_q(shaped_q, -tau)
 
     def evaluation(self, log_pi: Tensor, tau: float) -> Evaluation:
         shaped = Evaluation(self.shaped(tau), log_pi, tau)
-        return shaped if self.reference is None else _Referenced(self, shaped)
+        return shaped if self.reference is None else _EvaluationWithReference(self, shaped)
 
 
-class _Referenced(Evaluation):
-    """The shaped problem's evaluation, with Q in the usual convention."""
+class _EvaluationWithReference(Evaluation):
+    """The evaluation of the shaped problem, but with Q = r + γ·E V."""
 
     def __init__(self, objective: Objective, shaped: Evaluation) -> None:
         vars(self).update(vars(shaped), mdp=objective.mdp)
@@ -90,11 +94,12 @@ class _Referenced(Evaluation):
 
 @untracked
 def checked_reference(mdp: MDP, reference: Any) -> Tensor:
-    """log π_ref [S, A] as a frozen copy, renormalised over the actions that the model allows."""
+    """Return a frozen copy of log π_ref [S, A], renormalised over the model's allowed actions."""
     if isinstance(reference, str):
         check.one_of(reference, "a reference given by name", ["uniform"])
         return log_softmax(torch.zeros_like(mdp.r).masked_fill(~mdp.mask, -math.inf))
     table = reference() if isinstance(reference, nn.Module) else reference
+    tolerance = log_sum_tolerance(table, mdp.n_actions)
     table = check.as_tensor(table, "reference", mdp.device).detach()
     check.require_shape(table, tuple(mdp.mask.shape), "reference", "[S, A]")
     allowed = table.masked_fill(~mdp.mask, -math.inf)
@@ -104,7 +109,7 @@ def checked_reference(mdp: MDP, reference: Any) -> Tensor:
             f"the reference gives probability 0 to every allowed action of state {name}"
         )
     totals = torch.stack([probabilities(x).sum(1) for x in (table, allowed)])
-    if (bad := ~((totals - 1).abs() <= 1e-4).any(0)).any():
+    if (bad := ~((totals - 1).abs() <= tolerance).any(0)).any():
         (state,) = check.first(bad)
         raise ValueError(
             f"exp(reference) sums to {check.describe(totals[0, state])} in state "

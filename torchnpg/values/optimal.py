@@ -1,25 +1,17 @@
-"""The optimal soft values, with a verified error bound.
-
-For any v, with δ = T_τ v − v, the optimum lies between T_τ v + γ·min δ/(1−γ) and
-T_τ v + γ·max δ/(1−γ) (MacQueen's bounds: T_τ is monotone and commutes with constants). That
-check is all the answer rests on, so the search for a good v is free to be rough.
-"""
+"""`solve`: the optimal soft values and policy, with a bound on their error."""
 
 import warnings
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import torchnpg._checks as check
-from torchnpg._errors import ConvergenceError, ConvergenceWarning
+from torchnpg._errors import ConvergenceWarning
 from torchnpg.mdp.model import MDP
-from torchnpg.values.bellman import soft_greedy
-from torchnpg.values.evaluation import backup_rounding
+from torchnpg.values.episodic_optimum import backward_pass, undiscounted_optimum
 from torchnpg.values.objective import Objective
-from torchnpg.values.resolvent import midrange
-from torchnpg.values.search import Search
+from torchnpg.values.policy_iteration import discounted_optimum
 
 
 @dataclass(frozen=True)
@@ -59,44 +51,33 @@ def solve(
     *,
     reference: Any = None,
 ) -> Solution:
-    """V*_τ, Q*_τ and π*_τ to within `tol`, or with `tol=None` as closely as float64 allows.
+    """Return V*_τ, Q*_τ and π*_τ to within `tol`, or with `tol=None` as closely as float64 allows.
 
-    Warns if rounding keeps the bound above `tol`, and raises `ConvergenceError` if the iterations
-    run out. With a `reference`, as for `evaluate`, π* ∝ π_ref·exp(Q*/τ).
+    It warns if rounding keeps the bound above `tol`, and raises `ConvergenceError` if the
+    iterations run out. With a `reference`, as for `evaluate`, π* ∝ π_ref·exp(Q*/τ). At γ = 1 it
+    raises `ValueError` if the optimum is infinite.
     """
-    tau, gamma = check.nonnegative(tau, "tau"), mdp.gamma
+    tau = check.nonnegative(tau, "tau")
     goal = 0.0 if tol is None else check.positive(tol, "tol")
+    max_iterations = check.integer(max_iterations, "max_iterations")
     objective = Objective(mdp, reference)
     mdp = objective.shaped(tau)
-    search = Search(mdp, tau)
-    v = torch.zeros_like(mdp.rho)
-    for iteration in range(1, check.integer(max_iterations, "max_iterations") + 1):  # noqa: B007
-        middle, spread = midrange(v)
-        backup = search.backup(v - middle)
-        shift = backup.level * gamma / (1 - gamma)
-        rounding = backup_rounding(mdp, tau, spread)
-        floor = rounding / (1 - gamma) + 2 * check.EPS * abs(shift)
-        bound = floor + gamma * backup.size / (1 - gamma)
-        if bound <= goal or gamma * backup.size <= rounding:
-            break
-        v = search.improve(backup, target=max(rounding, (goal - floor) * (1 - gamma)))
+    if mdp.layers is not None:
+        optimum = backward_pass(mdp, tau)
+    elif mdp.discounting.is_discounted:
+        optimum = discounted_optimum(mdp, tau, goal, max_iterations)
     else:
-        raise ConvergenceError(f"solve reached max_iterations with an error bound of {bound:.1e}")
+        optimum = undiscounted_optimum(mdp, tau, max_iterations)
 
-    converged = tol is None or bound <= goal
+    converged = tol is None or optimum.error_bound <= goal
     if not converged:
         warnings.warn(
-            f"solve can verify an error of {bound:.1e} but not tol = {goal:g}: float64 resolves "
-            f"no more at gamma = {gamma}",
+            f"solve can verify an error of {optimum.error_bound:.1e} but not tol = {goal:g}: "
+            f"float64 resolves no more at gamma = {mdp.gamma}",
             ConvergenceWarning,
             stacklevel=2,
         )
-    v = backup.v + backup.residual + shift
+    q = objective.usual_q(optimum.q, tau)
     return Solution(
-        v,
-        objective.usual_q(backup.q + shift, tau),
-        soft_greedy(backup.q, tau, ties=2 * rounding),
-        bound,
-        converged,
-        iteration,
+        optimum.v, q, optimum.log_pi, optimum.error_bound, converged, optimum.iterations
     )

@@ -18,7 +18,7 @@ _RARE = 1e-3  # times the mean
 
 
 def log_visitation(evaluation: Evaluation) -> Tensor:
-    """[S], with -inf at unreachable states. It is +inf where the paths are too many for float64."""
+    """Return log d [S]. It is -inf at unreachable states, and +inf where float64 overflows."""
     mdp, d = evaluation.mdp, evaluation.visitation.detach()
     rare = (mdp.reachable & (d < _RARE / mdp.n_states)).cpu().numpy()
     if mdp.gamma == 0 or not rare.any():
@@ -29,7 +29,7 @@ def log_visitation(evaluation: Evaluation) -> Tensor:
     P = csr_to_scipy(mdp.transitions.to_csr()).tocoo()
     state, log_pi = P.row // mdp.n_actions, evaluation.log_pi.detach().cpu().numpy().ravel()
     flow = math.log(mdp.gamma) + log_pi[P.row] + np.log(P.data) + np.where(rare, 0, log_d)[state]
-    start = ((1 - mdp.gamma) * mdp.rho).log().cpu().numpy()
+    start = (mdp.discounting.scale * mdp.rho).log().cpu().numpy()
     flow = np.concatenate([flow, start])
     source = np.concatenate([node[state], np.full(mdp.n_states, n)])
     target = np.concatenate([node[P.col], node])

@@ -1,4 +1,4 @@
-"""Linear systems in I − γP_π for models too large to factorize without a thought.
+"""Linear systems in I − γP_π, for discounted models that are too large for a dense solve.
 
 Values solve x = b + γ P_π x, and visitations solve its transpose. P_π has the eigenvalue 1, with
 the constant vector, which alone would hold plain sweeps to the rate γ and cost a factor 1/(1−γ)
@@ -20,6 +20,7 @@ from torch import Tensor
 
 from torchnpg._checks import EPS
 from torchnpg._errors import ConvergenceError
+from torchnpg._horizon import Horizon
 from torchnpg.mdp.transitions import SparseTransitions, Transitions, csr_to_scipy
 
 Operator = Callable[[Tensor], Tensor]
@@ -28,11 +29,11 @@ _SWEEPS_PER_CHECK = 3
 _SWEEP_BUDGET = 120  # sweeps go on while their rate promises full accuracy within this many
 _KRYLOV_ITERATIONS = 300  # between restarts
 _REDUCTION = 1e-6  # the most that one correction is asked for
-_QUICK_TO_FACTORIZE = 1500  # states
+QUICK_TO_FACTORIZE = 1500  # states
 
 
 def sum_rounding(terms: int) -> float:
-    """The relative error allowed for a weighted mean of so many terms and a few more operations.
+    """Return the relative error of a weighted mean of so many terms and a few more operations.
 
     Independent rounding errors grow as the square root of their number.
     """
@@ -40,20 +41,20 @@ def sum_rounding(terms: int) -> float:
 
 
 def midrange(x: Tensor) -> tuple[float, float]:
-    """The constant nearest to x in the max norm, and its distance from x."""
+    """Return the constant nearest to x in the max norm, and its distance from x."""
     low, high = (value.item() for value in torch.aminmax(x))
     return (high + low) / 2, (high - low) / 2
 
 
 def pruned(pi: Tensor, horizon: float) -> Tensor:
-    """π without actions so rare that they come up with probability under 1% in `horizon` steps."""
+    """Return π without the actions that have under a 1% chance to come up in `horizon` steps."""
     kept = torch.threshold(pi, 0.01 / (horizon * pi.shape[1]), 0.0)
     return kept.div_(kept.sum(1, keepdim=True))
 
 
 @dataclass(frozen=True)
 class Chain:
-    """Products with γ P_π, or with its transpose."""
+    """The Markov chain of a policy, which multiplies vectors by γ P_π or by its transpose."""
 
     kernel: Transitions
     pi: Tensor
@@ -61,8 +62,12 @@ class Chain:
     transpose: bool = False
     matrix: Tensor | None = None
 
+    @property
+    def scale(self) -> float:
+        return Horizon(self.gamma).scale
+
     def built(self) -> "Chain":
-        """The same chain, with time spent now to make its products faster."""
+        """Return the same chain with its matrix formed, if that makes its products faster."""
         if self.transpose:
             return replace(self, matrix=self.kernel.transposed_chain(self.pi))
         if isinstance(self.kernel, SparseTransitions) and self.pi.sign().mean() > 0.6:
@@ -70,7 +75,7 @@ class Chain:
         return replace(self, matrix=self.kernel.chain(self.pi))
 
     def sweep(self, b: Tensor, x: Tensor, sign: float = 1.0) -> Tensor:
-        """b + sign·γ P_π x."""
+        """Return b + sign·γ P_π x."""
         if self.matrix is not None:
             return torch.addmv(b, self.matrix, x, alpha=sign * self.gamma)
         if self.transpose:
@@ -80,14 +85,14 @@ class Chain:
         return torch.add(b, moved, alpha=sign * self.gamma)
 
     def measure(self, residual: Tensor) -> tuple[float, float]:
-        """A residual's constant part, and its size in the norm in which sweeps contract.
+        """Return a residual's constant part, and its size in the norm in which sweeps contract.
 
         That norm is ℓ₁ for masses, and half the span for values.
         """
         return (0.0, residual.abs().sum().item()) if self.transpose else midrange(residual)
 
     def sweeps(self, b: Tensor) -> Iterator[tuple[Tensor, float]]:
-        """Ever better solutions of x = b + γ P_π x, each with the size of its last change."""
+        """Yield ever better solutions of x = b + γ P_π x, each with the size of its last change."""
         x = b
         while True:
             for _ in range(_SWEEPS_PER_CHECK):
@@ -105,17 +110,17 @@ class Resolvent:
         self._methods = [Resolvent._sweeps, Resolvent._bicgstab, Resolvent._factorization]
         if factorize:
             del self._methods[:2]
-        elif kernel.n_states <= _QUICK_TO_FACTORIZE:
+        elif kernel.n_states <= QUICK_TO_FACTORIZE:
             del self._methods[1]
 
     @property
     def factorized(self) -> bool:
         return len(self._methods) == 1
 
-    def solve(self, b: Tensor, tolerance: float = 0.0, start: Tensor | None = None) -> Tensor:
-        """The solution, to a residual of `tolerance` or to rounding, whichever is larger."""
+    def solve(self, b: Tensor, tolerance: float = 0.0) -> Tensor:
+        """Return the solution, to a residual of `tolerance` or to rounding, whichever is larger."""
         chain, b_scale = self.chain, b.abs().max().item()
-        x = start if start is not None else b / (1 - chain.gamma) if chain.transpose else b
+        x = b / chain.scale if chain.transpose else b
         best, least, method = x, math.inf, None
         while True:
             if chain.transpose:
@@ -128,7 +133,7 @@ class Resolvent:
             level, size = chain.measure(residual)
             target = max(tolerance, self._rounding * scale)
             if size <= target:
-                return swept + level * chain.gamma / (1 - chain.gamma)
+                return swept + level * chain.gamma / chain.scale
 
             if not size < least / 2 and method == self._methods[0]:
                 del self._methods[0]
@@ -161,7 +166,7 @@ class Resolvent:
 
     @cached_property
     def _pruned(self) -> Tensor:
-        return pruned(self.chain.pi, 1 / (1 - self.chain.gamma))
+        return pruned(self.chain.pi, 1 / self.chain.scale)
 
     @cached_property
     def _rough(self) -> Chain:
@@ -185,7 +190,9 @@ class Resolvent:
 
 
 def bicgstab(apply: Operator, b: Tensor, reduction: float) -> Tensor:
-    """Van der Vorst's BiCGSTAB from zero. It may stop early; the caller checks the result."""
+    """Run van der Vorst's BiCGSTAB from zero. It may stop early, so the caller checks the
+    result.
+    """
     x, r, p = torch.zeros_like(b), b.clone(), b.clone()
     # Against b itself the method breaks down at once on chains, whose residuals move away from b.
     shadow = torch.arange(len(b), dtype=b.dtype, device=b.device).mul_(math.e).frac_().add_(0.5)

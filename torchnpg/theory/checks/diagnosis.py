@@ -27,6 +27,8 @@ def of_gradient(oracle: Oracle, g: Tensor) -> str:
     gradients = [("", oracle.gradient), *oracle.wrong_gradients()]
     if cause := _first_parallel(oracle, ((name, g, wrong) for name, wrong in gradients)):
         return cause
+    if _is_close(g, oracle.gradient, oracle.resemblance):
+        return ""  # the error is too small for any of the mistakes below to be told apart
     if _is_permuted(oracle, g, oracle.gradient):
         return _WRONG_ORDER
     if oracle.baseline_gradient is not None:
@@ -46,10 +48,10 @@ def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float) -> str:
             "F is 0, apart from any damping. That is the Hessian of a KL whose old policy was not "
             "detached"
         )
-    fits = []
+    fits: list[tuple[str, float, float, float]] = []
     for name, wrong in [("", oracle.fisher_times), *oracle.wrong_fishers()]:
         if fit := _fit(oracle, product, wrong(v), v, to_explain=beyond_damping):
-            fits.append((name, *fit))
+            fits.append((name, fit[0], fit[1], fit[2]))
     if fits:
         least_misfit = min(misfit for *_, misfit in fits)
         name, a, b, _ = next(fit for fit in fits if fit[-1] <= 3 * least_misfit + 1e-12)

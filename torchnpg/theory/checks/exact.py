@@ -182,6 +182,9 @@ class ExactChecker(Checker[ExactOracle]):
             slack = 2 * slack + 64 * w.eps * self._score_norm * w.values.norm().item()
             # The misfit is rounding, which a weighted fit carries from common pairs to rare ones.
             slack += misfit * min(self._weight_range, EPS**-0.5)
+        elif result and result.solver == "cgls":
+            # It solves all states as one system, so its rounding is relative to the whole of w.
+            slack += 64 * w.eps * self._score_norm * w.values.norm().item()
         if result and not result.converged:
             # The textbook solvers are always checked, since their failure is the thing to show.
             is_textbook = result.solver in ("cg", "pinv")

@@ -19,7 +19,7 @@ from torchnpg.fisher.linearization import Autograd
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.softmax import is_stock
 from torchnpg.theory.checks.oracle import Oracle, Product
-from torchnpg.theory.hypotheses import visitation_error
+from torchnpg.theory.rounding import relative_visitation_error
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.log_domain import deviation, finite, probabilities
 
@@ -201,7 +201,7 @@ class ExactOracle(Oracle):
 
     @cached_property
     def _weight_error(self) -> float:
-        return visitation_error(self.mdp, self._evaluation.effective_horizon)
+        return relative_visitation_error(self.mdp, self._evaluation.effective_horizon)
 
     def gradient_rounding(self, eps: float = EPS) -> float:
         """Return a bound on the rounding error of ∇V."""

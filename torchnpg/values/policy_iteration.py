@@ -1,7 +1,11 @@
-"""The search behind `solve`: soft policy iteration with evaluations as rough as they can be.
+"""The optimum of a discounted model, by soft policy iteration with inexact evaluations.
 
 Soft policy iteration is Newton's method, v ← v + (I − γ P_π)⁻¹ (T_τ v − v), with π soft-greedy
 for v. In this form an error in π or in the linear solve slows it but does not move its fixed point.
+
+For any v, with δ = T_τ v − v, the optimum lies between T_τ v + γ·min δ/(1−γ) and
+T_τ v + γ·max δ/(1−γ) (MacQueen's bounds: T_τ is monotone and commutes with constants). The answer
+rests on that check alone, so the iteration is free to take shortcuts.
 """
 
 import math
@@ -14,17 +18,54 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+import torchnpg._checks as check
+from torchnpg._errors import ConvergenceError
 from torchnpg.mdp.model import MDP
+from torchnpg.values.bellman import soft_greedy
+from torchnpg.values.evaluation import backup_rounding
 from torchnpg.values.resolvent import Chain, Resolvent, midrange, pruned
 
 _ROUGH_CHECKS = 8  # of three sweeps each: the most in one rough evaluation
 _ROUGH_HORIZON = 2.0  # it prunes actions for this horizon
 _ROUGH = 0.02  # the share of the residual that a rough evaluation may leave
-_PATIENCE = 40  # rounds before the first leap
+_PATIENCE = 40  # rounds before shortest paths are first tried
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """What one of the methods behind `solve` found. The fields are those of `Solution`."""
+
+    v: Tensor
+    q: Tensor
+    log_pi: Tensor
+    error_bound: float
+    iterations: int
+
+
+def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) -> Optimum:
+    """Iterate until MacQueen's bounds are within `tol`, or until only rounding is left."""
+    gamma, scale = mdp.gamma, mdp.discounting.scale
+    method = _PolicyIteration(mdp, tau)
+    v = torch.zeros_like(mdp.rho)
+    for iteration in range(1, max_iterations + 1):
+        middle, spread = midrange(v)
+        backup = method.backup(v - middle)
+        shift = backup.level * gamma / scale
+        rounding = backup_rounding(mdp, tau, spread)
+        floor = rounding / scale + 2 * check.EPS * abs(shift)
+        bound = floor + gamma * backup.size / scale
+        if bound <= tol or gamma * backup.size <= rounding:
+            v = backup.v + backup.residual + shift
+            log_pi = soft_greedy(backup.q, tau, ties=2 * rounding)
+            return Optimum(v, backup.q + shift, log_pi, bound, iteration)
+        v = method.improve(backup, target=max(rounding, (tol - floor) * scale))
+    raise ConvergenceError(f"solve reached max_iterations with an error bound of {bound:.1e}")
 
 
 @dataclass(frozen=True)
 class Backup:
+    """One application of the soft Bellman operator to `v`."""
+
     v: Tensor
     q: Tensor  # r + γ P v
     weights: Tensor  # proportional to the soft-greedy policy; at τ = 0, the best action's index
@@ -33,13 +74,13 @@ class Backup:
     size: float  # half its span
 
 
-class Search:
+class _PolicyIteration:
     def __init__(self, mdp: MDP, tau: float) -> None:
         self.mdp, self.tau = mdp, tau
         self._sizes: list[float] = []
-        self._left = 0.0  # the residual that a slow evaluation left last round, else 0
+        self._last_residual = 0.0  # the residual that a slow evaluation left last round, else 0
         self._factorize = False
-        self._next_leap = _PATIENCE
+        self._next_shortcut = _PATIENCE
 
     def backup(self, v: Tensor) -> Backup:
         q = self.mdp.masked_r
@@ -55,34 +96,34 @@ class Search:
         return Backup(v, q, weights, residual, *midrange(residual))
 
     def improve(self, backup: Backup, target: float) -> Tensor:
-        """Better values, up to a constant. A residual of `target` is good enough to stop."""
+        """Return better values, up to a constant. A residual of `target` is good enough to stop."""
         self._sizes.append(backup.size)
         rounds = len(self._sizes)
-        if rounds >= self._next_leap and backup.size > 0.5 * min(self._sizes[-10:-5]):
-            self._next_leap = rounds + max(5, rounds // 8)
-            return self._leap(backup, target)
-        if self._factorize or backup.size < 2 * self._left:
+        if rounds >= self._next_shortcut and backup.size > 0.5 * min(self._sizes[-10:-5]):
+            self._next_shortcut = rounds + max(5, rounds // 8)
+            return self._follow_shortest_paths(backup, target)
+        if self._factorize or backup.size < 2 * self._last_residual:
             # The policy has settled and the chain mixes slowly: evaluate it properly.
-            self._left = max(_ROUGH * backup.size, target / 2)
-            return self._newton(backup, backup.level, self._left)
+            self._last_residual = max(_ROUGH * backup.size, target / 2)
+            return self._newton(backup, backup.level, self._last_residual)
 
         chain = Chain(self.mdp.transitions, self._policy(backup, _ROUGH_HORIZON), self.mdp.gamma)
         sweeps = chain.built().sweeps(backup.residual - backup.level)
         # Newton's method converges quadratically, so the evaluations tighten with it.
         enough = max(min(_ROUGH, backup.size / self._sizes[0]) * backup.size, target / 2)
-        for correction, left in islice(sweeps, _ROUGH_CHECKS):  # noqa: B007
-            if left <= enough:
+        for correction, remaining in islice(sweeps, _ROUGH_CHECKS):  # noqa: B007
+            if remaining <= enough:
                 break
-        self._left = left if left > _ROUGH * backup.size else 0.0
+        self._last_residual = remaining if remaining > _ROUGH * backup.size else 0.0
         return backup.v + correction
 
     def _policy(self, backup: Backup, horizon: float | None = None) -> Tensor:
         if self.tau > 0:
-            return pruned(backup.weights, horizon or 1 / (1 - self.mdp.gamma))
+            return pruned(backup.weights, horizon or 1 / self.mdp.discounting.scale)
         return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
 
     def _newton(self, backup: Backup, level: float, tolerance: float) -> Tensor:
-        """The soft-greedy policy's values, kept small by lowering the rewards by `level`."""
+        """Return the soft-greedy policy's values, kept small by lowering the rewards by `level`."""
         return backup.v + self._solve(self._policy(backup), backup.residual - level, tolerance)
 
     def _solve(self, pi: Tensor, b: Tensor, tolerance: float) -> Tensor:
@@ -91,19 +132,19 @@ class Search:
         self._factorize |= system.factorized
         return x
 
-    def _leap(self, backup: Backup, target: float) -> Tensor:
-        """Carry good news across a long, flat stretch of states at once.
+    def _follow_shortest_paths(self, backup: Backup, target: float) -> Tensor:
+        """Try the policy that takes the shortest path to the states whose values just rose.
 
-        Policy iteration moves it by about one state a round. Here the states behind that front
-        head for it along shortest paths instead, and each state keeps the better outcome. The
-        largest of several policies' values is still a lower bound on the optimum.
+        On a long chain, policy iteration spreads a higher value by about one state a round. This
+        spreads it at once, and each state keeps the better of the two policies' values. The largest
+        of several policies' values is still a lower bound on the optimum.
         """
-        tolerance = max(target, 1e-4 * (1 - self.mdp.gamma) * backup.size)
+        tolerance = max(target, 1e-4 * self.mdp.discounting.scale * backup.size)
         level = backup.level
         backup = self.backup(self._newton(backup, level, tolerance))
-        front = (backup.residual >= backup.level).nonzero()[:, 0].cpu().numpy()
+        rising = (backup.residual >= backup.level).nonzero()[:, 0].cpu().numpy()
         distance, _, nearest = scipy.sparse.csgraph.dijkstra(
-            self._reversed, indices=front, unweighted=True, min_only=True, return_predecessors=True
+            self._reversed, indices=rising, unweighted=True, min_only=True, return_predecessors=True
         )
         distance, nearest = (torch.from_numpy(x).to(self.mdp.device) for x in (distance, nearest))
         behind = (
@@ -111,11 +152,11 @@ class Search:
         )
         remaining = self.mdp.transitions.expect(distance.clamp(max=self.mdp.n_states))
         action = remaining.masked_fill_(~self.mdp.mask, math.inf).argmin(1, keepdim=True)
-        heading = torch.zeros_like(backup.q).scatter_(1, action, 1.0)
-        pi = torch.where(behind[:, None], heading, self._policy(backup))
+        shortest = torch.zeros_like(backup.q).scatter_(1, action, 1.0)
+        pi = torch.where(behind[:, None], shortest, self._policy(backup))
         gain = torch.where(behind, backup.q.gather(1, action)[:, 0] - backup.v, backup.residual)
         candidate = backup.v + self._solve(pi, gain - level, tolerance)
-        for _ in range(3 if self.tau else 0):  # let the heading policy soften before it is judged
+        for _ in range(3 if self.tau else 0):  # soften the deterministic policy before comparing
             candidate = self._newton(self.backup(candidate), level, tolerance)
         return torch.maximum(backup.v, candidate)
 

@@ -1,4 +1,4 @@
-"""A delimited text file as named columns, with the line that each cell came from."""
+"""Reading a delimited text file as named columns, with the line that each cell came from."""
 
 import csv
 import difflib
@@ -15,8 +15,7 @@ from typing import NoReturn
 import numpy as np
 
 from torchnpg._checks import require_memory
-from torchnpg.mdp.names import normal
-from torchnpg.mdp.text import Numbers, decode
+from torchnpg.mdp.text import Numbers, decode, normalized_name
 from torchnpg.mdp.validation import SUM_TOLERANCE
 
 _DELIMITERS = ",;\t|"
@@ -25,23 +24,23 @@ _HEADER_WITHIN = 100  # lines
 
 
 @dataclass
-class Column:
-    """Each distinct cell is stored once; `codes` says which one each row has."""
+class TextColumn:
+    """One column of a file. Each distinct cell is stored once, and `cell_of_row` indexes them."""
 
     name: str
     lines: array
     cells: dict[str, int] = field(default_factory=dict)
-    codes: array = field(default_factory=lambda: array("q"))
+    cell_of_row: array = field(default_factory=lambda: array("q"))
 
     def texts(self) -> list[str]:
         return [cell.strip() for cell in self.cells]
 
-    def spread(self, values: Sequence[object]) -> np.ndarray:
-        """One value for each row, from one for each distinct cell."""
-        return np.array(values)[np.asarray(self.codes)]
+    def per_row(self, values: Sequence[object]) -> np.ndarray:
+        """Expand one value for each distinct cell into one value for each row."""
+        return np.array(values)[np.asarray(self.cell_of_row)]
 
     def fail(self, code: int, problem: str) -> NoReturn:
-        line = self.lines[self.codes.index(code)]
+        line = self.lines[self.cell_of_row.index(code)]
         raise ValueError(f"line {line}: {self.name} {self.texts()[code][:60]!r} {problem}")
 
 
@@ -68,7 +67,7 @@ class Headings:
             raise ValueError(
                 f"columns must map some of {', '.join(known)} to the file's headings, got {columns}"
             )
-        chosen = {name: normal(str(heading)) for name, heading in columns.items()}
+        chosen = {name: normalized_name(str(heading)) for name, heading in columns.items()}
         if len(set(chosen.values())) < len(chosen):
             raise ValueError(f"columns gives one heading to two columns: {chosen}")
         spellings = {key: name for key, name in self.spellings.items() if name not in chosen}
@@ -78,7 +77,7 @@ class Headings:
         # Punctuation counts in the user's own headings, which may be s and s'.
         for fold in (str, str.casefold):
             for name, heading in self.chosen.items():
-                if fold(heading) == fold(normal(cell)):
+                if fold(heading) == fold(normalized_name(cell)):
                     return name
         return self.spellings.get(_key(cell))
 
@@ -88,14 +87,18 @@ class Headings:
 
 def read_table(
     path: Path, encoding: str | None, headings: Headings
-) -> tuple[dict[str, Column], str]:
-    """The columns under the first line that names all the required ones, and the delimiter."""
+) -> tuple[dict[str, TextColumn], str]:
+    """Return the columns under the first line that names all the required ones, and the
+    delimiter.
+    """
     require_memory(25 * path.stat().st_size, "a text file of this length")
     stream = io.StringIO(decode(path.read_bytes(), encoding).rstrip("\x1a\0"), newline="")
     header, delimiter, header_line = _find_header(stream, headings)
     lines = array("q")
-    columns = {i: Column(name, lines) for i, name in _named(header, headings, header_line).items()}
-    sinks = [(i, column.cells, column.codes.append) for i, column in columns.items()]
+    columns = {
+        i: TextColumn(name, lines) for i, name in _named(header, headings, header_line).items()
+    }
+    sinks = [(i, column.cells, column.cell_of_row.append) for i, column in columns.items()]
     width = max(i for i, cell in enumerate(header) if cell.strip()) + 1
     needed = max(i for i, column in columns.items() if column.name in headings.required) + 1
     lead = next(i for i, cell in enumerate(header) if cell.strip())
@@ -104,7 +107,9 @@ def read_table(
             if not "".join(row).strip() or (len(row) == 1 and row[0].lstrip().startswith(_REMARKS)):
                 continue
             if len(row) < needed or "".join(row[width:]).strip():
-                hint = " A decimal comma or a comma in a name needs quotes." * (len(row) > width)
+                hint = ""
+                if len(row) > width:
+                    hint = " A decimal comma or a comma in a name needs quotes."
                 raise ValueError(
                     f"line {line} has {len(row)} cells, but the header has {width}.{hint}"
                 )
@@ -117,8 +122,10 @@ def read_table(
     return {column.name: column for column in columns.values()}, delimiter
 
 
-def read_numbers(columns: list[Column], decimal: str | None, delimiter: str) -> list[np.ndarray]:
-    """Each column's values. A decimal mark that one number leaves in doubt is told by the rest."""
+def read_numbers(
+    columns: list[TextColumn], decimal: str | None, delimiter: str
+) -> list[np.ndarray]:
+    """Return each column's values. An ambiguous decimal mark is decided by the other numbers."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}")
     numbers = Numbers(decimal)
@@ -141,12 +148,12 @@ def read_numbers(columns: list[Column], decimal: str | None, delimiter: str) -> 
                 column.fail(
                     code, "could have a decimal mark or a thousands mark. Give decimal: '.' or ','"
                 )
-    return [column.spread(values) for column, values in zip(columns, read, strict=True)]
+    return [column.per_row(values) for column, values in zip(columns, read, strict=True)]
 
 
-def require_probabilities(column: Column, values: np.ndarray) -> None:
+def require_probabilities(column: TextColumn, values: np.ndarray) -> None:
     if len(bad := np.flatnonzero((values < 0) | (values > 1 + SUM_TOLERANCE))):
-        column.fail(column.codes[bad[0]], "is not between 0 and 1")
+        column.fail(column.cell_of_row[bad[0]], "is not between 0 and 1")
 
 
 def _rows(stream: io.StringIO, delimiter: str, offset: int) -> Iterator[tuple[int, list[str]]]:

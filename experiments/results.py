@@ -1,0 +1,98 @@
+"""Tracing an optimizer, and writing an experiment's curves, table and figure."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import torchnpg as npg
+from torchnpg import theory
+from torchnpg.tracking import METRICS, Board, log_scale, save_figure, write_csv
+
+from .options import steps_of
+
+ERROR_Q = r"$\|Q^*_\tau - Q_\tau\|_\infty$"
+ERROR_LOG_PI = r"$\|\log\pi^*_\tau - \log\pi\|_\infty$"
+GAP = r"$V^*_\tau(\rho) - V_\tau(\rho)$"
+
+
+def traced(
+    optimizer: npg.PolicyOptimizer,
+    steps: int | None,
+    fits: bool = False,
+    each: Callable[[npg.Step], None] = lambda step: None,
+) -> theory.Trace:
+    """Take the steps, pass each to `each`, and return their trace."""
+    first = optimizer.evaluate()
+    trace = theory.Trace(optimizer.mdp, [first], tau=first.tau, **optimizer.rule())
+    for _ in range(steps_of(steps)):
+        each(step := optimizer.step())
+        fit = (
+            step.fisher.scores_times(step.cg.direction)
+            if fits and step.fisher and step.cg
+            else None
+        )
+        q_hat = step.estimate.q if step.estimate else None
+        trace.append(theory.Iterate(optimizer.evaluate(), q_hat=q_hat, fit=fit, size=step.size))
+    return trace
+
+
+def tagged(trace: theory.Trace, *tags: str) -> dict[str, Any]:
+    """Return the series of those tags that the trace has, as a plain run logs them."""
+    return {tag: series for tag in tags if (series := METRICS[tag].series(trace)) is not None}
+
+
+def bound_of(report: theory.Report, length: int) -> np.ndarray:
+    """Return a claim's right side at each iterate, with NaN where it says nothing."""
+    bound = np.full(length, math.nan)
+    if report.comparisons:
+        bound[report.comparisons[0].steps.numpy()] = report.comparisons[0].rhs.numpy()
+    return bound
+
+
+def log_axis(
+    ax: Any, xlabel: str, ylabel: str, title: str, x: str = "linear", floor: float = 1e-16
+) -> None:
+    ax.set(xlabel=xlabel, ylabel=ylabel, title=title, xscale=x)
+    log_scale(ax)
+    if ax.get_ylim()[0] < floor < ax.get_ylim()[1]:
+        ax.set_ylim(bottom=floor)
+    if ax.get_legend_handles_labels()[0]:
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2)}
+        ax.legend(ncols=2, frameon=False, fontsize="small", columnspacing=1, **place)
+
+
+class Results:
+    """Writes each series as a TensorBoard run and as rows of NAME.csv, and the figure as
+    NAME.png.
+    """
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder, self.name = folder, name
+        self.rows: list[dict[str, Any]] = []
+
+    def add(self, series: str, columns: Mapping[str, Any]) -> None:
+        """Record columns of equal length. Without a "step" column, the steps count from 0."""
+        self.rows += [{"series": series} | row for row in self.add_events(series, columns)]
+
+    def add_events(self, series: str, columns: Mapping[str, Any]) -> list[dict[str, float]]:
+        """Write the columns to TensorBoard alone, and return their rows."""
+        table = {key: np.asarray(values).tolist() for key, values in columns.items()}
+        rows = [
+            {"step": index}
+            | {k: x for k, x in zip(table, values, strict=True) if not math.isnan(x)}
+            for index, values in enumerate(zip(*table.values(), strict=True))
+        ]
+        Board(self.folder / series.replace(" ", "_")).scalars(rows)
+        return rows
+
+    def finish(self, figure: Figure) -> None:
+        header = list(dict.fromkeys(key for row in self.rows for key in row))
+        rows = [[row.get(key) for key in header] for row in self.rows]
+        write_csv(self.folder / f"{self.name}.csv", header, rows)
+        save_figure(figure, self.folder / f"{self.name}.png")
+        Board(self.folder).figure(self.name, (self.folder / f"{self.name}.png").read_bytes())
+        print(f"Wrote {self.name}.png and {self.name}.csv in {self.folder}")

@@ -1,0 +1,157 @@
+"""The optimal values of episodic problems: by one backward pass, or by policy iteration at γ =
+1.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchnpg._checks as check
+from torchnpg._errors import ConvergenceError
+from torchnpg.mdp import episodes
+from torchnpg.mdp.model import MDP
+from torchnpg.mdp.transitions import csr_to_scipy
+from torchnpg.values.bellman import soft_greedy, soft_maximum
+from torchnpg.values.evaluation import Evaluation, action_values, backup_rounding
+from torchnpg.values.policy_iteration import Optimum, discounted_optimum
+from torchnpg.values.undiscounted import WHAT_HELPS, EndlessEpisodeError
+
+_NEARLY_ONE = (0.99, 1 - 1e-4, 1 - 1e-7)  # discounts whose optima bound a loop's average reward
+
+
+def backward_pass(mdp: MDP, tau: float) -> Optimum:
+    """Solve a model without cycles by backing up each state once, from the last step to the
+    first.
+    """
+    assert mdp.layers is not None
+    P = csr_to_scipy(mdp.transitions.to_csr())
+    rewards = mdp.masked_r.cpu().numpy()
+    values = np.zeros(mdp.n_states)
+    for layer in mdp.layers:
+        pairs = layer[:, None] * mdp.n_actions + np.arange(mdp.n_actions)
+        q = rewards[layer] + mdp.gamma * (P[pairs.ravel()] @ values).reshape(pairs.shape)
+        values[layer] = soft_maximum(torch.from_numpy(q), tau).numpy()
+    v = torch.from_numpy(values).to(mdp.device)
+    q = action_values(mdp, v)
+    bound = (len(mdp.layers) + 1) * backup_rounding(mdp, tau, v.abs().max().item())
+    return Optimum(v, q, soft_greedy(q, tau, ties=2 * bound), bound, iterations=1)
+
+
+def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> Optimum:
+    """Solve a model with cycles at γ = 1 by policy iteration, from a policy that heads for the end.
+
+    An improvement never makes a policy loop, unless the loop pays, and then the optimum is
+    infinite. The error bound is the Bellman residual times the expected length of an episode.
+    """
+    log_pi = _first_policy(mdp, tau)
+    if tau:
+        _refuse_free_loops(mdp, tau)
+    for iteration in range(1, max_iterations + 1):
+        evaluation = _evaluate_improved(mdp, log_pi, tau, is_first=iteration == 1)
+        v, q = evaluation.v, evaluation.q
+        improvement = (soft_maximum(q, tau) - v).masked_fill(mdp.ended, 0.0)
+        noise = 2 * evaluation.error_bound
+        residual = improvement.abs().max().item()
+        rounding = backup_rounding(mdp, tau, v.abs().max().item())
+        is_optimal = residual <= (4 * rounding if tau else noise)
+        if is_optimal:
+            best = soft_greedy(q, tau, ties=noise)
+            steps = max(evaluation.effective_horizon, Evaluation(mdp, best, tau).effective_horizon)
+            return Optimum(v, q, best, 2 * steps * (residual + rounding), iteration)
+        if tau:
+            log_pi = soft_greedy(q, tau)
+        else:  # an action is changed only for a real gain, as a tie may lead into a loop
+            log_pi = torch.where(improvement[:, None] > noise, _always(q.argmax(1), q), log_pi)
+    raise ConvergenceError(f"solve reached max_iterations with a residual of {residual:.1e}")
+
+
+def _evaluate_improved(mdp: MDP, log_pi: Tensor, tau: float, is_first: bool) -> Evaluation:
+    evaluation = Evaluation(mdp, log_pi, tau)
+    try:
+        evaluation.v  # noqa: B018 (solved now, to explain a failure)
+    except EndlessEpisodeError as error:
+        if is_first:
+            raise
+        raise _infinite_optimum(mdp, tau, error.state) from None
+    return evaluation
+
+
+def _first_policy(mdp: MDP, tau: float) -> Tensor:
+    """Return a deterministic log π that takes shortest paths to the end of the episode.
+
+    At τ = 0 it stays on any loop that pays nothing, since that may be better than every way out.
+    """
+    P = csr_to_scipy(mdp.transitions.to_csr())
+    allowed = mdp.mask.cpu().numpy()
+    staying = allowed & mdp.ended.cpu().numpy()[:, None]
+    if tau == 0:
+        staying, _ = episodes.end_components(P, allowed & (mdp.r == 0).cpu().numpy())
+    graph = mdp.transitions.graph()
+    distance = episodes.steps_to(graph, staying.any(1) | mdp.ended.cpu().numpy())
+    if np.isinf(distance).any():
+        state = int(np.argmax(np.isinf(distance) & episodes.recurrent_states(graph)))
+        raise EndlessEpisodeError(
+            f"at gamma = 1 no policy can end the episode from state {mdp.state_names[state]}, so "
+            "its value is an infinite sum. An episode ends in a state that leads only to itself "
+            f"and pays 0. {WHAT_HELPS}",
+            state,
+        )
+    moves = P.tocoo()
+    is_closer = distance[moves.col] < distance[moves.row // mdp.n_actions]
+    approaching = np.bincount(moves.row[is_closer], minlength=allowed.size).reshape(allowed.shape)
+    candidates = np.where(staying.any(1, keepdims=True), staying, approaching > 0)
+    expected_distance = np.where(candidates, (P @ distance).reshape(allowed.shape), np.inf)
+    actions = np.where(candidates.any(1), expected_distance.argmin(1), allowed.argmax(1))
+    return _always(torch.from_numpy(actions).to(mdp.device), mdp.r)
+
+
+def _always(actions: Tensor, like: Tensor) -> Tensor:
+    """Return the log π [S, A] of the policy that always takes `actions` [S]."""
+    return torch.full_like(like, -math.inf).scatter_(1, actions[:, None], 0.0)
+
+
+def _refuse_free_loops(mdp: MDP, tau: float) -> None:
+    """Raise if a policy can stay on some loop at an average soft reward of 0 or more.
+
+    Leaving such a loop at a random time earns more entropy the longer the wait, without limit. For
+    any v, the best average on a loop lies between the least and the largest entry of T_τ v − v.
+    """
+    P = csr_to_scipy(mdp.transitions.to_csr())
+    staying, component = episodes.end_components(P, (mdp.mask & ~mdp.ended[:, None]).cpu().numpy())
+    states = np.flatnonzero(staying.any(1))
+    if len(states) == 0:
+        return
+    kept = staying | ~staying.any(1, keepdims=True)
+    loops = mdp.restricted(torch.from_numpy(kept).to(mdp.device))
+    v = torch.zeros_like(mdp.rho)
+    for gamma in (None, *_NEARLY_ONE):
+        if gamma is not None:
+            v = discounted_optimum(loops.replace(gamma=gamma), tau, 0.0, 10_000).v
+        backed_up = soft_maximum(loops.masked_r + loops.transitions.expect(v), tau)
+        gain = (backed_up - v).cpu().numpy()[states]
+        rounding = 4 * check.EPS * (v[states].abs().max().item() + mdp.reward_scale)
+        is_free = gain >= -rounding
+        if not is_free.any():
+            return
+        is_certain = ~np.isin(component[states], component[states[~is_free]])
+        if is_certain.any():
+            raise _infinite_optimum(mdp, tau, int(states[is_certain.argmax()]))
+    raise _infinite_optimum(mdp, tau, int(states[gain.argmax()]))
+
+
+def _infinite_optimum(mdp: MDP, tau: float, state: int) -> EndlessEpisodeError:
+    loop = f"a policy can stay on a loop through state {mdp.state_names[state]}"
+    if tau == 0:
+        return EndlessEpisodeError(
+            f"at gamma = 1 the optimal value is infinite: {loop} and be paid for ever. "
+            f"{WHAT_HELPS}",
+            state,
+        )
+    return EndlessEpisodeError(
+        f"at gamma = 1 and tau = {tau:g} the optimal value is infinite: {loop} and earn more in "
+        f"entropy and reward than it costs. {WHAT_HELPS}. If the loop's own rewards are not "
+        "positive, tau=0 or reference=uniform helps too",
+        state,
+    )
