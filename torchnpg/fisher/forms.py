@@ -10,17 +10,17 @@ import torchnpg._checks as check
 from torchnpg._modes import tracked, untracked
 from torchnpg._random import generator_for
 from torchnpg.fisher.base import Fisher
+from torchnpg.fisher.batches import BatchPolicy
 from torchnpg.fisher.explicit import AccumulatedFisher, ExplicitFisher
 from torchnpg.fisher.jacobians import Logits, NetworkLogits, TableLogits, logits_of
 from torchnpg.fisher.matrix_free import MatrixFreeFisher
 from torchnpg.fisher.operator import Pairs
-from torchnpg.fisher.solvers.choice import SOLVERS
+from torchnpg.fisher.solvers.registry import SolverLike, find_solver
 from torchnpg.fisher.tabular import BlockFisher
 from torchnpg.mdp.model import MDP
-from torchnpg.mdp.validation import checked_distribution, checked_mask
-from torchnpg.policies.families import Bernoulli, Categorical, Factored, Family
+from torchnpg.policies.families import Categorical
 from torchnpg.policies.functional import trainable
-from torchnpg.policies.networks import checked_family
+from torchnpg.policies.networks import probe_network
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.rare_states import log_visitation
 
@@ -32,7 +32,7 @@ _ACCUMULATED_PARAMETERS = 2048  # up to here, forming F costs no more than a few
 def fisher(
     mdp: MDP, policy: nn.Module, *, form: str = "auto", samples: int | None = None, seed: int = 0
 ) -> Fisher:
-    """F = E_{s∼d_ρ^π, a∼π} [∇log π(a|s) ∇log π(a|s)ᵀ], eq. (14).
+    """Return F = E_{s∼d_ρ^π, a∼π} [∇log π(a|s) ∇log π(a|s)ᵀ], eq. (14).
 
     Args:
         form: "explicit", "matrix_free", or "auto" for explicit while that is practical.
@@ -51,81 +51,56 @@ def module_fisher(
     actions: Any = None,
     mask: Any = None,
     form: str = "auto",
-    solver: str = "auto",
+    solver: SolverLike = "auto",
     output: str = "logits",
 ) -> Fisher:
-    """The Fisher matrix of a network's action distributions on a batch, with no MDP.
+    """Return the Fisher matrix of a network's action distributions on a batch, with no MDP.
 
     Args:
-        net: returns logits, or a torch distribution of a known `Family`. Its batch dimensions past
-            the first are independent parts of one action.
-        weights: [N], summing to 1: the weight of each observation. Uniform by default.
-        actions: [N, ...]: the actions taken. Without them the expectation over actions is exact.
-        mask: in the shape of the logits, True where an action is allowed.
+        net: returns logits, or a torch distribution of a known `Family`, which may be under a fixed
+            bijection. Its batch dimensions past the first are independent parts of one action,
+            such as the tokens of a sequence.
+        weights: [N], summing to 1, the weight of each observation; uniform by default. Or [N, T],
+            any numbers >= 0, the weight of each token.
+        actions: [N, ...], the actions taken. Without them the expectation over actions is exact.
+        mask: in the shape of the logits, True where an action is allowed. Or [N, T], True where a
+            token is not padding.
         solver: what its `solve` and `fit` use by default, as for `natural_gradient`.
         output: as for `NeuralPolicy`.
     """
-    device = trainable(net)[0].device
-    observations, kind, z = checked_family(net, observations, device, output)
-    if mask is not None:
-        mask = check.as_tensor(mask, "mask", device)
-        mask = mask.flatten(1) if mask.ndim > 2 else mask
-        mask = checked_mask(mask, (len(z), z[0].numel()), device).view(z.shape)
-    family: Factored = (distributions := kind.of(z, mask))
-    what = "softmax" if kind is Categorical else f"the Fisher matrix of the {kind.__name__} from "
-    check.require_finite(family.pull(family.shares).squeeze(1), f"{what}(net(observations))")
-    weights, chosen = checked_distribution(weights, len(z), "weights", device), None
-    if actions is not None:
-        taken = _taken(distributions, check.as_tensor(actions, "actions", device))
-        if kind is Categorical and z.shape[1] == 1:  # whose rows are the actions themselves
-            chosen = taken[:, 0]
-        else:
-            family = _Scores(family.pull(taken).view(len(z), 1, -1))
-    pairs = Pairs(family, weights, weights > 0, chosen)
-    F = in_form(pairs, NetworkLogits(net, observations, output), form)
-    F.solver = check.one_of(solver, "solver", SOLVERS)
+    find_solver(solver)
+    probe = probe_network(net, observations, trainable(net)[0].device, output)
+    pairs = BatchPolicy(probe.family, probe.z, weights, mask).pairs(actions, probe.bijection)
+    F = in_form(pairs, NetworkLogits(net, probe.observations, output), form)
+    F.solver = solver
     return F
-
-
-def _taken(family: Family, actions: Tensor) -> Tensor:
-    N, G = family.z.shape[:2]
-    if actions.ndim == 0 or len(actions) != N or actions.numel() != N * G:
-        check.require_shape(
-            actions, (N, G) if G > 1 else (N,), "actions", "[N, G]" if G > 1 else "[N]"
-        )
-    taken = family.taken(actions.reshape(N, G))
-    possible = (taken.isfinite().all(2) & (taken * (family.log_shares > -math.inf)).any(2)).all(1)
-    if isinstance(family, Bernoulli):
-        possible &= ((actions == 0) | (actions == 1)).reshape(N, G).all(1)
-    if not possible.all():
-        raise ValueError(f"actions{list(check.first(~possible))} is not an allowed action")
-    return taken
-
-
-class _Scores(Factored):
-    """One row in each state, which is held as z: the score of the whole action that was taken."""
-
-    def factor(self) -> Tensor:
-        return self.z[:, :, None]
 
 
 def softmax_fisher(
     net: nn.Module, inputs: Any, log_pi: Tensor, weights: Tensor, form: str, output: str = "logits"
 ) -> Fisher:
-    """`module_fisher` for checked inputs, and the net's own `log_pi` [N, A], -inf where masked."""
+    """Return the Fisher matrix of a net whose log π [N, A] at these checked inputs is known."""
     pairs = Pairs(Categorical(log_pi[:, None]), weights, weights > 0)
     return in_form(pairs, NetworkLogits(net, inputs, output), form)
 
 
 @untracked
-def log_policy(mdp: MDP, policy: nn.Module) -> Tensor:
-    """policy(), if it is a softmax policy of this MDP."""
+def log_policy(mdp: MDP, policy: nn.Module, allow_zeros: bool = False) -> Tensor:
+    """Return `policy()`, after checking that it is log π [S, A] of a softmax policy of this MDP.
+
+    With `allow_zeros`, an allowed action may have probability 0.
+    """
     if not isinstance(policy, nn.Module):
         raise ValueError(f"policy must be a torch module, got {type(policy).__name__}")
     log_pi = policy().double().contiguous()
     check.require_shape(log_pi, tuple(mdp.mask.shape), "policy()", "[S, A]")
-    if not torch.equal(log_pi > -math.inf, mdp.mask):
-        (row,) = check.first(((log_pi > -math.inf) != mdp.mask).view(-1))
+    if torch.equal(log_pi > -math.inf, mdp.mask):
+        return log_pi
+    wrong = (log_pi > -math.inf) != mdp.mask
+    if allow_zeros:
+        wrong &= log_pi != -math.inf
+    if wrong.any():
+        (row,) = check.first(wrong.view(-1))
         raise ValueError(
             f"policy() is {check.describe(log_pi.reshape(-1)[row])} at {mdp.describe_pair(row)}. "
             "It must be finite where the action is allowed, and -inf where it is masked"
@@ -140,6 +115,7 @@ def fisher_at(
     samples: int | None,
     generator: torch.Generator,
 ) -> Fisher:
+    """Return the Fisher matrix of a policy that has been evaluated already."""
     mdp, family = evaluation.mdp, Categorical(evaluation.log_pi.unsqueeze(1))
     family.shares = evaluation.pi.unsqueeze(1)  # as it would compute them
     d = evaluation.visitation
@@ -151,6 +127,7 @@ def fisher_at(
 
 
 def in_form(pairs: Pairs, logits: Logits, form: str) -> Fisher:
+    """Return F in the form that was asked for. "auto" is explicit wherever that is practical."""
     F: Fisher = MatrixFreeFisher(pairs, logits)
     if check.one_of(form, "form", FORMS) != "matrix_free":
         if isinstance(logits, TableLogits):
