@@ -5,8 +5,6 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
-SOLVERS = ("auto", "cg", "pinv", "dual")
-
 
 def number(value: Any, name: str) -> float:
     """Return a finite real scalar as a float."""
@@ -46,7 +44,8 @@ def discount(value: Any) -> float:
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
-    if number(value, name) != int(value) or value < minimum:
+    is_whole = type(value) is int or number(value, name) == int(value)  # a float rounds large ints
+    if not is_whole or value < minimum:
         raise ValueError(f"{name} must be a whole number >= {minimum}, got {value!r}")
     return int(value)
 

@@ -19,9 +19,11 @@ from torchnpg.mdp.transitions import SparseTransitions, csr
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.log_domain import finite
 from torchnpg.values.rare_states import log_visitation
+from torchnpg.values.undiscounted import EndlessEpisodeError
 
 __all__ = ["Critic", "Estimate", "Exact", "Generative", "Linear", "MonteCarlo", "Noisy"]
 
+_LONGEST_SIMULATED = 1e5  # the expected steps of an episode at γ = 1
 _ROLLOUTS_AT_ONCE = 2**20  # rollouts simulated at once
 
 
@@ -138,8 +140,16 @@ class Generative:
 
         model = copy.copy(evaluation.mdp)
         estimated = csr(P.crow_indices(), P.col_indices(), counts / self.samples, tuple(P.shape))
+        if not model.discounting.is_discounted:
+            model.ended = evaluation.mdp.ended  # a sample of self-loops does not end an episode
         model.transitions = SparseTransitions(estimated)
-        q = Evaluation(model, evaluation.log_pi, evaluation.tau).q
+        try:
+            q = Evaluation(model, evaluation.log_pi, evaluation.tau).q
+        except EndlessEpisodeError as error:
+            raise ValueError(
+                f"the critic's samples show no way to end the episode from state "
+                f"{model.state_names[error.state]}. Give it more (critic.samples=...)"
+            ) from None
         return Estimate(q, int(self.samples) * len(rows))
 
 
@@ -148,6 +158,7 @@ class MonteCarlo:
     """A critic that averages the soft returns of `rollouts` trajectories from each pair.
 
     Each is `horizon` transitions long; by default, long enough for γ^horizon to fall below 1e-4.
+    At γ = 1 it runs by default until its episode ends.
     """
 
     rollouts: int
@@ -160,7 +171,7 @@ class MonteCarlo:
 
     def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
         mdp, pi = evaluation.mdp, evaluation.pi
-        horizon = int(self.horizon or (math.ceil(math.log(1e-4, mdp.gamma)) if mdp.gamma else 0))
+        horizon = self._most_steps(evaluation)
         P = mdp.transitions.to_csr()
         successor = _Sampler(P.crow_indices().long(), P.values(), generator)
         possible = pi.reshape(-1).nonzero()[:, 0]
@@ -171,15 +182,37 @@ class MonteCarlo:
 
         pairs = mdp.mask.reshape(-1).nonzero()[:, 0]
         total, count = torch.zeros_like(soft_reward), len(pairs) * int(self.rollouts)
+        transitions = 0
         for start in range(0, count, _ROLLOUTS_AT_ONCE):
             rollouts = torch.arange(start, min(start + _ROLLOUTS_AT_ONCE, count), device=mdp.device)
             pair = origin = pairs[rollouts % len(pairs)]
             returns = torch.zeros_like(soft_reward[pair])
             for t in range(1, horizon + 1):
-                pair = possible[action(next_states[successor(pair)])]
+                state = next_states[successor(pair)]
+                transitions += len(state)
+                if not mdp.discounting.is_discounted:  # keep only the episodes that go on
+                    going = ~mdp.ended[state]
+                    total.index_add_(0, origin[~going], returns[~going])
+                    state, origin, returns = state[going], origin[going], returns[going]
+                    if len(state) == 0:
+                        break
+                pair = possible[action(state)]
                 returns.add_(soft_reward[pair], alpha=mdp.gamma**t)
             total.index_add_(0, origin, returns)
-        return Estimate(mdp.masked_r + total.view(pi.shape) / self.rollouts, count * horizon)
+        return Estimate(mdp.masked_r + total.view(pi.shape) / self.rollouts, transitions)
+
+    def _most_steps(self, evaluation: Evaluation) -> int:
+        gamma = evaluation.mdp.gamma
+        if self.horizon is not None:
+            return int(self.horizon)
+        if gamma < 1:
+            return math.ceil(math.log(1e-4, gamma)) if gamma else 0
+        if evaluation.effective_horizon > _LONGEST_SIMULATED:
+            raise ValueError(
+                f"this policy's episodes last {evaluation.effective_horizon:.1e} steps on average, "
+                "which is too long to simulate. Give the critic a horizon (critic.horizon=...)"
+            )
+        return math.ceil(100 * evaluation.effective_horizon)  # a longer one has a chance below e⁻³⁶
 
 
 class _Sampler:

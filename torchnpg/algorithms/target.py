@@ -18,6 +18,8 @@ from torchnpg.values.optimal import solve
 def tau_for_epsilon(mdp: MDP, epsilon: float) -> float:
     """Return τ = (1 − γ) ε / (4 log|A|), eq. (25)."""
     actions = max(mdp.most_actions, 2)  # with one action any τ will do
+    if not mdp.discounting.is_discounted:
+        raise ValueError("eq. (25) chooses tau from epsilon only for gamma < 1: give tau itself")
     return mdp.discounting.scale * check.positive(epsilon, "epsilon") / (4 * math.log(actions))
 
 

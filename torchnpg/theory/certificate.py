@@ -13,7 +13,7 @@ from torchnpg._random import probe
 from torchnpg.algorithms.optimizer import Step
 from torchnpg.fisher.forms import fisher_at
 from torchnpg.fisher.natural import evaluated, scaled_advantage
-from torchnpg.fisher.solvers.cg import Settings
+from torchnpg.fisher.solvers.cg import SolveOptions
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.functional import trainable
 from torchnpg.theory.checks.batch import BatchChecker
@@ -62,7 +62,7 @@ def derivation(
     evaluation, policy = evaluated(mdp, policy, tau, reference)
     F = fisher_at(evaluation, policy, "auto", None, torch.Generator())
     target = scaled_advantage(evaluation, evaluation.q)
-    settings = Settings.checked(damping, tol, None)
+    settings = SolveOptions.checked(damping, tol, None)
     result = F.fit(target, damping=damping, tol=tol) if direction is None else None
     parameters = trainable(policy)
     size = F.shape[0]

@@ -248,6 +248,3 @@ class _Basis:
             return vector
         known = self.vectors[: self.count]
         return torch.addmv(vector, known.T, known @ vector, alpha=-1)
-
-
-Settings = SolveOptions  # TEMPORARY

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchnpg._checks import EPS
 from torchnpg.algorithms.updates import closed_form
 from torchnpg.fisher.jacobians import Logits, TableLogits, flatten, unflatten
-from torchnpg.fisher.solvers.cg import CGResult, Settings, least_squares
+from torchnpg.fisher.solvers.cg import CGResult, SolveOptions, least_squares
 from torchnpg.theory.checks import diagnosis
 from torchnpg.theory.checks.candidate import Candidate, Computed
 from torchnpg.theory.checks.checker import Checker, Distance, judge, skipped
@@ -25,7 +25,7 @@ _ON_SCORES = ("blocks", "cgls", "graded", "nystrom")  # solvers that do not squa
 _BUILT_IN = (*_ON_SCORES, "cg", "pinv", "dual")
 _VERIFIED = 1e-6  # the relative error up to which any other solver may call its answer converged
 _FLOAT32_LIMIT = 1e-3  # the largest relative error that passes as float32's rounding
-_TO_ROUNDING = Settings.checked(0.0, None, None)
+_TO_ROUNDING = SolveOptions.checked(0.0, None, None)
 
 
 class ExactChecker(Checker[ExactOracle]):
@@ -42,7 +42,7 @@ class ExactChecker(Checker[ExactOracle]):
         oracle: ExactOracle,
         candidate: Candidate,
         logits: Logits,
-        settings: Settings,
+        settings: SolveOptions,
         result: CGResult | None,
     ) -> None:
         super().__init__(oracle, candidate)
