@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from torchnpg.mdp.policy_file import read_policy
     from torchnpg.policies import features
     from torchnpg.policies.families import Family, Head
+    from torchnpg.policies.families import Family
+    from torchnpg.policies.language_model import LanguageModelPolicy, transformer_policy
     from torchnpg.policies.neural import NeuralPolicy, mlp_policy
     from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
     from torchnpg.sampling import rules
@@ -75,6 +77,7 @@ __all__ = [
     "Fisher",
     "Grid",
     "Head",
+    "LanguageModelPolicy",
     "LogLinearPolicy",
     "NeuralPolicy",
     "Policy",
@@ -127,6 +130,7 @@ __all__ = [
     "to_gymnasium",
     "tracking",
     "train",
+    "transformer_policy",
 ]
 
 _export(
@@ -160,6 +164,7 @@ _export(
         "mdp.problems": "problems",
         "policies.families": "Family Head",
         "policies.features": "features",
+        "policies.language_model": "LanguageModelPolicy transformer_policy",
         "policies.neural": "NeuralPolicy mlp_policy",
         "policies.softmax": "LogLinearPolicy Policy TabularPolicy",
         "sampling.agent": "SampledNPG",

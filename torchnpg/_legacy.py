@@ -101,7 +101,9 @@ def upgraded_config(
 ) -> dict[str, Any]:
     """Return the config in a run.json of any version, with the keys that came after it."""
     config = values["config"]
-    if values["format_version"] == 1:  # It lost infinities and keys' types, but config.yaml has them.
+    if (
+        values["format_version"] == 1
+    ):  # It lost infinities and keys' types, but config.yaml has them.
         import yaml
 
         with suppress(OSError, ValueError, TypeError, yaml.YAMLError):

@@ -38,7 +38,9 @@ class Problem:
     ) -> None:
         self.gamma = check.discount(gamma)
         if not Horizon(self.gamma).is_discounted:
-            raise ValueError("gamma must be below 1: an LQR episode never ends, so its cost would not")
+            raise ValueError(
+                "gamma must be below 1: an LQR episode never ends, so its cost would not"
+            )
         self.A, self.B = _matrix(A, "A"), _matrix(B, "B")
         n, m = len(self.A), self.B.shape[1]
         check.require_shape(self.A, (n, n), "A", "[n, n]")
@@ -132,9 +134,7 @@ def evaluate(problem: Problem, gain: Any, log_std: Any, tau: float) -> Evaluatio
         )
     P = _discounted_sum(p.Q + K.T @ p.R @ K, M, gamma)
     H = p.R + gamma * p.B.T @ P @ p.B
-    X = _discounted_sum(
-        scale * p.start + gamma * (p.noise + p.B * variance @ p.B.T), M.T, gamma
-    )
+    X = _discounted_sum(scale * p.start + gamma * (p.noise + p.B * variance @ p.B.T), M.T, gamma)
     bonus = tau * (s + math.log(2 * math.pi * math.e) / 2).sum() if tau else 0.0
     each_step = bonus - H.diagonal() @ variance - gamma * (P @ p.noise).trace()
     value = -(P @ p.start).trace() + each_step / scale

@@ -158,8 +158,6 @@ def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch
     return probes[-1]
 
 
-
-
 def _require_rowwise(net: nn.Module, call: Callable[..., Tensor], probe: Probe, eps: float) -> None:
     """Refuse a net whose output for one observation is random, or depends on the other rows."""
     whole = probe.z.flatten(1).nan_to_num(0, 0, 0)

@@ -84,7 +84,6 @@ class Actor(NetworkAdapter):
         """Follow other settings from now on, with the same weights."""
         self._reconnect(settings, self._connect_net)
 
-
     @property
     def dtype(self) -> torch.dtype:
         return torch.float64 if self._in_float64 else own_dtype(self.net)
@@ -110,7 +109,9 @@ class Actor(NetworkAdapter):
         has_mask = isinstance(observations, Mapping) and allowed.size
         for masks in (mask, observations.get(MASK) if has_mask else None):
             if masks is not None:
-                allowed &= [read_mask(x, self.actions, "mask") for x in self._rows(masks, len(numbers))]
+                allowed &= [
+                    read_mask(x, self.actions, "mask") for x in self._rows(masks, len(numbers))
+                ]
         z = self.parameters_at(numbers, torch.float64)
         if self.actions.is_single and issubclass(self.family, Categorical):
             return z.masked_fill(~torch.from_numpy(allowed).to(z.device), -math.inf)
@@ -168,9 +169,7 @@ class Actor(NetworkAdapter):
         self.needs_statistics = False
         return env
 
-    def policy(
-        self, obs: np.ndarray, mask: np.ndarray, dtype: torch.dtype | None = None
-    ) -> Family:
+    def policy(self, obs: np.ndarray, mask: np.ndarray, dtype: torch.dtype | None = None) -> Family:
         """Return the distributions at encoded observations, in the policy's own units."""
         return self.checked(self.parameters_at(torch.from_numpy(obs), dtype or self.dtype), mask)
 
@@ -230,11 +229,11 @@ class Actor(NetworkAdapter):
         """The `output` of `network`. A head has taken the logarithm of probabilities already."""
         return self.output if self.actions.is_single else "logits"
 
-
-
     def _built_in(self, convolves: bool) -> nn.Module:
         hidden, seed = self.settings.hidden or (), self.settings.seed
-        return built_in_network(self.layout, convolves, hidden, self._outputs, 0.01, seed, torch.float64)
+        return built_in_network(
+            self.layout, convolves, hidden, self._outputs, 0.01, seed, torch.float64
+        )
 
     def _read_actions(self, space: Any) -> None:
         settings = self.settings
@@ -270,7 +269,9 @@ class Actor(NetworkAdapter):
         fit_support(probe, actions, stretch=self._uses_head or bool(self.settings.rescale))
         self.family, self.bijection = probe.family, probe.bijection
         if self.bijection and not (self.bijection.is_elementwise or actions.free.all()):
-            raise ValueError("its transform mixes the action's entries, but some of them are constant")
+            raise ValueError(
+                "its transform mixes the action's entries, but some of them are constant"
+            )
         network = call_pure(self.network, lambda: read_output(self.network(features))[1])
         self._parameters_per_part = network.shape[2]
         self._in_float64 = self.settings.precision == "float64"
@@ -301,5 +302,3 @@ class Actor(NetworkAdapter):
         if len(masks[0] if several else masks) != count:
             raise ValueError(f"mask must have shape [N, A] = [{count}, {self.actions.mask_size}]")
         return [rows(each(np.asarray, masks), i) if several else masks[i] for i in range(count)]
-
-

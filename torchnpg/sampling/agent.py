@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, fields, replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,9 @@ class SampledNPG:
             update, cosine = self._update(experience, rng)
             checks = update.certificate
             if self.certify:
-                report = certificate.check_advantages(batch, experience, self.behaviour, self.critic)
+                report = certificate.check_advantages(
+                    batch, experience, self.behaviour, self.critic
+                )
                 checks = certificate.with_advantages(checks, report)
             if not self.options.critic_prefits:
                 self.critic.fit(obs, values + gae, rng)
@@ -171,7 +173,9 @@ class SampledNPG:
 
     def _warn_about(self, batch: Batch, entropy_bonus: float) -> None:
         limit = self.source.training.limit
-        for kind, message in health.warnings_of(batch, self.policy, self.options, limit, entropy_bonus):
+        for kind, message in health.warnings_of(
+            batch, self.policy, self.options, limit, entropy_bonus
+        ):
             if kind not in self.notes:
                 self.notes[kind] = message
                 warnings.warn(message, stacklevel=5)
@@ -201,7 +205,9 @@ class SampledNPG:
             old_policy=batch.policy,
             actions=torch.from_numpy(batch.actions),
             advantages=torch.from_numpy(gae),
-            weights=torch.from_numpy(advantages.state_weights(batch, self.gamma, options.weighting)),
+            weights=torch.from_numpy(
+                advantages.state_weights(batch, self.gamma, options.weighting)
+            ),
             total_weight=total_weight,
             time=batch.time,
             obs=self.behaviour.observations(obs),
@@ -212,7 +218,9 @@ class SampledNPG:
             certify=self.certify,
         )
 
-    def _update(self, experience: Experience, rng: np.random.Generator) -> tuple[Update, float | None]:
+    def _update(
+        self, experience: Experience, rng: np.random.Generator
+    ) -> tuple[Update, float | None]:
         """Run the rule. Return its update, and the cosine with the exact natural gradient, if known."""
         exact = self.exact.direction(self.tau) if self.audit else None
         before = flatten(experience.parameters).double()
@@ -279,7 +287,9 @@ class SampledNPG:
     @property
     def resumes_exactly(self) -> bool:
         """Whether this run, stored and restored at any step, equals the unbroken one bit for bit."""
-        return self.source.seeded and self._stream.is_unbroken and self.source.training.is_replayable
+        return (
+            self.source.seeded and self._stream.is_unbroken and self.source.training.is_replayable
+        )
 
     @resumes_exactly.setter
     def resumes_exactly(self, value: bool) -> None:
@@ -350,7 +360,9 @@ class SampledNPG:
         values |= vars(self._first_options) | {"tau": self.tau, "inputs": self.policy.inputs}
         values["solver"] = find_solver(self.options.solver).name
         if not isinstance(self.options.family, str):
-            values["family"] = f"{self.options.family.__module__}.{self.options.family.__qualname__}"
+            values["family"] = (
+                f"{self.options.family.__module__}.{self.options.family.__qualname__}"
+            )
         networks = [("net", "hidden", self.policy), ("critic", "critic_hidden", self.critic.model)]
         for key, widths_key, adapter in networks:
             kind = "convolutional" if isinstance(adapter.net, Convolutional) else "perceptron"
@@ -426,7 +438,3 @@ class SampledNPG:
 
 def _plain(value: Any) -> Any:
     return value if type(value) in (bool, int, float, str, type(None)) else repr(value)
-
-
-
-

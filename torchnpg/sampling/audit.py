@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 import torchnpg._checks as check
 from torchnpg._modes import untracked
-from torchnpg.fisher.forms import log_policy
+from torchnpg.fisher.forms import in_form, log_policy
 from torchnpg.fisher.jacobians import NetworkLogits
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.families import Categorical
@@ -21,16 +21,15 @@ from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.observations import each
 from torchnpg.policies.softmax import LogLinearPolicy
-from torchnpg.fisher.forms import in_form
 from torchnpg.sampling import advantages, estimators
+from torchnpg.sampling.critic import Critic
 from torchnpg.sampling.environments.simulator import Simulator, effective_horizon
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.estimators import Sample
-from torchnpg.sampling.critic import Critic
+from torchnpg.sampling.exact_baseline import ExactDirection
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
 from torchnpg.sampling.settings import Settings
-from torchnpg.sampling.exact_baseline import ExactDirection
 from torchnpg.values.log_domain import finite
 
 SHORTCUTS = (
@@ -267,9 +266,7 @@ class _Trial:
     @cached_property
     def _critic(self) -> Critic:
         batch, stream = self.problem.episodes(self.size, self.rng)
-        critic = Critic(
-            stream.layout, replace(self.problem.settings, seed=draw_seed(self.rng))
-        )
+        critic = Critic(stream.layout, replace(self.problem.settings, seed=draw_seed(self.rng)))
         for _ in range(_CRITIC_ROUNDS):
             v, gae = self._advantages(batch, critic)
             critic.fit(batch.obs, v + gae, self.rng)

@@ -9,7 +9,6 @@ estimate eqs. (14) and (90). They tend to them if w_t ∝ γᵗ and the critic i
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,23 +17,12 @@ from torch import Tensor
 from torchnpg._horizon import Horizon
 from torchnpg.algorithms.batch_step import BatchStep
 from torchnpg.fisher.base import Fisher
-from torchnpg.fisher.forms import in_form
 from torchnpg.fisher.jacobians import NetworkLogits
 from torchnpg.fisher.operator import Pairs
 from torchnpg.fisher.solvers.cg import CGResult
 from torchnpg.policies.families import Family
 from torchnpg.policies.observations import rows as rows_of
-from torchnpg.sampling.rollouts import Batch
 from torchnpg.sampling.settings import Settings
-
-
-
-
-
-
-
-
-
 
 
 @dataclass(frozen=True)

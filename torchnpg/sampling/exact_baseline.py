@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg.lqr as lqr
-from torchnpg.policies.families.normal import NormalHead
-from torchnpg.sampling.behaviour import BehaviourPolicy
-
 from torchnpg._errors import ConvergenceWarning
 from torchnpg.fisher.forms import softmax_fisher
 from torchnpg.mdp.model import MDP
+from torchnpg.policies.families.normal import NormalHead
+from torchnpg.sampling.behaviour import BehaviourPolicy
 from torchnpg.values.objective import evaluate
 
 
@@ -68,7 +67,11 @@ class ExactLQRDirection:
         self.evaluation = evaluation
 
     def cosine(self, direction: Tensor) -> float:
-        times, exact, sampled = self.evaluation.fisher_times, self.evaluation.direction, direction.cpu()
+        times, exact, sampled = (
+            self.evaluation.fisher_times,
+            self.evaluation.direction,
+            direction.cpu(),
+        )
         lengths = (sampled @ times(sampled) * (exact @ times(exact))).sqrt()
         return float((sampled @ times(exact) / lengths).clamp(-1, 1))
 
@@ -92,7 +95,9 @@ class ExactBaseline:
         """Return the policy's exact values, or None unless `has_exact_lqr` and the gain is stable."""
         if not (self.problem and self.has_exact_lqr):
             return None
-        gain, log_std = (p.detach().cpu().clone() for p in self.behaviour.actor.network.parameters())
+        gain, log_std = (
+            p.detach().cpu().clone() for p in self.behaviour.actor.network.parameters()
+        )
         if self.problem.radius(gain) >= 1:
             return None
         return lqr.evaluate(self.problem, gain, log_std, tau)

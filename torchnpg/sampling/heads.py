@@ -65,7 +65,9 @@ class ApplyHead(nn.Module):
         if counts and outputs.shape[1:] == (len(counts), max(counts)):
             outputs = self.actions.flat(outputs)  # Each part's logits are padded to one length.
         outputs = outputs.reshape(len(outputs), -1)
-        check.require_shape(outputs, (len(outputs), self.head.outputs), "its output", "[N, outputs]")
+        check.require_shape(
+            outputs, (len(outputs), self.head.outputs), "its output", "[N, outputs]"
+        )
         return self.head(outputs)
 
 

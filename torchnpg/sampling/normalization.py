@@ -3,15 +3,10 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchnpg.policies.families import parameters_of
-from torchnpg.policies.functional import call_pure
-from torchnpg.policies.networks import policy_in
-from torchnpg.policies.observations import arrays, each
 from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.settings import Settings
 
@@ -126,13 +121,3 @@ class Features(nn.Module):
             spread = spread * (self.moments.count / self.nonzeros.clamp(min=1)).sqrt()
         self.centre.lerp_(self.moments.mean, fraction)
         self.spread.lerp_(spread, fraction)
-
-
-
-
-
-
-
-
-
-

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,9 @@ class Reference:
         table: for a known model, log π_ref [S, A].
     """
 
-    def __init__(self, reference: Any, actor: Actor, mdp: MDP | None, state_obs: np.ndarray | None) -> None:
+    def __init__(
+        self, reference: Any, actor: Actor, mdp: MDP | None, state_obs: np.ndarray | None
+    ) -> None:
         """`state_obs` holds the encoded observations of a known model's states."""
         self.actions, self._actor = actor.actions, actor
         self.network: Actor | None = None
@@ -67,9 +68,7 @@ class Reference:
             z = torch.zeros(len(obs), actions.outputs, dtype=torch.float64)
             z = actions.by_part(z).flatten(1) if mask.size else z
         else:
-            z = net.parameters_at(
-                torch.from_numpy(obs), torch.float64 if mdp else net.dtype
-            ).cpu()
+            z = net.parameters_at(torch.from_numpy(obs), torch.float64 if mdp else net.dtype).cpu()
         policy = self._actor.distributions(z, mask)
         if not policy.is_valid().all():
             (row,) = check.first(~policy.is_valid())
@@ -115,5 +114,7 @@ def _frozen(net: nn.Module, actor: Actor) -> Actor:
 def _same_actions(one: Actor, other: Actor) -> bool:
     """Return whether equal samples of their family stand for equal actions."""
     samples = np.linspace(0.1, 0.9, 5)[:, None].repeat(one.actions.free.sum(), 1)
-    ones, others = (x.actions.offset + x.actions.unit * x.transformed(samples) for x in (one, other))
+    ones, others = (
+        x.actions.offset + x.actions.unit * x.transformed(samples) for x in (one, other)
+    )
     return bool(np.all(np.abs(ones - others) <= 1e-6 * np.ptp(ones, 0)))

@@ -1,8 +1,8 @@
 """Running a policy in a stream, for a batch to learn from."""
 
-from typing import Protocol
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch

@@ -3,9 +3,8 @@
 This file needs no torch, so that the command's schema can be made from it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import partial
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torchnpg._scalars as check
@@ -24,12 +23,6 @@ AUTOMATIC: dict[str, tuple[Any, Any]] = {
 HIDDEN = (64, 64)
 MOST_ENVS = 1_000_000
 IMAGE_BATCH = 64  # the critic_batch on images, where the critic would be most of a step
-
-
-
-
-
-
 
 
 def _widths(value: Any, name: str) -> tuple[int, ...]:

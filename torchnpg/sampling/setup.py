@@ -82,7 +82,9 @@ def _linear_policy(problem: Problem, initial_gain: Any) -> nn.Module:
     return net
 
 
-def warn_of_unused(asked: Settings, actor: Actor, critic: Critic, rule: UpdateRule, net: Any) -> None:
+def warn_of_unused(
+    asked: Settings, actor: Actor, critic: Critic, rule: UpdateRule, net: Any
+) -> None:
     """Warn of each setting that was changed from its default, but does not apply to this run."""
     is_box, layout = actor.actions.is_continuous, actor.layout
     any_built_in = actor.is_built_in or critic.model.is_built_in

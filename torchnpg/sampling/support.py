@@ -59,7 +59,9 @@ def _require_choices(logits: Tensor, actions: ActionSpace) -> None:
             f"{list(logits.shape)}"
         )
     # A shorter Categorical has been padded with -inf at its end.
-    sizes = [int(part.nonzero().max()) + 1 if part.any() else 0 for part in logits.isfinite().any(0)]
+    sizes = [
+        int(part.nonzero().max()) + 1 if part.any() else 0 for part in logits.isfinite().any(0)
+    ]
     if sizes != actions.counts and sorted(sizes) == sorted(actions.counts):
         raise ValueError(
             f"its Categoricals have {sizes} choices, but the parts of {actions.space} have "

@@ -74,7 +74,10 @@ class ActionSpace:
         self.offset, self.unit = np.zeros(self.parts), np.ones(self.parts)
         if rescale:
             cases = [self.is_bounded, has_low, has_high]
-            self.offset, self.unit = np.select(cases, [(low + high) / 2, low + 1, high - 1], 0), half
+            self.offset, self.unit = (
+                np.select(cases, [(low + high) / 2, low + 1, high - 1], 0),
+                half,
+            )
         self.free = (self.high > self.low) | learn_constants
         self.reach = np.where(self.is_bounded, half / self.unit, np.inf)[self.free]
 

@@ -56,8 +56,7 @@ class Boundary:
         self._warned: set[str] = set()
 
     def call(self, env: Any, method: str, *arguments: Any, **options: Any) -> Sequence[Any]:
-        """Call `step` or `reset`, and name the cause if the environment follows the older Gym API.
-        """
+        """Call `step` or `reset`, and name the cause if the environment follows the older Gym API."""
         names = _RETURNS[method]
         try:
             result = getattr(env, method)(*arguments, **options)
@@ -93,8 +92,7 @@ class Boundary:
         return value if type(value) is bool else bool(self.flags(value, name)[0])
 
     def mask(self, observation: Any, info: Any, method: Callable[[], Any] | None) -> Any:
-        """Return the actions [Σ counts] of one sub-environment that no source of masks rules out.
-        """
+        """Return the actions [Σ counts] of one sub-environment that no source of masks rules out."""
         allowed: Any = True
         sources = {
             f'info["{MASK}"]': info.get(MASK) if info else None,
@@ -105,7 +103,9 @@ class Boundary:
         }
         for name, mask in sources.items():
             if mask is not None and not self.actions.mask_size:
-                self.warn_once(f"{name} is not used: masks are for Discrete and MultiDiscrete actions")
+                self.warn_once(
+                    f"{name} is not used: masks are for Discrete and MultiDiscrete actions"
+                )
             elif mask is not None:
                 allowed = allowed & read_mask(mask, self.actions, name)
                 self.masks_seen.add(name)

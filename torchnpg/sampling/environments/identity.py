@@ -60,7 +60,9 @@ def lost(env: Any, copy: Any) -> str:
     """
     original, other = attributes(env), attributes(copy)
     settings = arguments(env).keys() | {key for key, x in other.items() if x != "None"}
-    return next((key for key in original if key in settings and original[key] != other.get(key)), "")
+    return next(
+        (key for key in original if key in settings and original[key] != other.get(key)), ""
+    )
 
 
 def arguments(env: Any) -> dict[str, Any]:

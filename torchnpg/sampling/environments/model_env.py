@@ -123,7 +123,9 @@ class ModelVectorEnv(_Model, VectorEnv, Storable):
             raise gymnasium.error.ResetNeeded("call reset before step")
         if waiting.any():
             if self.autoreset_mode is AutoresetMode.DISABLED:
-                raise gymnasium.error.ResetNeeded("reset the sub-environments that ended, by reset_mask")
+                raise gymnasium.error.ResetNeeded(
+                    "reset the sub-environments that ended, by reset_mask"
+                )
             actions = np.where(waiting, self._masks[self._states].argmax(1), actions)
         self._states, reward = self._simulator.step(
             self._states, np.asarray(actions), self.np_random
@@ -138,7 +140,9 @@ class ModelVectorEnv(_Model, VectorEnv, Storable):
         final: Info = {}
         if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
             last = np.full(self.num_envs, None, object)
-            for i, observation in zip(np.flatnonzero(ended), self._observe(self._states[ended]), strict=True):
+            for i, observation in zip(
+                np.flatnonzero(ended), self._observe(self._states[ended]), strict=True
+            ):
                 last[i] = observation
             final = {"final_obs": last, "final_info": self._info(ended)}
             final |= {"_final_obs": ended.copy(), "_final_info": ended.copy()}

@@ -15,8 +15,8 @@ from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.backend import Backend
 from torchnpg.sampling.environments.boundary import Boundary
 from torchnpg.sampling.environments.observations import Layout
-from torchnpg.sampling.environments.sub_envs import SubEnvs, SubEnv
 from torchnpg.sampling.environments.simulator import effective_horizon
+from torchnpg.sampling.environments.sub_envs import SubEnv, SubEnvs
 from torchnpg.sampling.settings import Settings
 
 _MOST_SINGLES = 10_000
@@ -161,8 +161,7 @@ def _name(env: Any) -> str:
 
 
 def _model(env: Any, settings: Settings) -> Source:
-    """Return a known model's source. Its episodes are always limited, so that ρ is visited again.
-    """
+    """Return a known model's source. Its episodes are always limited, so that ρ is visited again."""
     mdp = (
         env.mdp
         if settings.gamma in (None, env.mdp.gamma)
@@ -240,7 +239,9 @@ def _singles(
         if is_ours and limit:
             env = wrappers.without_time_limits(env)
         elif limit and (shorter := wrappers.time_limit(env) or limit) < limit:
-            raise ValueError(f"max_episode_steps is {limit}, but this environment stops at {shorter}")
+            raise ValueError(
+                f"max_episode_steps is {limit}, but this environment stops at {shorter}"
+            )
         generators = [
             x for x in identity.generators(env) if twins.get(identity.state_of(x), x) is not x
         ]
@@ -259,7 +260,9 @@ def _singles(
         opened.callback((env := another()).close)
         sub_envs.append(prepared(env))
     wrapped = sub_envs[0].env
-    training = SubEnvs(sub_envs, boundary_of(wrapped.observation_space, wrapped.action_space, settings))
+    training = SubEnvs(
+        sub_envs, boundary_of(wrapped.observation_space, wrapped.action_space, settings)
+    )
     source = Source(_name(first), wrapped.observation_space, training, borrowed=make is None)
     source.made_with = identity.arguments(wrapped)
     if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers_of(wrapped)):

@@ -35,7 +35,9 @@ def rebuilt(description: dict[str, Any]) -> Any:
     if kind == "Tuple":
         return spaces.Tuple([rebuilt(part) for part in fields])
     if kind == "Box":
-        low, high = (np.full(fields["shape"], fields[key], fields["dtype"]) for key in ("low", "high"))
+        low, high = (
+            np.full(fields["shape"], fields[key], fields["dtype"]) for key in ("low", "high")
+        )
         return spaces.Box(low, high, dtype=fields["dtype"])
     kinds = spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
     return next(x for x in kinds if x.__name__ == kind)(**fields)

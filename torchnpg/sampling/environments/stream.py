@@ -100,8 +100,7 @@ class Stream:
         return self.mask
 
     def step(self, actions: np.ndarray, wanted: np.ndarray | None = None) -> Transition:
-        """Step every sub-environment that is `wanted`, with actions in the environment's own form.
-        """
+        """Step every sub-environment that is `wanted`, with actions in the environment's own form."""
         wanted = np.ones(self.count, bool) if wanted is None else wanted.copy()
         out = self.backend.step(actions, wanted)
         if not np.isfinite(out.reward).all():
@@ -113,11 +112,19 @@ class Stream:
         time, episode_return = self.time + out.valid, self.episode_return + out.raw
         finished = out.terminated | out.truncated
         cut = (time == self.cut_at) & out.valid & ~finished
-        self.obs, self.mask, self.time, self.episode_return = out.obs, out.mask, time, episode_return
+        self.obs, self.mask, self.time, self.episode_return = (
+            out.obs,
+            out.mask,
+            time,
+            episode_return,
+        )
         if (ended := finished | cut).any():
             self.obs = out.obs.copy()
             self.backend.restart(finished, cut, (self.obs, self.mask))
-            self.time, self.episode_return = np.where(ended, 0, time), np.where(ended, 0.0, episode_return)
+            self.time, self.episode_return = (
+                np.where(ended, 0, time),
+                np.where(ended, 0.0, episode_return),
+            )
             self.cut_at = np.where(ended, 0, self.cut_at)
             if 2 * finished.sum() > self.count and np.ptp(time[finished]) == 0:
                 self._stagger(int(time[finished][0]), finished)

@@ -47,8 +47,7 @@ class SubEnv:
         return observation, boundary.mask(observation, info, self.masks)
 
     def step(self, boundary: Boundary, action: Any) -> tuple[Any, Any, float, float, bool, bool]:
-        """Return the observation, `info`, the reward, the raw reward, `terminated` and `truncated`.
-        """
+        """Return the observation, `info`, the reward, the raw reward, `terminated` and `truncated`."""
         self.time += 1
         if self.time > _LONGEST:
             self.actions = None
@@ -92,7 +91,9 @@ class SubEnvs(Backend):
         obs, mask = self.blank()
         for i in wanted.nonzero()[0].tolist():
             sub_env = self.sub_envs[i]
-            observation, info, reward, raw, terminated, truncated = sub_env.step(boundary, actions[i])
+            observation, info, reward, raw, terminated, truncated = sub_env.step(
+                boundary, actions[i]
+            )
             boundary.layout.write(observation, obs[i])  # before a reset can overwrite it
             boundary.watch(info)
             scalars[i] = reward, raw, terminated, truncated
@@ -128,7 +129,9 @@ class SubEnvs(Backend):
         return {"episodes": episodes}
 
     def restore(self, state: dict[str, Any]) -> View | None:
-        if "episodes" not in state or any(episode["actions"] is None for episode in state["episodes"]):
+        if "episodes" not in state or any(
+            episode["actions"] is None for episode in state["episodes"]
+        ):
             return None
         boundary, episode_return = self.boundary, np.zeros(self.count)
         obs, mask = self.blank()
@@ -146,7 +149,9 @@ class SubEnvs(Backend):
                 episode_return[i] += raw
             boundary.layout.write(observation, obs[i])
         then, now = (boundary.layout.values(x) for x in (state["obs"], torch.from_numpy(obs)))
-        same = torch.equal(then, now) and np.array_equal(episode_return, state["episode_return"].numpy())
+        same = torch.equal(then, now) and np.array_equal(
+            episode_return, state["episode_return"].numpy()
+        )
         return (obs, mask) if same else None
 
     def close(self) -> None:

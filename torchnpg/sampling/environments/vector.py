@@ -74,8 +74,12 @@ class Vector(Backend):
             for place, layer in self._raw:
                 stack.enter_context(wrappers.step_hook_beneath(layer, partial(note, place)))
             if self._mode == "SameStep":
-                stack.enter_context(wrappers.step_hook_on(self._sub_envs, _with_own_last_observation))
-            observations, reward, terminated, truncated, info = boundary.call(self.env, "step", actions)
+                stack.enter_context(
+                    wrappers.step_hook_on(self._sub_envs, _with_own_last_observation)
+                )
+            observations, reward, terminated, truncated, info = boundary.call(
+                self.env, "step", actions
+            )
         reward = np.where(valid, boundary.numbers(reward, "reward", self.count), 0.0)
         terminated = valid & boundary.flags(terminated, "terminated", self.count)
         truncated = valid & boundary.flags(truncated, "truncated", self.count)

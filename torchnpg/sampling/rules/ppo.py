@@ -73,7 +73,9 @@ class PPO(UpdateRule):
                 adam_step(parameters, gradients, self.state["adam"], self.lr, _ADAM_EPS)
         with torch.no_grad():
             ratio = (experience.log_probs() - experience.old_log_probs).exp()
-        return Update(metrics={"clip_fraction": ((ratio - 1).abs() > self.clip).double().mean().item()})
+        return Update(
+            metrics={"clip_fraction": ((ratio - 1).abs() > self.clip).double().mean().item()}
+        )
 
     def _clipped(self, gradients: list[Tensor]) -> list[Tensor]:
         if self.max_grad_norm is None:
