@@ -16,6 +16,7 @@ LAYERS = [
     "fisher",
     "algorithms",
     "theory",
+    "optim",
     "sampling",
     "tracking",
     "command",

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from torchnpg.algorithms.bias import action_gap, largest_tau, regularization_loss
     from torchnpg.algorithms.npg import NPG
     from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
+    from torchnpg.algorithms.ppo import PPO
     from torchnpg.algorithms.projection import Projection, project
     from torchnpg.algorithms.schedules import Anneal
     from torchnpg.algorithms.target import epsilon_optimal, tau_for_epsilon
@@ -41,9 +42,9 @@ if TYPE_CHECKING:
     from torchnpg.mdp.load import load_mdp
     from torchnpg.mdp.model import MDP, Grid
     from torchnpg.mdp.policy_file import read_policy
+    from torchnpg.optim import NaturalGradient, NaturalGradientStep
     from torchnpg.policies import features
     from torchnpg.policies.families import Family, Head
-    from torchnpg.policies.families import Family
     from torchnpg.policies.language_model import LanguageModelPolicy, transformer_policy
     from torchnpg.policies.neural import NeuralPolicy, mlp_policy
     from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from torchnpg.sampling.audit import Audit, audit
     from torchnpg.sampling.environments.sources import to_gymnasium
     from torchnpg.sampling.step import SampledStep
+    from torchnpg.tracking.comparison import Comparison, compare
     from torchnpg.tracking.loop import train
     from torchnpg.tracking.recorder import Recorder
     from torchnpg.tracking.run import Run, load_run
@@ -65,10 +67,12 @@ __version__ = _version("torchnpg")
 __all__ = [
     "MDP",
     "NPG",
+    "PPO",
     "Anneal",
     "Audit",
     "CGResult",
     "ClosedFormNPG",
+    "Comparison",
     "ConservativePolicyIteration",
     "ConvergenceError",
     "ConvergenceWarning",
@@ -79,6 +83,8 @@ __all__ = [
     "Head",
     "LanguageModelPolicy",
     "LogLinearPolicy",
+    "NaturalGradient",
+    "NaturalGradientStep",
     "NeuralPolicy",
     "Policy",
     "PolicyGradient",
@@ -98,6 +104,7 @@ __all__ = [
     "audit",
     "closed_form_update",
     "command",
+    "compare",
     "conjugate_gradient",
     "cpi_update",
     "critics",
@@ -145,6 +152,9 @@ _export(
         "algorithms.critics": "critics",
         "algorithms.npg": "NPG",
         "algorithms.optimizer": "PolicyOptimizer Step",
+        "algorithms.ppo": "PPO",
+        "optim": "NaturalGradient NaturalGradientStep",
+        "tracking.comparison": "Comparison compare",
         "algorithms.projection": "Projection project",
         "algorithms.schedules": "Anneal",
         "algorithms.target": "epsilon_optimal tau_for_epsilon",

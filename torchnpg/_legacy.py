@@ -42,7 +42,7 @@ def upgrade_optimizer(optimizer: Any, objective_of: Callable[[Any], Any]) -> Non
     group = optimizer.param_groups[0] = optimizer.defaults | optimizer.param_groups[0]
     if "_objective" not in vars(optimizer):
         optimizer._objective = objective_of(optimizer.mdp)
-    if "solver" in group and not optimizer._is_users_rule():
+    if "solver" in group and not optimizer.is_custom():
         for state in optimizer.state.values():
             if "direction" in state:
                 state["warm_start"] = state.pop("direction")
@@ -73,7 +73,7 @@ def _upgraded_episodes(state: dict[str, Any]) -> dict[str, Any]:
     if "time" in state:
         state.setdefault("cut_at", 0 * state["time"])
     if "episodes" in state:
-        added = {"statistics": {}, "discounted_returns": []}
+        added: dict[str, Any] = {"statistics": {}, "discounted_returns": []}
         state["episodes"] = [added | episode for episode in state["episodes"]]
     return state
 
@@ -87,34 +87,36 @@ def upgraded_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
     if state["format_version"] >= 4 or not isinstance(optimizer, dict):
         return state
     if {"environments", "critic", "steps"} <= optimizer.keys():
-        added: dict[str, Any] = {"best": None, "links": {}, "checked_steps": 0}
+        added: dict[str, Any] = {"best": None, "checked_steps": 0}
         optimizer = upgraded_agent_state(optimizer)
     elif "param_groups" in optimizer and isinstance(monitor, dict) and "totals" in monitor:
-        added = {"history": None, "solver": None, "links": {}, "first_fall": None}
+        added = {"history": None, "solver": None, "first_fall": None, "npg_bound": None}
     else:
         return state  # It is that of a user's own learner.
-    return state | {"optimizer": optimizer, "monitor": monitor and added | monitor}
+    if monitor:
+        monitor = added | monitor
+        monitor["checks"] = monitor.pop("links", {})
+    return state | {"optimizer": optimizer, "monitor": monitor}
 
 
-def upgraded_config(
+def upgraded_record(
     values: dict[str, Any], yaml_copy: Path, without_infinities: Callable[[Any], Any]
 ) -> dict[str, Any]:
-    """Return the config in a run.json of any version, with the keys that came after it."""
-    config = values["config"]
-    if (
-        values["format_version"] == 1
-    ):  # It lost infinities and keys' types, but config.yaml has them.
+    """Return the contents of a run.json of any version in today's form."""
+    values = {"first_format_version": values["format_version"]} | values
+    if values["format_version"] == 1:  # It lost infinities and keys' types, which config.yaml has.
         import yaml
 
         with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
             whole = yaml.safe_load(yaml_copy.read_text(encoding="utf-8"))
-            if json.dumps(without_infinities(whole)) == json.dumps(config):
-                config = whole
-    return config
+            if json.dumps(without_infinities(whole)) == json.dumps(values["config"]):
+                values["config"] = whole
+    return values
 
 
 def add_later_keys(config: Any, rollout_defaults: Mapping[str, Any]) -> None:
-    """Give a stored `Config` the keys that came after it. None changes a run that has its weights."""
+    """Give a stored `Config` the keys that came after it. None changes a run that has its
+    weights."""
     if config.env and config.env.get("_target_") == rollout_defaults["_target_"]:
         config.env = {**rollout_defaults, **config.env}
     if (config.policy or {}).get("_target_") == "torchnpg.mlp_policy":
@@ -142,7 +144,7 @@ def comparable_keys(
 
 def began_with_other_defaults(record: Any) -> bool:
     """Return whether the command that began a run would compose another config today."""
-    if "solver" not in record.config["algo"] and record.first_format_version == 1:
+    if "solver" not in record.config["algo"]:  # as in version 1
         return True
     return bool(record.config.get("env")) and record.first_format_version < 4
 
@@ -154,6 +156,25 @@ def with_plus_for_new_key(key: str, rollout_keys: Mapping[str, Any]) -> str:
 
 
 # Old names
+
+
+def old_names_in(namespace: dict[str, Any]) -> Callable[[str], Any]:
+    """Return the `__getattr__` of `torchnpg.tracking`, for its old names."""
+
+    def find(name: str) -> Any:
+        if name != "Trainee":
+            raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
+        return namespace["Learner"]
+
+    return find
+
+
+def with_recorder_aliases(recorder_class: Class) -> Class:
+    """Give `Recorder` its attribute `trainee`."""
+    recorder_class.trainee = property(  # type: ignore[attr-defined]
+        lambda recorder: recorder.learner, lambda recorder, x: setattr(recorder, "learner", x)
+    )
+    return recorder_class
 
 
 def with_agent_aliases(agent_class: Class) -> Class:

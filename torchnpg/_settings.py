@@ -11,7 +11,8 @@ Check = Callable[[Any, str], Any]  # from a value and its name to the checked va
 
 
 def setting(default: Any, rule: Check, optional: bool = False) -> Any:
-    """Return a dataclass field that `checked_values` checks. With a default of None, None is valid."""
+    """Return a dataclass field that `checked_values` checks. With a default of None, None
+    is valid."""
     return field(default=default, metadata={"rule": rule, "optional": optional or default is None})
 
 

@@ -212,8 +212,9 @@ def _symmetric(value: Any, name: str, size: int, definite: bool = False) -> Tens
     matrix = _matrix(value, name)
     check.require_shape(matrix, (size, size), name, "[m, m]" if name == "R" else "[n, n]")
     dtype = getattr(torch, str(getattr(value, "dtype", "")).removeprefix("torch."), None)
-    is_float = isinstance(dtype, torch.dtype) and dtype.is_floating_point
-    eps = torch.finfo(dtype).eps if is_float else check.EPS
+    eps = check.EPS
+    if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
+        eps = torch.finfo(dtype).eps
     if (matrix - matrix.T).abs().max() > max(1e-6, size * eps) * matrix.abs().max():
         raise ValueError(f"{name} must be symmetric")
     matrix = (matrix + matrix.T) / 2

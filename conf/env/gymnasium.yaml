@@ -8,5 +8,5 @@ env:
   kwargs: {}
   gamma: 0.99
 damping: null
-max_kl: 0.01
+max_kl: ${torchnpg.for_npg:0.01}
 env_steps: 100000

@@ -15,7 +15,7 @@ env:
     start: null
   weighting: discounted
 tau: 0.1
-damping: 0.001
-max_kl: 0.02
-eta: 0.02
+damping: ${torchnpg.for_npg:0.001}
+max_kl: ${torchnpg.for_npg:0.02}
+eta: ${torchnpg.for_npg:0.02}
 env_steps: 200000

@@ -3,7 +3,7 @@ defaults:
   - /rollouts_schema@env
   - _self_
 
-damping: 0.01
-max_kl: 0.01
-eta: 0.1
+damping: ${torchnpg.for_npg:0.01}
+max_kl: ${torchnpg.for_npg:0.01}
+eta: ${torchnpg.for_npg:0.1}
 env_steps: 500000

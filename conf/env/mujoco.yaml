@@ -5,6 +5,6 @@ defaults:
 
 env:
   gamma: 0.995
-  cg_iterations: 20
-max_kl: 0.03
+  cg_iterations: ${torchnpg.for_npg:20,10}
+max_kl: ${torchnpg.for_npg:0.03}
 env_steps: 1000000

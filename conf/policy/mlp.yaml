@@ -5,5 +5,5 @@ policy:
   depth: 2
   activation: tanh
   gain: auto
-damping: auto
-max_kl: 0.02
+damping: ${torchnpg.for_npg:auto,0.0}
+max_kl: ${torchnpg.for_npg:0.02}

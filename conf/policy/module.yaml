@@ -4,5 +4,5 @@ policy:
   output: logits
   net:
     _target_: ???
-damping: auto
-max_kl: 0.02
+damping: ${torchnpg.for_npg:auto,0.0}
+max_kl: ${torchnpg.for_npg:0.02}

@@ -111,7 +111,7 @@ def test_the_choice_of_solver_is_recorded():
     [
         (lambda y, s: D.Independent(D.Laplace(y, 1.0), 1), {}, "a Laplace, which is of no known"),
         (lambda y, s: D.Geometric(logits=y), {}, "Geometric"),
-        (lambda y, s: D.LogNormal(y, 1.0), {}, "LogNormal"),
+        (lambda y, s: D.HalfNormal(y.exp()), {}, "not a bijection"),
         (lambda y, s: [D.Normal(y, 1.0), D.Bernoulli(logits=y)], {}, "Normal and Bernoulli"),
         (lambda y, s: D.Normal(y, 0 * s), {}, "must be finite"),
         (HEADS["free scale"], {"mask": MASK.flatten(1).repeat(1, 2)}, "mask is for Categorical"),

@@ -141,7 +141,7 @@ def test_the_critic_learns_the_soft_value_through_truncations():
     agent = small(mdp, tau=1, max_episode_steps=2, n_envs=32, **options)
     for _ in range(12):
         agent.step()
-    assert agent.parts.critic(np.zeros((1, 1))).item() == pytest.approx(2 * math.log(2), rel=0.02)
+    assert agent.critic(np.zeros((1, 1))).item() == pytest.approx(2 * math.log(2), rel=0.02)
 
 
 def test_the_trust_region_covers_the_normalisation():

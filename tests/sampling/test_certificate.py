@@ -10,7 +10,7 @@ from toys import everything, same, small, toy, trained
 import torchnpg as npg
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.matrix_free import MatrixFreeFisher
-from torchnpg.sampling import estimators
+from torchnpg.sampling import advantages
 from torchnpg.sampling.estimators import Sample
 
 
@@ -28,7 +28,7 @@ FAULTS = {
     "weights of F": ("fisher", after(Sample, "totals", shuffled)),
     "weights": (
         "fisher",
-        after(estimators, "state_weights", lambda w: w * np.linspace(0, 2, len(w))),
+        after(advantages, "state_weights", lambda w: w * np.linspace(0, 2, len(w))),
     ),
     "gradient": ("gradient", after(Sample, "target", lambda y: 0.99 * y)),
     "solve": ("solve", after(Fisher, "fit", lambda x: replace(x, direction=1.05 * x.direction))),
@@ -45,10 +45,10 @@ def test_a_default_run_reports_a_planted_fault(fault, cli, monkeypatch, tmp_path
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_so_does_a_slice(fault, monkeypatch):
+def test_a_subset_of_a_large_batch_reports_a_planted_fault(fault, monkeypatch):
     link, planted = FAULTS[fault]
     monkeypatch.setattr(*planted)
-    monkeypatch.setattr("torchnpg.sampling.certificate._WORK", 0)
+    monkeypatch.setattr("torchnpg.sampling.rules.npg_certificate._WORK", 0)
     agent = small("Pendulum-v1")
     agent.certify = True
     assert agent.step().certificate.reports[link].verdict == "violated"
@@ -78,12 +78,12 @@ def zeroed(layer):
 @pytest.mark.parametrize("work", [0, 1e7])
 @pytest.mark.parametrize("name", AGENTS)
 def test_correct_steps_hold_and_are_not_changed(name, work, monkeypatch):
-    monkeypatch.setattr("torchnpg.sampling.certificate._WORK", work)
+    monkeypatch.setattr("torchnpg.sampling.rules.npg_certificate._WORK", work)
     agent = AGENTS[name]()
     agent.certify = True
     for _ in range(4):
         reports = agent.step().certificate.reports
-        assert len(reports) == 3 and all(report.holds for report in reports.values()), reports
+        assert len(reports) == 4 and all(report.holds for report in reports.values()), reports
     assert same(everything(agent), everything(trained(AGENTS[name](), 4)))
 
 
@@ -93,4 +93,4 @@ def test_it_is_logged_at_intervals_and_survives_resume(tmp_path):
     for tag in ("fisher/residual", "gradient/autograd_gap"):
         assert [step for step, _ in logged(tmp_path, tag)] == [1, 20]
     assert run.summary["checked_steps"] == 2
-    assert "held at the 2 steps checked: gradient, fisher, solve" in str(run)
+    assert "at the 2 steps checked, the advantages, the gradient, F and the solve" in str(run)

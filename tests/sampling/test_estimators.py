@@ -8,8 +8,8 @@ from toys import small, trained
 
 import torchnpg as npg
 from torchnpg.policies.families import Categorical
+from torchnpg.sampling import advantages, estimators
 from torchnpg.sampling import audit as auditing
-from torchnpg.sampling import estimators
 from torchnpg.sampling.audit import SHORTCUTS, audit
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
@@ -21,8 +21,9 @@ def rollout(mdp, log_pi, limit, steps, copies=1, mode="SameStep"):
     env = to_gymnasium(mdp, max_episode_steps=limit, num_envs=copies, autoreset_mode=mode)
     stream = Stream(vector_backend(env, Settings()))
     stream.reset(0)
-    table = Categorical(torch.as_tensor(log_pi)[:, None])
-    return collect(stream, lambda x, _: table[x[:, 0].astype(int)], steps, np.random.default_rng(0))
+    return collect(
+        stream, auditing.TableBehaviour(torch.as_tensor(log_pi)), steps, np.random.default_rng(0)
+    )
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep", "Disabled"])
@@ -40,7 +41,7 @@ def test_truncation_bootstraps_and_termination_does_not(mode, limit, episode):
     steps = 2 * (len(episode) + (mode == "NextStep"))
     batch, v = rollout(mdp, np.zeros((4, 1)), limit, steps, mode=mode), np.array([10, 20, 40, 80])
     now, later = (v[obs[:, 0].astype(int)] for obs in (batch.obs, batch.next_obs))
-    assert estimators.advantages(batch, batch.rewards, now, later, 0.5, 0.5).tolist() == episode * 2
+    assert advantages.gae(batch, batch.rewards, now, later, 0.5, 0.5).tolist() == episode * 2
 
 
 def test_the_entropy_term_gives_the_soft_advantage():
@@ -51,12 +52,12 @@ def test_the_entropy_term_gives_the_soft_advantage():
     v, q, _ = (x.numpy() for x in values(mdp, log_pi, 0.7))
     batch = rollout(mdp, log_pi, 7, 20, 4)
     s, next_obs = batch.obs[:, 0].astype(int), batch.next_obs[:, 0].astype(int)
-    rewards = estimators.soft_rewards(batch, 0.7)
-    found = estimators.advantages(batch, rewards, v[s], v[next_obs], 0.9, 0.0)
+    rewards = advantages.soft_rewards(batch, 0.7)
+    found = advantages.gae(batch, rewards, v[s], v[next_obs], 0.9, 0.0)
     assert distance(found, (q - 0.7 * log_pi.numpy() - v[:, None])[s, batch.actions[:, 0]]) < 1e-12
     uniform = Categorical.of(torch.zeros(len(s), 1, 3).double())
     assert (
-        distance(estimators.soft_rewards(batch, 0.7, uniform), rewards - 0.7 * math.log(3)) < 1e-14
+        distance(advantages.soft_rewards(batch, 0.7, uniform), rewards - 0.7 * math.log(3)) < 1e-14
     )
 
 
@@ -66,7 +67,7 @@ def test_the_regression_has_the_sample_gradient():
     log_pi = policy().detach()
     batch = rollout(mdp, log_pi, 4, 8, 3)
     s, scaled_advantages = batch.obs[:, 0].astype(int), np.random.default_rng(0).normal(size=24)
-    weights = estimators.state_weights(batch, 0.5, "discounted")
+    weights = advantages.state_weights(batch, 0.5, "discounted")
     assert distance(weights, np.tile([8, 4, 2, 1], 2).repeat(3) / 90) < 1e-16
     sample = estimators.Sample(s, batch.actions, weights, scaled_advantages)
     totals, target = sample.totals(6), sample.target(Categorical(log_pi[:, None]))
@@ -173,5 +174,5 @@ def test_the_audits_last_row_is_the_agents_step(monkeypatch):
     table = torch.nn.Embedding.from_pretrained(torch.zeros_like(mdp.r), freeze=False)
     agent = npg.SampledNPG(table, mdp, 0.5, inputs="indices")
     monkeypatch.setattr("torchnpg.sampling.agent.collect", lambda *_: seen["trial"].batch)
-    agent.parts.critic = seen["trial"]._critic
+    agent.critic = seen["trial"]._critic
     assert distance(agent.step().cg.direction, seen["direction"]) < 1e-5 * seen["direction"].norm()

@@ -11,7 +11,7 @@ import torchnpg as npg
 from torchnpg.algorithms import npg as algorithm
 from torchnpg.fisher import tabular as block
 from torchnpg.fisher.solvers import blocks
-from torchnpg.tracking.measure import exact_trainee as exact
+from torchnpg.tracking.measure import exact_learner as exact
 from torchnpg.tracking.show import plots
 
 

@@ -69,7 +69,7 @@ def test_images_get_convolutions(shape):
 
     members = {"look": look, "pay": lambda self, a: float(a == self.bright)}
     agent = small(toy(observation_space=spaces.Box(0, 255, shape, np.uint8), **members), gamma=0.0)
-    assert type(agent.policy.net) is type(agent.parts.critic.net) is Convolutional
+    assert type(agent.policy.net) is type(agent.critic.net) is Convolutional
     assert trained(agent, 6).evaluate(4).mean == 4
 
 
@@ -174,8 +174,8 @@ def test_a_users_writer_keeps_its_events_and_needs_only_add_scalar(tmp_path):
     assert ("env_steps", 64, 1) in bare
 
 
-def test_a_trainees_numpy_numbers_are_stored_as_numbers(tmp_path):
-    class Counter(npg.tracking.Trainee):
+def test_a_learners_numpy_numbers_are_stored_as_numbers(tmp_path):
+    class Counter(npg.tracking.Learner):
         tags, steps_taken = ("x",), 0
 
         def step(self):

@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchnpg as npg
-from torchnpg.tracking import Snapshot, Trainee
+from torchnpg.tracking import Learner, Snapshot
 
 QUIET = {"progress": False, "pictures": False}
 
@@ -158,7 +158,7 @@ def test_an_update_of_the_users_own_is_measured(tmp_path):
     assert "VIOLATED" not in repr(recorder.run)
 
 
-class Counter(Trainee):
+class Counter(Learner):
     steps_taken = 0
 
     def step(self):
@@ -174,7 +174,7 @@ class Counter(Trainee):
         self.steps_taken = int(snapshot.policy["count"])
 
 
-def test_the_loop_needs_only_a_trainee(tmp_path):
+def test_the_loop_needs_only_a_learner(tmp_path):
     npg.train(Counter(), 2, tmp_path, progress=False)
     assert npg.train(Counter(), 4, tmp_path, **QUIET).metrics["count"].tolist() == [0, 1, 2, 3, 4]
 
@@ -207,12 +207,12 @@ def test_a_checkpoint_that_is_written_can_be_read(tmp_path):
 def test_results_print_as_short_summaries():
     optimizer = table()
     mdp, step = optimizer.mdp, optimizer.step()
-    links = npg.theory.derivation(mdp, optimizer.policy, 0.1)
+    checks = npg.theory.derivation(mdp, optimizer.policy, 0.1)
     for thing, word in [
         (mdp, "20"),
         (step, "converged"),
         (npg.solve(mdp, 0.1), "Solution"),
-        (links, "least norm: holds"),
+        (checks, "least norm: holds"),
         (npg.train(table(), 1, progress=False), "needs more steps"),
     ]:
         assert word in repr(thing) and "tensor" not in repr(thing) and len(repr(thing)) < 1200

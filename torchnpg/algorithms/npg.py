@@ -124,8 +124,8 @@ class NPG(PolicyOptimizer):
 
         return F.fit(target, damping=damping, solver=direction)
 
-    def _is_users_rule(self) -> bool:
-        return super()._is_users_rule() or self._is_overridden("direction")
+    def is_custom(self) -> bool:
+        return super().is_custom() or self._is_overridden("direction")
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_solvers": self._solvers}
@@ -141,7 +141,7 @@ class NPG(PolicyOptimizer):
         )
         # Other solvers and the matrix-free form lose the rare actions, or only approximate F.
         is_exact = group["form"] != "matrix_free" and group["solver"] in ("auto", "cg", "pinv")
-        if altered or not is_exact or not self._tabular or self._is_users_rule():
+        if altered or not is_exact or not self._tabular or self.is_custom():
             return {"eta": self.eta, "delta": "effective"}
         return {"eta": self.eta, **self._precision()}
 

@@ -124,7 +124,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         if self._objective.mdp is not mdp and isinstance(policy, Policy):
             check.require_shape(policy.mask, tuple(mdp.mask.shape), "the policy", "[S, A]")
             policy.mask = policy.mask & self._objective.mdp.mask
-        log_policy(self._objective.mdp, policy, allow_zeros=self._is_users_rule())
+        log_policy(self._objective.mdp, policy, allow_zeros=self.is_custom())
         shared = {"tau": check.nonnegative(tau, "tau"), "seed": check.integer(seed, "seed", 0)}
         super().__init__(trainable(policy), {**shared, "steps": 0, **hyperparameters})
         self.policy, self.mdp, self.critic = policy, mdp, critic or Exact()
@@ -172,7 +172,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def _rule(self) -> dict[str, Any]:
         return {}
 
-    def _is_users_rule(self) -> bool:
+    def is_custom(self) -> bool:
         """Return whether a subclass from outside this package decides where a step goes."""
         return self._is_overridden("update")
 
@@ -184,7 +184,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def evaluate(self) -> Evaluation:
         """Return the exact evaluation of the current policy. The next step reuses it."""
         objective, tau, last = self.objective, self.tau, self._evaluation
-        log_pi = log_policy(objective.mdp, self.policy, allow_zeros=self._is_users_rule())
+        log_pi = log_policy(objective.mdp, self.policy, allow_zeros=self.is_custom())
         if last and last.tau == tau and last.mdp is objective.mdp and last.log_pi.equal(log_pi):
             return last
         self._evaluation = objective.evaluation(log_pi, tau)
@@ -250,7 +250,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         A rule that needs it shows so by failing. It is then undone and called again with autograd
         on.
         """
-        random_state = generator.get_state() if self._is_users_rule() else None
+        random_state = generator.get_state() if self.is_custom() else None
         try:
             with torch.set_grad_enabled(self._needs_autograd):
                 return self.update(evaluation, q, generator) or Step()
@@ -264,7 +264,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     def _precision(self) -> dict[str, Any]:
         """Return the part of `rule` that says how exact the steps are."""
-        if self._is_users_rule():
+        if self.is_custom():
             return {"delta": "effective"} if self.eta else {"beta": None}
         eps = max(torch.finfo(p.dtype).eps for p in self.param_groups[0]["params"])
         return {"delta": 0.0 if self.critic == Exact() else "critic", "eps": eps}
@@ -321,7 +321,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         )
 
     def _is_finite(self) -> bool:
-        if self._is_users_rule():  # It may set a probability to exactly 0.
+        if self.is_custom():  # It may set a probability to exactly 0.
             log_pi = self.policy()
             is_valid = (log_pi > _LEAST_LOG_PI) | (log_pi == -math.inf)
             return bool(is_valid.all() and log_pi.isfinite().any(1).all())

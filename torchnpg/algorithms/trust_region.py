@@ -68,16 +68,20 @@ class TrustRegion:
         before = [p.clone() for p in parameters]
         parts = unflatten(direction, parameters)
         size = self.first_size(curvature)
-        for backtracks in range(self.backtracks + 1):
-            for p, old, part in zip(parameters, before, parts, strict=True):
-                p.copy_(old + size * part)
-            gain, kl = trial()
-            if self.admits(gain, kl):
-                return Move(size, gain, kl, backtracks)
-            size *= self.shrink
-        for p, old in zip(parameters, before, strict=True):
-            p.copy_(old)
-        return Move(0.0, 0.0, 0.0, self.backtracks, rejected=True)
+        move = None
+        try:
+            for backtracks in range(self.backtracks + 1):
+                for p, old, part in zip(parameters, before, parts, strict=True):
+                    p.copy_(old + size * part)
+                gain, kl = trial()
+                if self.admits(gain, kl):
+                    move = Move(size, gain, kl, backtracks)
+                    break
+                size *= self.shrink
+        finally:
+            for p, old in zip(parameters, before, strict=True) if move is None else ():
+                p.copy_(old)
+        return move or Move(0.0, 0.0, 0.0, self.backtracks, rejected=True)
 
 
 def adapted_boost(boost: float, backtracks: int) -> float:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torchnpg._checks as check
+from torchnpg._horizon import Horizon
+from torchnpg.algorithms import ppo
 from torchnpg.algorithms.baselines import PolicyGradient
 from torchnpg.algorithms.schedules import Anneal
 from torchnpg.algorithms.target import Target
@@ -17,8 +19,8 @@ from torchnpg.command.learners import (
     build_mdp,
     build_policy,
 )
-from torchnpg.command.misplaced import samples_model
 from torchnpg.command.stored import build_reference, start_from
+from torchnpg.command.unused_keys import PPO_FROM_ROLLOUTS, samples_model
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.settings import AUTOMATIC
@@ -36,7 +38,9 @@ class Job:
 
 
 def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -> Job:
-    """`mdp` takes the place of the config's. Unless `initialise`, `init` is not read."""
+    """Build a config's objects. `mdp` replaces the config's. Unless `initialise`, `init` is not
+    read.
+    """
     config.check()
     config, optimizer, steps = (_sampled if config.env else _exact)(config, mdp)
     if config.init and initialise:
@@ -44,7 +48,8 @@ def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -
     if config.anneal.tau is None:
         return Job(config, optimizer, steps, None)
     anneal = replace(config.anneal, steps=config.anneal.steps or max(steps, 1))
-    scaled = anneal.scale_eta and not config.env and target_of(config.algo) is not PolicyGradient
+    keeps_eta = config.env or target_of(config.algo) in (PolicyGradient, ppo.PPO)
+    scaled = anneal.scale_eta and not keeps_eta
     schedule = Anneal(
         optimizer.tau, config.anneal.tau, anneal.steps or 1, config.eta if scaled else None
     )
@@ -56,25 +61,25 @@ def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
     target = None if config.epsilon is None else Target(mdp, config.epsilon)
     tau = _tau(config, target)
     eta = _eta(config, mdp.gamma, tau)
-    given = {"policy": build_policy(config, mdp), "mdp": mdp, "tau": tau, "eta": eta}
-    given |= {"seed": config.seed, "critic": build_critic(config, mdp)}
+    offers = {"policy": build_policy(config, mdp), "mdp": mdp, "tau": tau, "eta": eta}
+    offers |= {"seed": config.seed, "critic": build_critic(config, mdp)}
     node = config.algo
+    if target_of(node) is ppo.PPO:
+        node = {key: value for key, value in node.items() if key not in PPO_FROM_ROLLOUTS}
     if config.reference:
-        given["reference"] = build_reference(config, mdp)
-    optimizer = construct(node, given)
+        offers["reference"] = build_reference(config, mdp)
+    optimizer = construct(node, offers)
     if config.reference and optimizer.objective.reference is None:
         raise ValueError(f"{node['_target_']} takes no reference")
     if (config.damping or config.max_kl) and "max_kl" not in node:
         warnings.warn("only NPG has damping and max_kl; they are ignored", stacklevel=1)
     steps = DEFAULT_STEPS if config.steps is None else config.steps
     if config.steps is None and target:
-        steps = target.enough_steps(eta or node.get("beta", 1.0) * (1 - mdp.gamma) / tau)
+        steps = target.enough_steps(eta or node.get("beta", 1.0) * mdp.discounting.scale / tau)
     return replace(config, tau=tau, eta=eta, steps=steps), optimizer, steps
 
 
 def _sampled(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
-    if config.algo["_target_"] != "torchnpg.NPG":
-        raise ValueError("training from rollouts is by NPG, so leave algo out")
     if config.critic["_target_"] != "torchnpg.critics.Exact":
         raise ValueError("training from rollouts learns its own critic, so leave critic out")
     if config.tau is not None or "tau" in config.algo:
@@ -82,9 +87,11 @@ def _sampled(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
     mdp = (mdp or build_mdp(config)) if samples_model(config) else None
     agent = build_agent(config, mdp, build_reference(config, mdp))
     if isinstance(agent, SampledNPG):  # the record says what each null came to
-        found = {key: getattr(agent.options, key) for key in AUTOMATIC}
-        config = replace(config, tau=found["tau"], damping=found["damping"])
-        config.env = {key: found.get(key) if x is None else x for key, x in config.env.items()}
+        values = {key: getattr(agent.options, key) for key in AUTOMATIC}
+        config = replace(config, tau=values["tau"])
+        if "damping" in agent.rule.settings_used:
+            config.damping = values["damping"]
+        config.env = {key: values.get(key) if x is None else x for key, x in config.env.items()}
     budget = config.env_steps if config.steps is None else None
     return config, agent, step_count(agent, config.steps, budget)
 
@@ -112,9 +119,11 @@ def _eta(config: Config, gamma: float, tau: float) -> float | None:
         if eta is not None:
             warnings.warn("this algorithm has no step size; eta is ignored", stacklevel=1)
         return None
+    if algorithm is ppo.PPO:
+        return eta or ppo.DEFAULT_ETA
     if eta is not None or tau == 0:
         return eta or 1.0
-    largest = (1 - gamma) / tau
+    largest = Horizon(gamma).scale / tau
     if algorithm is PolicyGradient:
         return min(1.0, largest)
     return largest if config.epsilon else largest / 2

@@ -45,7 +45,8 @@ _LINK = "http://localhost:6006/?smoothing=0#timeseries&_smoothingWeight=0"
 
 
 def main() -> None:
-    """Bad input ends in one short message. HYDRA_FULL_ERROR=1 shows the traceback instead."""
+    """Run the command. Bad input ends in one short message, or with HYDRA_FULL_ERROR=1 a
+    traceback."""
     if "--version" in sys.argv:
         print(f"torchnpg {version('torchnpg')}")
         return
@@ -88,10 +89,10 @@ def _job(node: DictConfig) -> None:
 
     if request.config.report:
         if ignored := sorted(
-            x for x in request.overridden - {"report"} if not x.startswith("log.")
+            x for x in request.overridden - {"report"} if not x.startswith(("log.", "compare."))
         ):
             print(f"warning: a report ignores {', '.join(ignored)}", file=sys.stderr)
-        print(sweeps.report(absolute(request.config.report)))
+        print(sweeps.report(absolute(request.config.report), request.config.compare))
         return
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
@@ -111,8 +112,12 @@ def _job(node: DictConfig) -> None:
 
 @contextmanager
 def _loading() -> Iterator[None]:
-    """The libraries' objects live as long as the process. The garbage collector would go through
-    them again and again while they load, and at the exit: a quarter of a small run's time."""
+    """Keep the garbage collector away from the libraries' objects, which live as long as the
+    process.
+
+    It would go through them again and again while they load, and at the exit: a quarter of a small
+    run's time.
+    """
     is_first = "torch" not in sys.modules and gc.isenabled()
     if is_first:
         gc.disable()
@@ -134,7 +139,8 @@ def _print_footer(folder: Path) -> None:
 
 
 class SweepFolder(Callback):
-    """Notes where a sweep goes. Hydra has no hook for the end of one in which a job failed."""
+    """Records where a sweep goes. Hydra has no hook for the end of a sweep in which a job
+    failed."""
 
     path: str | None = None
 
@@ -143,7 +149,8 @@ class SweepFolder(Callback):
 
 
 def _threads(runtime: Any) -> int | None:
-    """So that the jobs of a parallel sweep do not oversubscribe the cores."""
+    """Return each job's threads in a parallel sweep, so that they do not oversubscribe
+    the cores."""
     launcher = runtime.launcher._target_ if runtime.mode == RunMode.MULTIRUN else ""
     if launcher.endswith("SlurmLauncher"):
         return runtime.launcher.cpus_per_task or 1

@@ -28,13 +28,13 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
         node.pop("hydra", None)
     values = plain(node)
     if values.report:
-        print(sweeps.report(absolute(values.report)))
+        print(sweeps.report(absolute(values.report), values.compare))
         return None
     if values.experiment and folder is None:
         raise ValueError("an experiment needs a folder for its figures and tables")
     if overrides is None:
-        own = {} if values.experiment else changes(values)  # which sets defaults of its own
-        overrides = [f"{key}={value}" for key, value in own.items()]
+        changed = {} if values.experiment else changes(values)  # which sets defaults of its changed
+        overrides = [f"{key}={value}" for key, value in changed.items()]
     with ExitStack() as stack:
         stack.enter_context(importing_from_here())
         place = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torchnpg._scalars as check
+from torchnpg._settings import checked_values, count, setting
 from torchnpg.sampling.settings import Settings, checked_keys
 
 DEFAULT_TAU = 0.01
@@ -26,9 +27,11 @@ _SHARED = ("tau", "seed", "damping", "max_kl", "eta", "solver")
 ROLLOUTS: dict[str, Any] = {
     "_target_": "torchnpg.SampledNPG",
     **{
-        own.name: list(own.default) if isinstance(own.default, tuple) else own.default
-        for own in fields(Settings)
-        if own.name not in _SHARED
+        declared.name: list(declared.default)
+        if isinstance(declared.default, tuple)
+        else declared.default
+        for declared in fields(Settings)
+        if declared.name not in _SHARED
     },
     "critic": None,
     "wrappers": [],
@@ -39,23 +42,32 @@ ROLLOUTS: dict[str, Any] = {
 class Log:
     diagnostics: bool = True
     pictures: bool = True
-    spectrum_every: int = 10
+    spectrum_every: int = setting(10, check.integer)
     progress: bool = True
-    episodes: int = 20
-    evaluate_every: int | None = None
+    episodes: int = setting(20, count)
+    evaluate_every: int | None = setting(None, check.integer)
     info: Any = field(default_factory=list)  # keys, or one key
 
 
 @dataclass
 class Annealing:
-    tau: float | None = None
-    steps: int | None = None
+    tau: float | None = setting(None, check.positive)
+    steps: int | None = setting(None, check.integer)
     scale_eta: bool = True
 
 
 @dataclass
+class Comparing:
+    """The arguments of `torchnpg.compare`, for `report=`."""
+
+    tags: Any = None  # tags, or one tag
+    x: str = "steps"
+    statistic: str = "mean"
+
+
+@dataclass
 class Config:
-    """A group holds a `_target_` and its arguments, which that function checks."""
+    """The command's settings. A group holds a `_target_` with its arguments."""
 
     mdp: Any = None
     policy: Any = None
@@ -65,73 +77,55 @@ class Config:
     env: Any = None
     experiment: Any = None
 
-    tau: float | None = None
-    epsilon: float | None = None
-    eta: float | None = None
+    tau: float | None = setting(None, check.nonnegative)
+    epsilon: float | None = setting(None, check.positive)
+    eta: float | None = setting(None, check.positive)
     damping: Any = 0.0  # a number, "auto", or with `env` None
-    max_kl: float | None = None
+    max_kl: float | None = setting(None, check.positive)
     reference: str | None = None
     anneal: Annealing = field(default_factory=Annealing)
-    steps: int | None = None
-    env_steps: int | None = None
-    seed: int = 0
+    steps: int | None = setting(None, count)
+    env_steps: int | None = setting(None, count)
+    seed: int = setting(0, count)
 
     device: str = "cpu"
-    threads: int | None = None
-    checkpoint_every: int = 100
+    threads: int | None = setting(None, check.integer)
+    checkpoint_every: int = setting(100, check.integer)
     log: Log = field(default_factory=Log)
 
     init: str | None = None
     resume: str | None = None
     report: str | None = None
+    compare: Comparing = field(default_factory=Comparing)
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Config":
-        """A key that an older release did not have takes its default."""
+        """Build a config from plain values. A missing key takes its default."""
+        if not isinstance(values.get("log"), dict):
+            raise ValueError("the config has no `log` section")
+        sections = {"log": Log, "anneal": Annealing, "compare": Comparing}
         try:
-            log, anneal = Log(**values["log"]), Annealing(**values.get("anneal", {}))
-            values = values | {"log": log, "anneal": anneal}
-            return cls(**values)
+            built = {key: kind(**values.get(key, {})) for key, kind in sections.items()}
+            return cls(**values | built)
         except TypeError as error:
             raise ValueError(f"the config has an unknown key: {error}") from None
 
     def check(self) -> None:
-        """What can be refused without building anything."""
+        """Refuse whatever is wrong with the config that shows without building anything."""
         for group in ("policy", "algo", "critic"):
             if not isinstance(getattr(self, group), dict):
                 raise ValueError(
                     f"a run needs one option of the group {group}; see torchnpg --help"
                 )
-        numbers = {
-            "tau": (check.nonnegative, self.tau),
-            "epsilon": (check.positive, self.epsilon),
-            "eta": (check.positive, self.eta),
-            "max_kl": (check.positive, self.max_kl),
-            "anneal.tau": (check.positive, self.anneal.tau),
-        }
-        for name, (rule, value) in numbers.items():
-            if value is not None:
-                rule(value, name)
-        counts = {
-            "steps": (self.steps, 0),
-            "env_steps": (self.env_steps, 0),
-            "seed": (self.seed, 0),
-            "threads": (self.threads, 1),
-            "checkpoint_every": (self.checkpoint_every, 1),
-            "anneal.steps": (self.anneal.steps, 1),
-            "log.spectrum_every": (self.log.spectrum_every, 1),
-            "log.episodes": (self.log.episodes, 0),
-            "log.evaluate_every": (self.log.evaluate_every, 1),
-        }
-        for name, (count, least) in counts.items():
-            if count is not None:
-                check.integer(count, name, least)
+        checked_values(self)
+        checked_values(self.log, "log.")
+        checked_values(self.anneal, "anneal.")
         checked_keys(self.log.info)
         if self.damping is not None or not self.env:
             check.damping(self.damping)
         for node in (self.mdp, self.env):
-            own = isinstance(node, dict) and str(node.get("_target_")).startswith("torchnpg.")
-            if own and node.get("gamma") is not None:
+            is_ours = isinstance(node, dict) and str(node.get("_target_")).startswith("torchnpg.")
+            if is_ours and node.get("gamma") is not None:
                 check.discount(node["gamma"])
         if self.env_steps is not None and not self.env:
             raise ValueError("env_steps is the budget of training from rollouts: add env=...")

@@ -35,41 +35,43 @@ def target_of(node: Any) -> Any:
 
 
 def _prepared(node: dict[str, Any], offers: dict[str, Any], later: bool = False) -> tuple[Any, Any]:
-    """The node as Hydra should see it, and the offers that it takes. If it is only to be called
-    `later`, it takes none, and may lack arguments."""
+    """Return the node as Hydra should see it, and the offers that it takes.
+
+    If it is only to be called `later`, it takes none, and may lack arguments.
+    """
     function, descend = target_of(node), node.get("_recursive_", True)
-    own = {key: _nested(value, offers) if descend else value for key, value in node.items()}
-    own["_target_"] = node["_target_"].replace(":", ".")
+    prepared = {key: _nested(value, offers) if descend else value for key, value in node.items()}
+    prepared["_target_"] = node["_target_"].replace(":", ".")
     try:
         signature = inspect.signature(function)
     except ValueError:  # a builtin
-        return own, {}
-    given, parameters = (
-        {key: x for key, x in own.items() if key not in _SPECIAL},
+        return prepared, {}
+    arguments, parameters = (
+        {key: x for key, x in prepared.items() if key not in _SPECIAL},
         signature.parameters,
     )
-    for key in parameters.keys() & given.keys():
+    for key in parameters.keys() & arguments.keys():
         kind = parameters[key].annotation
         if kind is bool and node[key] not in (True, False):
             raise ValueError(f"{key} must be true or false, got {node[key]!r}")
-        if get_origin(kind) is list and not isinstance(given[key], list | dict):
-            own[key] = [given[key]]
+        if get_origin(kind) is list and not isinstance(arguments[key], list | dict):
+            prepared[key] = [arguments[key]]
     try:
-        bound = signature.bind_partial(*own.get("_args_", ()), **given).arguments
+        bound = signature.bind_partial(*prepared.get("_args_", ()), **arguments).arguments
         wanted = [] if later else [key for key in parameters if key in offers and key not in bound]
         if not later:
-            signature.bind(*own.get("_args_", ()), **given, **dict.fromkeys(wanted))
+            signature.bind(*prepared.get("_args_", ()), **arguments, **dict.fromkeys(wanted))
     except TypeError as error:
         raise ValueError(f"{node['_target_']}: {error}") from None
-    return own, {
+    return prepared, {
         key: offers[key]() if isinstance(offers[key], partial) else offers[key] for key in wanted
     }
 
 
 def _nested(value: Any, offers: dict[str, Any]) -> Any:
     if isinstance(value, dict) and "_target_" in value:
-        own, taken = _prepared(value, offers, later=bool(value.get("_partial_")))
-        return own | {key: _boxed(offer) for key, offer in taken.items()}
+        prepared, taken = _prepared(value, offers, later=bool(value.get("_partial_")))
+        return prepared | {key: _boxed(offer) for key, offer in taken.items()}
     if isinstance(value, dict):
         return {key: _nested(item, offers) for key, item in value.items()}
     if isinstance(value, list):

@@ -13,14 +13,15 @@ from typing import Any
 import torch
 from omegaconf import OmegaConf, open_dict
 
+from torchnpg import _legacy
 from torchnpg._errors import Stopped
 from torchnpg._nested import flatten
 from torchnpg.command.build import Job, build_job
 from torchnpg.command.config import ADJUSTABLE, Config, key_of
 from torchnpg.command.instantiate import construct, target_of
-from torchnpg.command.misplaced import HONOURED, settled
 from torchnpg.command.request import DEFAULT_CHOICES, Request, absolute, plain
 from torchnpg.command.stored import run_of, stored_config
+from torchnpg.command.unused_keys import settled
 from torchnpg.tracking.loop import run_loop
 from torchnpg.tracking.recorder import Recorder
 from torchnpg.tracking.run import Run
@@ -28,7 +29,9 @@ from torchnpg.tracking.store.folder import Folder, Record
 
 
 def run(request: Request, show: Callable[[Run], Any] = print) -> tuple[Path, bool]:
-    """The job's folder, and whether its checks passed. A finished training goes to `show`."""
+    """Run a job, and return its folder and whether its checks passed. A finished run goes to
+    `show`.
+    """
     request = _completed(request)
     threads = torch.get_num_threads()
     try:
@@ -41,9 +44,9 @@ def run(request: Request, show: Callable[[Run], Any] = print) -> tuple[Path, boo
 
 def _train(request: Request, show: Callable[[Run], Any]) -> bool:
     if not request.resumed:
-        request = replace(
-            request, config=settled(request.config, request.given, request.overridden)
-        )
+        uses_seed = "${seed}" in str(OmegaConf.to_container(request.node))
+        config = settled(request.config, request.given, request.overridden, uses_seed)
+        request = replace(request, config=config)
     folder, config = Folder(request.folder), request.config
     with ExitStack() as stack:
         with folder.locked():
@@ -76,7 +79,7 @@ def _train(request: Request, show: Callable[[Run], Any]) -> bool:
 
 
 def _begun(request: Request, folder: Folder) -> Job:
-    """The record comes first, so that a sweep's report can say why a job could not be built."""
+    """Write the record and then build the job, so that a sweep's report can say why that failed."""
     folder.require_no_results()
     folder.write_record(Record(asdict(request.config), request.overrides))
     with folder.running():
@@ -87,7 +90,7 @@ def _continued(request: Request, folder: Folder) -> Job:
     job = build_job(request.config, initialise=False)
     if request.config.threads is None:  # the number of threads can change the last digits
         torch.set_num_threads(folder.read_checkpoint().threads)
-    old = flatten(asdict(stored_config(folder)))  # an older record lacks the newer keys
+    old = flatten(asdict(stored_config(folder)))
     for key, value in flatten(asdict(job.config)).items():
         if (
             not request.resumed
@@ -99,13 +102,14 @@ def _continued(request: Request, folder: Folder) -> Job:
 
 
 def _labels(record: Record, request: Request) -> dict[str, Any]:
-    """The columns of HParams. A key that was overridden is shown even where it is null."""
+    """Return the columns of HParams. A key that was overridden is shown even where it is null."""
     named = {key.removesuffix("._target_"): x for key, x in flatten(record.config).items()}
     named |= {key: option for key, option in request.choices.items() if option}
     return {
         key: "null" if value is None and key in request.overridden else value
         for key, value in named.items()
-        if key in request.overridden or not key.startswith(("log.", "checkpoint", "threads"))
+        if key in request.overridden
+        or not key.startswith(("log.", "compare.", "checkpoint", "threads"))
     }
 
 
@@ -129,20 +133,18 @@ def _experiment(request: Request) -> bool:
 
 
 def _completed(request: Request) -> Request:
-    """With what a stored run has to say about the config."""
+    """Return the request with what a stored run, to resume or to start from, says about
+    the config."""
     if request.config.resume:
         return _resumed(replace(request, folder=absolute(request.config.resume)))
     if (folder := Folder(request.folder)).checkpoint.exists():
         # The command that began an older run goes on with it, though defaults have changed since.
         record = folder.read_record()
         old, new = (
-            {x.replace("'", "") for x in own if key_of(x) not in ADJUSTABLE}
-            for own in (record.overrides, request.overrides)
+            {x.replace("'", "") for x in overrides if key_of(x) not in ADJUSTABLE}
+            for overrides in (record.overrides, request.overrides)
         )
-        ignored_then = record.config.get("env") and request.overridden & HONOURED.keys()
-        if (old, record.source) == (new, "command") and (
-            "solver" not in record.config["algo"] or (ignored_then and record.format_version < 3)
-        ):
+        if (old, record.source) == (new, "command") and _legacy.began_with_other_defaults(record):
             adjustments = [x for x in request.overrides if key_of(x) in ADJUSTABLE]
             return _resumed(replace(request, overrides=adjustments))
     return _inheriting(request) if request.config.init else request
@@ -167,7 +169,8 @@ def _resumed(request: Request) -> Request:
 
 
 def _inheriting(request: Request) -> Request:
-    """`init=` keeps the earlier run's problem and policy, except where this job names its own."""
+    """Keep the problem and policy of the run that `init=` names, except where this job
+    has its own."""
     folder, node = run_of(Path(str(request.config.init))), copy.deepcopy(request.node)
     if folder.read_record().source != "command":
         return request
@@ -180,19 +183,27 @@ def _inheriting(request: Request) -> Request:
             return key in request.overridden
         return key in request.overridden or node.get(key) != getattr(default, key)
 
-    groups = ["mdp", "env", *["policy", "features"] * (not is_own("policy"))]
-    scalars = ["reference", *["tau"] * (not is_own("epsilon"))]
-    scalars += ["damping", "max_kl"] * (not is_own("policy") and not is_own("algo"))
-    scalars += ["env_steps"] * (not is_own("env")) + ["eta"] * bool(old["env"])
+    inherited = {
+        "mdp": True,
+        "env": True,
+        "policy": not is_own("policy"),
+        "features": not is_own("policy"),
+        "reference": True,
+        "tau": not is_own("epsilon"),
+        "damping": not (is_own("policy") or is_own("algo")),
+        "max_kl": not (is_own("policy") or is_own("algo")),
+        "env_steps": not is_own("env"),
+        "eta": bool(old["env"]) and old["algo"].get("_target_") == node.algo.get("_target_"),
+    }
     old["tau"] = folder.read_summary().get("tau", old["tau"]) or None  # annealing may have moved it
     drawn = old["features"] and "seed" in inspect.signature(target_of(old["features"])).parameters
     if drawn:  # the weights belong to those features, whatever this run's seed is
         old["features"].setdefault("seed", old["seed"])
-    own = flatten(asdict(request.config))
+    values = flatten(asdict(request.config))
     with open_dict(node):
-        for key in (key for key in groups + scalars if not is_own(key)):
+        for key in (key for key, applies in inherited.items() if applies and not is_own(key)):
             node[key] = None
             node[key] = old[key]
-            for inner in (x for x in request.overridden if x.startswith(f"{key}.") and x in own):
-                OmegaConf.update(node, inner, own[inner], force_add=True)
+            for inner in (x for x in request.overridden if x.startswith(f"{key}.") and x in values):
+                OmegaConf.update(node, inner, values[inner], force_add=True)
     return replace(request, config=plain(node))

@@ -15,13 +15,16 @@ from torch import Tensor, nn
 import torchnpg._checks as check
 import torchnpg.policies.features as features
 from torchnpg._random import seeded
+from torchnpg.algorithms.npg import NPG
+from torchnpg.algorithms.ppo import PPO
 from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.neural import NeuralPolicy, mlp_policy
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
+from torchnpg.sampling import rules
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.sampling.environments.actions import Actions
+from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.sources import spaces_of, to_gymnasium
 
 
@@ -32,16 +35,17 @@ def build_mdp(config: Config) -> MDP:
 
 
 def offered_features(config: Config, mdp: MDP, asked: list[bool]) -> dict[str, Any]:
-    """What a policy or a critic may ask for. `asked` gets an entry whenever features are made."""
+    """Return what a policy or a critic may ask for. `asked` gets an entry when features
+    are made."""
 
     def table(default: Callable[[MDP], Tensor]) -> Tensor:
         asked.append(True)
         return construct(config.features, offers) if config.features else default(mdp)
 
     def pair_features() -> Tensor:
-        found = table(features.one_hot if mdp.features is None else features.own)
-        by_pair = found.ndim == 3 and found.shape[1] == mdp.n_actions
-        return found if by_pair else features.per_action(mdp, found)
+        observations = table(features.one_hot if mdp.features is None else features.own)
+        by_pair = observations.ndim == 3 and observations.shape[1] == mdp.n_actions
+        return observations if by_pair else features.per_action(mdp, observations)
 
     offers = {
         "mdp": mdp,
@@ -58,7 +62,8 @@ def build_critic(config: Config, mdp: MDP) -> Any:
 
 
 def build_policy(config: Config, mdp: MDP) -> nn.Module:
-    asked = [True] * ("features" in inspect.signature(target_of(config.critic)).parameters)
+    critic_takes_features = "features" in inspect.signature(target_of(config.critic)).parameters
+    asked = [True] if critic_takes_features else []
     offers = offered_features(config, mdp, asked)
     with seeded(config.seed):
         policy = construct(config.policy, offers)
@@ -70,15 +75,20 @@ def build_policy(config: Config, mdp: MDP) -> nn.Module:
 
 
 def build_agent(config: Config, mdp: MDP | None, reference: Any = None) -> SampledNPG:
-    """`mdp` is the model to sample, if the config names no environment."""
+    """Build the agent. `mdp` is the model to sample, if the config names no environment."""
     if isinstance(config.damping, str):
         raise ValueError("training from rollouts needs a number for damping, such as 0.01")
     offers = {key: getattr(config, key) for key in ("tau", "eta", "max_kl", "damping", "seed")}
     offers |= {"solver": config.algo.get("solver", "auto"), "reference": reference}
-    offers["wrappers"] = [_with_objects(own) for own in _listed(config.env.get("wrappers"))]
+    offers["rule"] = _rule(config)
+    if offers["rule"] is not None:  # The settings of NPG are passed on only to be warned of.
+        offers = {key: x for key, x in offers.items() if x or key not in ("max_kl", "damping")}
+        if "eta" not in offers["rule"].settings_used:
+            del offers["eta"]
+    offers["wrappers"] = [_with_objects(wrapper) for wrapper in _listed(config.env.get("wrappers"))]
     offers |= _on_model(config, mdp) if mdp else _on_environment(config, offers["wrappers"])
     if config.env.get("critic"):
-        offers["critic"] = _network(config, config.env["critic"], offers)
+        offers["critic"] = _network(config, config.env["critic"], offers, "env.critic")
     node = {
         key: value
         for key, value in config.env.items()
@@ -93,12 +103,35 @@ def build_agent(config: Config, mdp: MDP | None, reference: Any = None) -> Sampl
     return agent
 
 
+def _rule(config: Config) -> rules.UpdateRule | None:
+    """Return the update rule that `algo` stands for from rollouts, or None for NPG."""
+    kind = target_of(config.algo)
+    if kind is NPG:
+        return None
+    node = {key: value for key, value in config.algo.items() if key != "tau"}
+    if kind is PPO:
+        node["_target_"], kind = "torchnpg.rules.PPO", rules.PPO
+    if not (isinstance(kind, type) and issubclass(kind, rules.UpdateRule)):
+        raise ValueError(
+            "training from rollouts is by algo=npg or algo=ppo, or by a _target_ that is "
+            "a subclass "
+            f"of torchnpg.rules.UpdateRule; got {node['_target_']}"
+        )
+    step_sizes = {} if config.eta is None else {"eta": config.eta, "lr": config.eta}
+    takes_step_size = step_sizes.keys() & inspect.signature(kind).parameters.keys()
+    if step_sizes and not takes_step_size and "eta" not in kind.settings_used:
+        warnings.warn("this algorithm has no step size; eta is ignored", stacklevel=1)
+    return construct(node, step_sizes)
+
+
 def _listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value] * bool(value)
+    if isinstance(value, list):
+        return value
+    return [value] if value else []
 
 
 def _with_objects(wrapper: Any) -> Any:
-    """An argument of a wrapper may be a `_target_` too."""
+    """Build those arguments of a wrapper that are a `_target_` themselves."""
     if not isinstance(wrapper, dict):
         return wrapper
     return {
@@ -107,17 +140,20 @@ def _with_objects(wrapper: Any) -> Any:
     }
 
 
-def _network(config: Config, node: Any, given: dict[str, Any]) -> nn.Module:
-    """The user's, which may ask for the spaces of the environment in `given`."""
-    observations, actions = spaces_of(given["env"], given.get("env_kwargs", {}), given["wrappers"])
+def _network(config: Config, node: Any, agent: dict[str, Any], key: str) -> nn.Module:
+    """Build the user's network, which may ask for the spaces of the `agent`'s environment."""
+    observations, actions = spaces_of(agent["env"], agent.get("env_kwargs", {}), agent["wrappers"])
     offers = {"observation_space": observations, "action_space": actions, "seed": config.seed}
     with seeded(config.seed):
-        net = construct(node, offers | {"n_actions": Actions(actions).outputs})
+        net = construct(node, offers | {"n_actions": ActionSpace(actions).outputs})
+    if not isinstance(net, nn.Module):
+        raise ValueError(f"{key} must build a torch.nn.Module, but it gives a {type(net).__name__}")
     return net.to(check.device(config.device))
 
 
 def _on_model(config: Config, mdp: MDP) -> dict[str, Any]:
-    """The config's policy, as a network on observations of the states."""
+    """Return the agent's arguments for the config's policy, as a network on observations
+    of states."""
     policy = build_policy(config, mdp)
     if isinstance(policy, NeuralPolicy) and isinstance(policy.observations, Tensor):
         env = to_gymnasium(mdp, policy.observations.cpu().numpy())
@@ -139,16 +175,23 @@ def _on_environment(config: Config, wrappers: list[Any]) -> dict[str, Any]:
         raise ValueError("features are of a known model's states, so they go with env=mdp alone")
     kind, node = target_of(config.policy), config.env
     env = construct(node["problem"]) if "problem" in node else node["id"]
-    own = {"env": env, "env_kwargs": node.get("kwargs") or {}, "net": None, "wrappers": wrappers}
+    arguments = {
+        "env": env,
+        "env_kwargs": node.get("kwargs") or {},
+        "net": None,
+        "wrappers": wrappers,
+    }
     if kind is TabularPolicy:  # the default, which stands for the built-in perceptron
-        return own
+        return arguments
     if kind is mlp_policy and config.policy["activation"] == "tanh":
         if config.policy.get("gain", "auto") != "auto":
             raise ValueError("policy.gain is for a known model's states, so it goes with env=mdp")
-        return own | {"hidden": [config.policy["width"]] * config.policy["depth"]}
+        width = check.integer(config.policy["width"], "policy.width")
+        depth = check.integer(config.policy["depth"], "policy.depth", 0)
+        return arguments | {"hidden": [width] * depth}
     if kind is NeuralPolicy:
-        net = _network(config, config.policy["net"], own)
-        return own | {"net": net, "output": config.policy.get("output", "logits")}
+        net = _network(config, config.policy["net"], arguments, "policy.net")
+        return arguments | {"net": net, "output": config.policy.get("output", "logits")}
     raise ValueError(
         "an environment takes the default policy, policy=mlp with tanh, or policy=module"
     )
@@ -156,7 +199,7 @@ def _on_environment(config: Config, wrappers: list[Any]) -> dict[str, Any]:
 
 @contextmanager
 def importing_from_here() -> Iterator[None]:
-    """So that a `_target_` in the user's own file is found, as it is by the command."""
+    """Let a `_target_` in a file of the working folder be found, as it is by the command."""
     sys.path.append(here := str(Path.cwd()))
     try:
         yield

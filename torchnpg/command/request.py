@@ -45,20 +45,22 @@ class Request:
 
 
 def changes(config: Config) -> dict[str, Any]:
-    """What differs from the default config. A group with another `_target_` is one entry."""
-    own, default = asdict(config), asdict(Config())
+    """Return what differs from the default config. A group with another `_target_` is one entry."""
+    values, default = asdict(config), asdict(Config())
     for group, option in DEFAULT_CHOICES.items():
         text = files("torchnpg.conf").joinpath(group, f"{option}.yaml").read_text("utf-8")
         default[group] = yaml.safe_load(text)
-    default["algo"] |= {key: own[key] for key in ("damping", "max_kl")}  # as it interpolates them
-    found = {}
-    for key, node in own.items():
+    default["algo"] |= {
+        key: values[key] for key in ("damping", "max_kl")
+    }  # as it interpolates them
+    changed = {}
+    for key, node in values.items():
         if isinstance(node, dict) and node.get("_target_") != (default[key] or {}).get("_target_"):
-            found[key] = node.get("_target_")
+            changed[key] = node.get("_target_")
         else:
             then, now = (flatten({key: x}) for x in (default[key], node))
-            found |= {name: x for name, x in now.items() if x != then.get(name)}
-    return found
+            changed |= {name: x for name, x in now.items() if x != then.get(name)}
+    return changed
 
 
 def plain(node: DictConfig) -> Config:

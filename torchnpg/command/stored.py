@@ -6,13 +6,14 @@ import os
 import re
 import warnings
 from contextlib import closing
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchnpg import _legacy
 from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.learners import (
     build_agent,
@@ -20,26 +21,26 @@ from torchnpg.command.learners import (
     build_policy,
     importing_from_here,
 )
-from torchnpg.command.misplaced import samples_model
+from torchnpg.command.unused_keys import samples_model
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
 from torchnpg.sampling.actor import Actor
+from torchnpg.sampling.behaviour import MaskTable
 from torchnpg.sampling.environments.spaces import rebuilt
 from torchnpg.sampling.environments.wrappers import of_observations
-from torchnpg.sampling.parts import MaskTable
 from torchnpg.sampling.settings import Settings
-from torchnpg.tracking.measure.sampled_trainee import best_of
-from torchnpg.tracking.store.better import read_better
+from torchnpg.tracking.learner import Snapshot
+from torchnpg.tracking.measure.sampled_learner import best_of
 from torchnpg.tracking.store.folder import Folder, Record
-from torchnpg.tracking.trainee import Snapshot
+from torchnpg.tracking.store.policy_file import read_better
 from torchnpg.values.log_domain import finite
 
 
 def load_policy(
     folder: str | os.PathLike[str], best: bool = False, *, net: nn.Module | None = None
 ) -> nn.Module:
-    """The trained module of a run, as of its last checkpoint.
+    """Return the trained module of a run, as of its last checkpoint.
 
     For an exact run of the command, `policy()` is log π [S, A]. For a run from rollouts,
     `policy.act(observation)` is an action, and `policy(observations)` gives the logits or the
@@ -49,7 +50,8 @@ def load_policy(
 
     Args:
         best: take the policy whose evaluation was best, of a run with `evaluate_every`.
-        net: for a script's run from rollouts with a network of its own, one like it to load into.
+        net: for a script's run from rollouts with a network of its declared, one like it to load
+            into.
     """
     files = Folder(Path(folder).expanduser())
     record, checkpoint = files.read_record(), files.read_checkpoint()
@@ -76,9 +78,9 @@ def load_policy(
     if isinstance(policy, Policy) and config.reference:  # which may have ruled actions out
         policy.mask = snapshot.log_pi.to(policy.mask.device) > -math.inf
     with torch.no_grad():
-        found = policy().cpu()
-    if found.shape != snapshot.log_pi.shape or not torch.allclose(
-        found, snapshot.log_pi, 1e-6, 1e-6
+        log_pi = policy().cpu()
+    if log_pi.shape != snapshot.log_pi.shape or not torch.allclose(
+        log_pi, snapshot.log_pi, 1e-6, 1e-6
     ):
         raise ValueError(
             f"the policy that {files.path} describes is not the one that it trained: its model, "
@@ -88,8 +90,8 @@ def load_policy(
 
 
 def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -> Actor:
-    """That of a script's run, from the spaces and the settings that it stored."""
-    options = {own.name: record.config.get(own.name) for own in fields(Settings)}
+    """Build the policy of a script's run, from the spaces and the settings that it stored."""
+    options = {declared.name: record.config.get(declared.name) for declared in fields(Settings)}
     options = {key: value for key, value in options.items() if value is not None}
     if built_in := re.fullmatch(r"(?:perceptron|convolutional)(\[.*\])", record.config["net"]):
         options["hidden"] = json.loads(built_in[1])
@@ -104,11 +106,11 @@ def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -
 
 
 def _as_trained(actor: Actor, snapshot: Snapshot, best: bool, folder: Folder) -> nn.Module:
-    """With the weights, the masks and the wrappers' moments of training."""
+    """Give an actor the weights, the masks and the wrappers' moments of its training."""
     state, kept = snapshot.optimizer, best_of(snapshot) if best else None
-    actor.as_released(state.get("released", True))
+    actor.configure(replace(actor.settings, **actor.settings.unset_among(state["defaults"])))
     _loaded(actor, Snapshot(kept["policy"]) if kept else snapshot, folder)
-    actor.outside_masks = state.get("masks", actor.outside_masks)
+    actor.outside_masks = state["masks"] or actor.outside_masks
     if snapshot.log_pi is not None and getattr(actor.layout.space, "n", 0) == len(snapshot.log_pi):
         actor.allowed = MaskTable((snapshot.log_pi > -math.inf).numpy())
     actor.statistics = (kept or state["environments"] or {}).get("statistics") or {}
@@ -124,21 +126,20 @@ def stored_config(folder: Folder) -> Config:
             "policy. Build it as the script did; then `train` resumes the run, and "
             "policy.load_state_dict(load_run(folder).policy_state) loads its weights"
         )
-    config = Config.from_dict(record.config)
+    try:
+        config = Config.from_dict(record.config)
+    except ValueError as error:
+        raise ValueError(f"{folder.record} is damaged: {error}") from None
     if config.experiment:
         raise ValueError(
             f"{folder.path} holds an experiment, which has no policy to load or resume"
         )
-    # The keys that came after it was stored. Neither changes a run that has its weights.
-    if config.env and config.env.get("_target_") == ROLLOUTS["_target_"]:
-        config.env = ROLLOUTS | config.env
-    if (config.policy or {}).get("_target_") == "torchnpg.mlp_policy":
-        config.policy.setdefault("gain", "auto")
+    _legacy.add_later_keys(config, ROLLOUTS)
     return config
 
 
 def run_of(path: Path) -> Folder:
-    """The folder that `init` names, or the one that holds the file that it names."""
+    """Return the folder that `init` names, or the one that holds the file that it names."""
     return Folder(path.parent if path.is_file() else path)
 
 
@@ -151,8 +152,8 @@ def start_from(policy: nn.Module, path: str) -> None:
         snapshot = Snapshot({"theta": finite(table)})
     _loaded(policy, snapshot, folder)
     if isinstance(policy, Policy) and table is not None:
-        found = policy().detach().cpu()
-        if found.shape != table.shape or not torch.allclose(found.exp(), table.exp(), atol=1e-6):
+        log_pi = policy().detach().cpu()
+        if log_pi.shape != table.shape or not torch.allclose(log_pi.exp(), table.exp(), atol=1e-6):
             warnings.warn(
                 f"the weights of {path} give another policy here than they did there: the model, "
                 "the features or the allowed actions differ",
@@ -161,7 +162,7 @@ def start_from(policy: nn.Module, path: str) -> None:
 
 
 def build_reference(config: Config, mdp: MDP | None) -> Any:
-    """`config.reference` as the library takes it: None, "uniform", a table or a network."""
+    """Return `config.reference` as the library takes it: None, "uniform", a table or a network."""
     if config.reference in (None, "uniform"):
         return config.reference
     path = Path(str(config.reference))

@@ -42,7 +42,7 @@ def readings(observations: Any, device: torch.device) -> Iterator[Observations]:
     """
     structures = [observations]
     if isinstance(observations, tuple):
-        nested = any(isinstance(part, Mapping | Tensor | np.ndarray) for part in observations)
+        nested = any(map(_is_batch, observations))
         structures = (
             [observations, list(observations)] if nested else [list(observations), observations]
         )
@@ -79,3 +79,37 @@ def _dtypes(array: Any, device: torch.device) -> list[Tensor]:
     given = array if isinstance(array, Tensor) else np.asarray(array)
     # As numbers, a padding mask would be added to the attention instead.
     return [real.bool(), *options] if str(given.dtype).endswith("bool") else options
+
+
+def first_rows(observations: Any, count: int) -> Any:
+    """Return the first rows of a user's batch, whose arrays may be tensors, NumPy arrays
+    or lists."""
+    if isinstance(observations, tuple) and not any(map(_is_batch, observations)):
+        return observations[:count]
+    try:
+        return each(lambda array: array[:count], observations)
+    except (TypeError, IndexError):
+        raise ValueError("observations must have one row for each state") from None
+
+
+def converted_like(observations: Any, example: Observations, dtype: torch.dtype) -> Observations:
+    """Return a user's batch in the structure and the dtypes of `example`, with floats in
+    `dtype`."""
+    leaves = [observations] if isinstance(example, Tensor) else arrays(observations)
+    if len(leaves) != len(arrays(example)):
+        raise ValueError("the observations must have the same parts at every step")
+    tensors = []
+    for array, like in zip(leaves, arrays(example), strict=True):
+        tensor = array if isinstance(array, Tensor) else check.as_tensor(array, "observations")
+        if tensor.is_floating_point() and not tensor.sum().isfinite():
+            check.require_finite(tensor, "observations")
+        if like.ndim == tensor.ndim - 1:
+            tensor = tensor[:, 0]
+        tensors.append(
+            tensor.detach().to(like.device, dtype if like.is_floating_point() else like.dtype)
+        )
+    return _filled(example, iter(tensors))
+
+
+def _is_batch(part: Any) -> bool:
+    return isinstance(part, Mapping | Tensor | np.ndarray)

@@ -90,7 +90,8 @@ class Actor(NetworkAdapter):
 
     @property
     def network(self) -> nn.Module:
-        """The module from features to the distributions of `family`: the bare net, where it will do."""
+        """The module from features to the distributions of `family`: the bare net, where
+        it will do."""
         layers = self._layers()
         if self.bijection is not None or not self.actions.free.all():
             layers.append(BaseDistribution(torch.from_numpy(self.actions.free)))
@@ -99,8 +100,9 @@ class Actor(NetworkAdapter):
     def forward(self, observations: Any, mask: Any = None) -> Any:
         """Return the policy for a batch of raw observations, in float64.
 
-        With Discrete actions it is logits [N, A], where column a is the action `start + a`, and -inf
-        where `mask` [N, A] or the observation's own `action_mask` is 0. With others it is a torch
+        With Discrete actions it is logits [N, A], where column a is the action `start + a`, and
+        -inf where `mask` [N, A] or the observation's own `action_mask` is 0. With others it is a
+        torch
         distribution of flat actions. For a Box that is in the environment's units, before any
         clipping, and without the constant entries.
         """
@@ -190,7 +192,8 @@ class Actor(NetworkAdapter):
         return policy
 
     def transformed(self, samples: np.ndarray) -> np.ndarray:
-        """Return the actions [N, parts], in the policy's units, that samples of `family` stand for."""
+        """Return the actions [N, parts], in the policy's units, that samples of `family`
+        stand for."""
         actions = self.actions.with_constants(samples)
         if self.bijection is None:
             return actions

@@ -121,7 +121,7 @@ class SampledNPG:
         with self._undone_on_failure():
             rng = np.random.default_rng([self.options.seed, _TRAINING, self.steps])
             batch = self._collect(rng)
-            reference = self.behaviour.reference and self.behaviour.reference(batch.obs, batch.mask)
+            reference = self.behaviour.reference_at(batch.obs, batch.mask)
             metrics = self._batch_metrics(batch, reference)
             self._warn_about(batch, 0.0 if reference else self.tau * metrics["entropy"])
             obs = self.behaviour.observations(batch.obs)
@@ -221,7 +221,8 @@ class SampledNPG:
     def _update(
         self, experience: Experience, rng: np.random.Generator
     ) -> tuple[Update, float | None]:
-        """Run the rule. Return its update, and the cosine with the exact natural gradient, if known."""
+        """Run the rule. Return its update, and the cosine with the exact natural
+        gradient, if known."""
         exact = self.exact.direction(self.tau) if self.audit else None
         before = flatten(experience.parameters).double()
         with torch.enable_grad():
@@ -237,7 +238,8 @@ class SampledNPG:
         if update.kl is None:
             kl = experience.weights @ experience.old_policy.kl(experience.policy()).sum(1)
             update = replace(update, kl=float(kl))
-        return update, exact and exact.cosine(update.cg.direction if update.cg else change)
+        direction = update.cg.direction if update.cg else change
+        return update, exact.cosine(direction) if exact else None
 
     def _batch_metrics(self, batch: Batch, reference: Family | None) -> dict[str, Any]:
         """Return the fields of `SampledStep` that describe the batch and the policy that acted."""
@@ -286,7 +288,8 @@ class SampledNPG:
 
     @property
     def resumes_exactly(self) -> bool:
-        """Whether this run, stored and restored at any step, equals the unbroken one bit for bit."""
+        """Whether this run, stored and restored at any step, equals the unbroken one bit
+        for bit."""
         return (
             self.source.seeded and self._stream.is_unbroken and self.source.training.is_replayable
         )
@@ -356,7 +359,10 @@ class SampledNPG:
     def settings(self) -> dict[str, Any]:
         """Return the hyperparameters, flat and in plain values, with the networks' names."""
         reference = self.behaviour.reference
-        values = {"env": self.source.name, "reference": reference and reference.kind}
+        values: dict[str, Any] = {
+            "env": self.source.name,
+            "reference": reference and reference.kind,
+        }
         values |= vars(self._first_options) | {"tau": self.tau, "inputs": self.policy.inputs}
         values["solver"] = find_solver(self.options.solver).name
         if not isinstance(self.options.family, str):

@@ -46,6 +46,9 @@ class BehaviourPolicy:
     def for_env(self, samples: np.ndarray) -> np.ndarray:
         return self.actor.for_env(samples)
 
+    def reference_at(self, obs: np.ndarray, mask: np.ndarray) -> Family | None:
+        return self.reference(obs, mask) if self.reference else None
+
     def observations(self, obs: np.ndarray) -> np.ndarray:
         """Return what the actor and the critic see, for a stream's encoded observations."""
         return obs if self.state_obs is None else self.state_obs[obs[:, 0].astype(np.int64)]

@@ -51,7 +51,8 @@ class Sample:
         settings: Settings,
         total_weight: float = 1.0,
     ) -> "Sample":
-        """Centre the advantages if asked to. They are not standardised, so that η keeps its units."""
+        """Centre the advantages if asked to. They are not standardised, so that η keeps
+        its units."""
         assert settings.gamma is not None
         centred = advantages - (weights @ advantages if settings.centre else 0.0)
         return cls(rows, actions, weights, centred / Horizon(settings.gamma).scale, total_weight)
@@ -122,7 +123,8 @@ def natural_gradient(
 
 
 def distinct(obs: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one transition for each distinct state and mask, and each transition's row among those."""
+    """Return one transition for each distinct state and mask, and each transition's row
+    among those."""
     keys = np.concatenate([obs, mask], 1)
     packed = np.ascontiguousarray(keys).view(f"V{keys.shape[1] * keys.itemsize}")[:, 0]
     _, first, rows = np.unique(packed, return_index=True, return_inverse=True)

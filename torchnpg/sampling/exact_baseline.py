@@ -92,7 +92,8 @@ class ExactBaseline:
         return bool(self.problem and is_linear and is_plain and type(actor.head) is NormalHead)
 
     def lqr_evaluation(self, tau: float) -> lqr.Evaluation | None:
-        """Return the policy's exact values, or None unless `has_exact_lqr` and the gain is stable."""
+        """Return the policy's exact values, or None unless `has_exact_lqr` and the gain
+        is stable."""
         if not (self.problem and self.has_exact_lqr):
             return None
         gain, log_std = (
@@ -107,7 +108,7 @@ class ExactBaseline:
         behaviour, actor = self.behaviour, self.behaviour.actor
         if behaviour.mdp is None:
             evaluation = self.lqr_evaluation(tau)
-            return evaluation and ExactLQRDirection(evaluation)
+            return ExactLQRDirection(evaluation) if evaluation else None
         return ExactDirection(
             behaviour.mdp,
             actor.network,

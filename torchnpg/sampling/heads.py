@@ -59,7 +59,8 @@ class ApplyHead(nn.Module):
         outputs, counts = policy_in(result), self.actions.counts
         if self.actions.is_continuous and isinstance(result, tuple | list):
             raise ValueError(
-                "a tuple may hold a scale or a value: return torch.distributions.Normal(mean, std), "
+                "a tuple may hold a scale or a value: return "
+                "torch.distributions.Normal(mean, std), "
                 "or the means alone"
             )
         if counts and outputs.shape[1:] == (len(counts), max(counts)):
@@ -72,7 +73,8 @@ class ApplyHead(nn.Module):
 
 
 class BaseDistribution(nn.Module):
-    """Reduces a distribution to the base beneath its bijection, over the entries that are `free`."""
+    """Reduces a distribution to the base beneath its bijection, over the entries that are
+    `free`."""
 
     def __init__(self, free: Tensor) -> None:
         super().__init__()

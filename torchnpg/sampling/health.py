@@ -63,7 +63,8 @@ def _about_finishing(batch: Batch, horizon: Horizon, bonus: float) -> Iterator[t
     if plain < for_finishing < with_bonus:
         yield (
             "entropy bonus",
-            f"the entropy bonus pays more than finishing: an episode that never ends is worth about "
+            f"the entropy bonus pays more than finishing: an episode that never ends is "
+            f"worth about "
             f"{with_bonus:.3g}, and ending one has paid at most {for_finishing:.3g}. So the policy "
             "may learn to avoid the goal. Set reference=uniform, or lower tau",
         )
@@ -85,5 +86,6 @@ def _about_scales(scales: np.ndarray, actor: Actor) -> Iterator[tuple[str, str]]
         yield (
             "exploded",
             f"the scale of action {entries[i]} has exploded to {scales[i]:.1e}. Entropy grows "
-            "without limit, and an action beyond its bounds costs no more than one on them. Lower tau",
+            "without limit, and an action beyond its bounds costs no more than one on "
+            "them. Lower tau",
         )

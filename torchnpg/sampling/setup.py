@@ -73,7 +73,8 @@ def _linear_policy(problem: Problem, initial_gain: Any) -> nn.Module:
     if radius >= 1:
         warnings.warn(
             f"the initial gain is unstable: sqrt(gamma) times the spectral radius of A + B K is "
-            f"{radius:.3g}, so the states blow up and the gradient means little. Start from a stable "
+            f"{radius:.3g}, so the states blow up and the gradient means little. Start "
+            f"from a stable "
             "one with initial_gain (env.initial_gain in the command), such as lqr.solve's",
             stacklevel=4,
         )
@@ -90,6 +91,7 @@ def warn_of_unused(
     any_built_in = actor.is_built_in or critic.model.is_built_in
     standardises = any(x.features.moments is not None for x in (actor, critic.model))
     uses = {
+        "output": (not is_box, "a network for discrete actions"),
         "rescale": (is_box, "Box actions"),
         "infinite_bound": (is_box, "Box actions"),
         "learn_constants": (is_box, "Box actions"),

@@ -21,7 +21,8 @@ def fit_support(probe: Probe, actions: ActionSpace, stretch: bool) -> None:
     With `stretch`, a support that is an interval is mapped onto the bounds of a Box.
     """
     policy, name = probe.family.of(probe.z), probe.family.__name__
-    is_discrete = policy.to_distribution().support.is_discrete
+    support: Any = policy.to_distribution().support
+    is_discrete = support.is_discrete
     if is_discrete == actions.is_continuous or (isinstance(policy, Bernoulli) and actions.counts):
         raise ValueError(f"it returns a {name}, but the actions are in {actions.space}")
     if isinstance(policy, Categorical):
@@ -32,12 +33,13 @@ def fit_support(probe: Probe, actions: ActionSpace, stretch: bool) -> None:
     samples = torch.from_numpy(policy.sample(np.random.default_rng(0))).to(probe.z)
     if samples.shape[1] != actions.parts:
         raise ValueError(
-            f"its distributions must have shape [N, parts] = [{len(samples)}, {actions.parts}], got "
+            f"its distributions must have shape [N, parts] = [{len(samples)}, "
+            f"{actions.parts}], got "
             f"{list(samples.shape)}"
         )
     bijection = probe.bijection or Bijection((Piece(samples.shape[1:], ()),))
     _require_same_in_every_state(bijection, samples)
-    ends = bijection.image(policy.to_distribution().support, samples)
+    ends = bijection.image(support, samples)
     least, largest = (end.cpu().numpy() for end in ends)
     if actions.is_continuous:
         _fit_interval(least, largest, actions, stretch)
@@ -92,7 +94,8 @@ def _fit_interval(
         if ((reach > _EXTREME) | (reach < 1 / _EXTREME)).any():
             warnings.warn(
                 f"net acts in the environment's own units, in {actions.space}, which are far from "
-                "the size of a network's outputs. With rescale=True its -1 and 1 stand for the bounds",
+                "the size of a network's outputs. With rescale=True its -1 and 1 stand "
+                "for the bounds",
                 stacklevel=6,
             )
     elif stretch:
@@ -134,7 +137,7 @@ class ToEnvironment(distributions.Transform):
             return plain
         base = policy.to_distribution()
         base = distributions.Independent(base, 1)
-        flat = distributions.ReshapeTransform(base.event_shape, (len(unit),))
+        flat = distributions.ReshapeTransform(base.event_shape, unit.shape)
         return distributions.TransformedDistribution(base, [flat, self], validate_args=False)
 
     def _call(self, x: Tensor) -> Tensor:
@@ -149,7 +152,8 @@ class ToEnvironment(distributions.Transform):
         return self.log_det_of_bijection(x) + self.unit.to(x).log().sum()
 
     def log_det_of_bijection(self, x: Tensor) -> Tensor:
-        """Return log|det| of the bijection alone, which leaves the actions in the policy's units."""
+        """Return log|det| of the bijection alone, which leaves the actions in the
+        policy's units."""
         if self.bijection is None:
             return x.new_zeros(x.shape[:-1])
         return self._on_free(self.bijection.log_det, x).sum(-1)

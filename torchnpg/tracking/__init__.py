@@ -4,6 +4,8 @@
 kind of learner or a metric, and for writing an experiment's figures and tables.
 """
 
+from torchnpg import _legacy
+from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.measure.metric import Metric
 from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.tracking.show.board import Board
@@ -16,12 +18,12 @@ from torchnpg.tracking.show.plots import (
     save_figure,
 )
 from torchnpg.tracking.show.spreadsheets import table, write_csv
-from torchnpg.tracking.trainee import Snapshot, Trainee
 
 __all__ = [
     "COLOURS",
     "METRICS",
     "Board",
+    "Learner",
     "Metric",
     "Snapshot",
     "Trainee",
@@ -33,3 +35,6 @@ __all__ = [
     "table",
     "write_csv",
 ]
+
+
+__getattr__ = _legacy.old_names_in(globals())

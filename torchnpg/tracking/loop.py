@@ -58,7 +58,7 @@ def step_count(optimizer: Any, steps: int | None, env_steps: int | None) -> int:
         raise ValueError("give either steps or, for training from rollouts, env_steps")
     if steps is not None:
         return check.integer(steps, "steps", 0)
-    if not getattr(optimizer, "batch_size", None):  # a trainee of the user's may have one too
+    if not getattr(optimizer, "batch_size", None):  # a learner of the user's may have one too
         raise ValueError(f"{type(optimizer).__name__} samples no environment, so give steps")
     return math.ceil(check.integer(env_steps, "env_steps", 0) / optimizer.batch_size)
 
@@ -73,7 +73,7 @@ def run_loop(
         while recorder.step < steps and not recorder.done:
             if schedule:
                 schedule(optimizer, recorder.step)
-            recorder.record(recorder.trainee.step())
+            recorder.record(recorder.learner.step())
             bar.update()
             if signals.received:
                 recorder.save()

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import is_dataclass
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
@@ -15,10 +15,12 @@ import numpy as np
 import torch
 
 import torchnpg._checks as check
+from torchnpg import _legacy
 from torchnpg.algorithms.optimizer import PolicyOptimizer
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.tracking.measure.exact_trainee import ExactTrainee
-from torchnpg.tracking.measure.sampled_trainee import SampledTrainee
+from torchnpg.tracking.learner import Learner, Row, Snapshot
+from torchnpg.tracking.measure.exact_learner import ExactLearner
+from torchnpg.tracking.measure.sampled_learner import SampledLearner
 from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.tracking.resuming import resume
 from torchnpg.tracking.run import Run, load_run
@@ -26,13 +28,13 @@ from torchnpg.tracking.show import plots
 from torchnpg.tracking.show.board import Board
 from torchnpg.tracking.show.summary import describe, title
 from torchnpg.tracking.signals import HeldSignals
-from torchnpg.tracking.store import logs
+from torchnpg.tracking.store import encoding, logs
 from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
-from torchnpg.tracking.trainee import Row, Trainee
 
 _FLUSH_STEPS, _FLUSH_SECONDS = 64, 2.0
 
 
+@_legacy.with_recorder_aliases
 class Recorder:
     """Gives your own loop the folder, tags and verdicts of the command.
 
@@ -45,7 +47,7 @@ class Recorder:
     checkpoint. η and τ may be changed between steps.
 
     Args:
-        optimizer: a `PolicyOptimizer`, a `SampledNPG`, or your own `tracking.Trainee`.
+        optimizer: a `PolicyOptimizer`, a `SampledNPG`, or your own `tracking.Learner`.
         writer: your `SummaryWriter`, which then gets all that the folder's event file gets.
         diagnostics: compare with the optimum, and check the derivation and the theorems.
         pictures: draw the policy, F's spectrum and the convergence figure.
@@ -84,22 +86,22 @@ class Recorder:
                 "spectrum_every", "it is for exact runs with diagnostics. See log.evaluate_every"
             )
         if isinstance(optimizer, PolicyOptimizer):
-            optimizer = ExactTrainee(optimizer, diagnostics, spectrum_every, epsilon)
+            optimizer = ExactLearner(optimizer, diagnostics, spectrum_every, epsilon)
         elif epsilon is not None:
             raise ValueError("epsilon needs an optimizer with a known model")
         elif isinstance(optimizer, SampledNPG):
-            optimizer = SampledTrainee(
+            optimizer = SampledLearner(
                 optimizer, diagnostics, check.integer(episodes, "episodes", 0), evaluate_every, info
             )
-        elif not isinstance(optimizer, Trainee):
+        elif not isinstance(optimizer, Learner):
             raise ValueError(
                 "optimizer must be one of torchnpg's, such as NPG or SampledNPG, got "
                 f"{type(optimizer).__name__}"
             )
-        self.trainee: Trainee = optimizer
+        self.learner: Learner = optimizer
         self.folder, self.step = Path(folder).expanduser().absolute(), 0
         self._files, self._writer, self._pictures = Folder(self.folder), writer, pictures
-        self._record = Record(self.trainee.settings(), source="python")
+        self._record = Record(self.learner.settings(), source="python")
         self._adjustable: Collection[str] = ()
         self._labels: Mapping[str, Any] = self._record.config
         self._open: ExitStack | None = None
@@ -107,12 +109,15 @@ class Recorder:
     def describe_as(
         self, record: Record, labels: Mapping[str, Any], adjustable: Collection[str]
     ) -> None:
-        """Before entering: the record to store, the columns for HParams, and the keys that a
-        resumed run may change. By default all three come from the optimizer."""
+        """Set the record to store, the columns for HParams, and the keys that a resumed run may
+        change.
+
+        Call it before entering. By default all three come from the optimizer.
+        """
         self._record, self._labels, self._adjustable = record, labels, adjustable
 
     def note_schedule(self, schedule: Any) -> None:
-        """Before entering: a schedule is one of the settings that a resumed run must keep."""
+        """Record a schedule as a setting that a resumed run must keep. Call it before entering."""
         if schedule is not None:
             name = getattr(schedule, "__name__", type(schedule).__name__)
             self._record.config["schedule"] = repr(schedule) if is_dataclass(schedule) else name
@@ -120,7 +125,7 @@ class Recorder:
     @property
     def done(self) -> bool:
         """Whether the policy is `epsilon`-optimal."""
-        return self.trainee.done
+        return self.learner.done
 
     @property
     def run(self) -> Run:
@@ -131,21 +136,23 @@ class Recorder:
         return self.open()
 
     def open(self, steps: int | None = None) -> Self:
-        """`__enter__`, which refuses a folder that is beyond `steps` already."""
+        """Enter the recorder, as `with` does, but refuse a folder that is beyond `steps`
+        already."""
         if self._open:
             raise ValueError("this Recorder is open already")
         with ExitStack() as stack:
             stack.enter_context(self._files.locked())
-            self._fingerprint, checkpoint = self.trainee.fingerprint(), None
+            self._fingerprint, checkpoint = self.learner.fingerprint(), None
             if self._files.checkpoint.exists():
                 checkpoint = self._files.read_checkpoint(None)
                 if steps is not None and steps < checkpoint.step:
                     raise ValueError(
                         f"steps = {steps}, but this run has already taken {checkpoint.step}"
                     )
-                resume(self.trainee, self._files, checkpoint, self._record, self._adjustable)
+                resume(self.learner, self._files, checkpoint, self._record, self._adjustable)
                 if self._adjustable:
-                    self._files.write_record(self._record)
+                    first = self._files.read_record().first_format_version
+                    self._files.write_record(replace(self._record, first_format_version=first))
             else:
                 self._files.require_no_results()
                 self._files.write_record(self._record)
@@ -156,23 +163,29 @@ class Recorder:
 
     def _start(self, checkpoint: Checkpoint | None) -> None:
         self._rows, self._extras = list[Row](), dict[int, Row]()
-        self._whole, self._unflushed = True, 0
+        self._is_consistent, self._unflushed = True, 0
         self.step = checkpoint.step if checkpoint else 0
+        # A network may hold constants, such as bounds, that are infinite on purpose.
+        first = checkpoint.snapshot if checkpoint else self.learner.snapshot()
+        self._infinite_at_start = _not_finite(first)
         fresh = not (checkpoint and checkpoint.logs)
         if checkpoint:
             logs.cut_back(self.folder, checkpoint.logs, checkpoint.step)
         if fresh:
             # A checkpoint comes before any log, so that logs without one are never this run's.
             self._write_checkpoint({})
-            self._rows += self.trainee.measure(0, None)
-        self._taken, self._drawn = self.trainee.steps_taken, self.step
-        self._metrics = logs.MetricsFile(self._files.metrics, self.trainee.tags)
+            self._rows += self.learner.measure(0, None)
+        self._taken, self._drawn = self.learner.steps_taken, self.step
+        self._metrics = logs.MetricsFile(self._files.metrics, self.learner.tags)
+        self._clock = logs.Clock(self.folder, self.step)
         self._board = Board(self.folder, 0 if fresh else self.step + 1, self._writer)
+        self._board.not_in_overview = self.learner.not_in_overview
         if fresh:
             self._board.hyperparameters(self._labels)
-            self._board.charts(self.trainee.tags)
+            self._board.charts(self.learner.tags)
             self._board.text("config", self._files.config.read_text(encoding="utf-8"))
         self._flush()
+        self._clock.start()
 
     def record(self, step: Any = None, scalars: Mapping[str, Any] | None = None) -> None:
         """Log the policy as it is now.
@@ -185,27 +198,29 @@ class Recorder:
             raise ValueError("use the Recorder in a `with` block")
         extras = {tag: _scalar(tag, value) for tag, value in (scalars or {}).items()}
         with HeldSignals() as signals:
-            self._whole = False
-            self._rows += self.trainee.measure(self.step + 1, step)
+            self._clock.stop()
+            self._is_consistent = False
+            self._rows += self.learner.measure(self.step + 1, step)
             self.step, self._unflushed = self.step + 1, self._unflushed + 1
-            self._extras[self.step], self._taken = extras, self.trainee.steps_taken
+            self._extras[self.step], self._taken = extras, self.learner.steps_taken
             if math.log10(self.step) % 1 == 0:
                 self._draw()
             if self._unflushed >= _FLUSH_STEPS or time.monotonic() > self._flushed + _FLUSH_SECONDS:
                 self._flush()
-            self._whole = True
+            self._is_consistent = True
             if signals.received or self.step % self._every == 0:
                 self.save()
+        self._clock.start()
         signals.pass_on()
 
     def save(self) -> None:
         """Write a checkpoint now."""
-        self._whole = False
+        self._is_consistent = False
         self._flush()
         self._metrics.sync()
         self._board.file.sync()
         self._write_checkpoint(logs.lengths(self.folder))
-        self._whole = True
+        self._is_consistent = True
 
     def __exit__(
         self,
@@ -224,7 +239,9 @@ class Recorder:
                     self._finish()
                 return
             try:
-                if self._whole:  # otherwise the last checkpoint is the last that is consistent
+                if (
+                    self._is_consistent
+                ):  # otherwise the last checkpoint is the last that is consistent
                     with suppress(OSError, ValueError):
                         self._catch_up()
                         self.save()
@@ -234,33 +251,41 @@ class Recorder:
             self._open = None
 
     def _catch_up(self) -> None:
-        """A step that was taken but not recorded, as when Ctrl-C comes between the two."""
-        if self.trainee.steps_taken != self._taken:
+        """Record a step that was taken but not recorded, as when Ctrl-C comes between the two."""
+        if self.learner.steps_taken != self._taken:
             self.record()
 
     def _draw(self) -> None:
         if self._pictures and self._drawn != self.step:
             self._drawn = self.step
-            for tag, figure in (figures := self.trainee.pictures()).items():
+            for tag, figure in (figures := self.learner.pictures()).items():
                 self._board.figure(tag, figure, self.step)
-            self.trainee._spent = figures
+            self.learner._drawn_figures = figures
 
     def _flush(self) -> None:
         rows = [
             {tag: _number(tag, x) for tag, x in row.items()}
             | self._extras.pop(int(row["step"]), {})
-            for row in self._rows + self.trainee.drain()
+            for row in self._rows + self.learner.drain()
         ]
         self._rows, self._unflushed = [], 0
         self._metrics.add(rows)
+        self._clock.flush()
         self._board.scalars(rows)
         self._flushed = time.monotonic()
 
     def _write_checkpoint(self, lengths: dict[str, int]) -> None:
-        threads, snapshot = torch.get_num_threads(), self.trainee.snapshot()
+        threads, snapshot = torch.get_num_threads(), self.learner.snapshot()
+        broken = _not_finite(snapshot) - self._infinite_at_start
+        if broken:
+            raise ValueError(
+                f"after step {self.step}, {min(broken)} is not finite, so no checkpoint "
+                f"is written. "
+                "The last good one stays"
+            )
         self._files.write_checkpoint(
             Checkpoint(
-                self.step, self._fingerprint, threads, lengths, snapshot, self.trainee.identity()
+                self.step, self._fingerprint, threads, lengths, snapshot, self.learner.identity()
             )
         )
 
@@ -268,13 +293,20 @@ class Recorder:
         metrics = logs.read_metrics(self._files.metrics)
         final = {tag: float(x[-1]) for tag, x in metrics.items() if not math.isnan(x[-1])}
         summary = {"status": "finished", "steps": self.step}
-        summary |= self.trainee.finish(self.folder, metrics) | {"final": final}
+        summary |= self.learner.finish(self.folder, metrics) | {"final": final}
         if self._pictures:
             path = self.folder / "convergence.png"
             plots.save_figure(plots.convergence(metrics, title(summary)), path)
             self._board.figure("convergence", path.read_bytes(), self.step)
         self._board.text("summary", describe(summary), self.step)
         self._files.write_summary(summary)
+
+
+def _not_finite(snapshot: Snapshot) -> set[str]:
+    """Return the places of tensors with NaN or inf. A table's logit of -inf is a
+    probability of 0."""
+    places = encoding.not_finite(snapshot.optimizer, "optimizer", allow_minus_inf=True)
+    return places | encoding.not_finite(snapshot.policy, "policy", snapshot.log_pi is not None)
 
 
 def _ignored(name: str, reason: str) -> None:
@@ -290,7 +322,7 @@ def _scalar(tag: Any, value: Any) -> float:
 
 
 def _number(tag: str, value: Any) -> float:
-    """As Python's own, whose `repr` metrics.csv holds."""
+    """Return a number as Python's own int or float, whose `repr` metrics.csv holds."""
     try:
         value = value if type(value) in (int, float) else np.asarray(_detached(value)).item()
         return value if type(value) is int else float(value)

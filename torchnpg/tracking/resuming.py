@@ -8,55 +8,53 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnpg import _legacy
 from torchnpg._nested import flatten
-from torchnpg.sampling.settings import IMAGE_BATCH
+from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.store import encoding, logs
-from torchnpg.tracking.store.folder import FORMAT_VERSION, Checkpoint, Folder, Record
-from torchnpg.tracking.trainee import Snapshot, Trainee
+from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
 
 _ALIKE = 1e-8  # of what a network computes, which another machine may round otherwise
-# What an earlier format would have recorded for defaults that have changed. The weights tell.
-_OUTDATED = ("net", "critic", "parameters", "inputs")
 
 
 def resume(
-    trainee: Trainee,
+    learner: Learner,
     files: Folder,
     checkpoint: Checkpoint,
     record: Record,
     adjustable: Collection[str],
 ) -> None:
-    stored, taken, folder = files.read_record(), trainee.steps_taken, files.path
+    stored, taken, folder = files.read_record(), learner.steps_taken, files.path
     if stored.source != record.source:
         made = "the command" if stored.source == "command" else "a Python script"
         raise ValueError(
             f"{folder} holds a run of {made}; continue it there, or use another folder"
         )
     changed = _changed(stored, record)
-    # The same optimizer may go on with other settings. Another one must be set up as it was.
+    # The same optimizer may go on with difference settings. Another one must be set up as it was.
     fixed = [key for key in changed if not taken or key in ("diagnostics", "algo")]
     if fixed := [key for key in fixed if key not in adjustable]:
         raise ValueError(f"{folder} holds a run with another {fixed[0]}. Use another folder")
-    if checkpoint.fingerprint != trainee.fingerprint():
+    if checkpoint.fingerprint != learner.fingerprint():
         paths = [x for key, x in flatten(record.config).items() if key.endswith(".path") and x]
         raise ValueError(
             f"{' or '.join(paths) or 'the model'} has changed since this run began. "
             "Put the original back, or start a new run"
         )
-    own, snapshot = copy.deepcopy(trainee.snapshot()), checkpoint.snapshot
-    goes_on = taken > 0 and _same(own.policy, snapshot.policy)
+    present, snapshot = copy.deepcopy(learner.snapshot()), checkpoint.snapshot
+    goes_on = taken > 0 and _same(present.policy, snapshot.policy)
     if taken and not goes_on and (changed or taken < checkpoint.step):
         raise ValueError(f"{folder} holds another run than this optimizer's. Use another folder")
     logs.require_rows(folder, checkpoint.step if checkpoint.logs else None)
 
     try:
-        trainee.restore(
-            Snapshot(snapshot.policy, own.optimizer, snapshot.monitor) if goes_on else snapshot
+        learner.restore(
+            Snapshot(snapshot.policy, present.optimizer, snapshot.monitor) if goes_on else snapshot
         )
-        if other := _other(trainee, checkpoint):
-            raise ValueError(f"{folder} holds a run with another {other}. Use another folder")
+        if difference := _difference(learner, checkpoint):
+            raise ValueError(f"{folder} holds a run with another {difference}. Use another folder")
     except BaseException as error:
-        trainee.restore(own)
+        learner.restore(present)
         if isinstance(error, RuntimeError):
             raise ValueError(f"{folder} holds a run with another policy: {error}") from None
         raise
@@ -67,28 +65,26 @@ def resume(
 
 
 def _changed(stored: Record, record: Record) -> list[str]:
-    """The keys that differ, or that only one has. An earlier format lacks the later settings."""
+    """Return the keys whose values differ, or that only one of the records has."""
     old, new = (flatten(encoding.to_json(x.config)) for x in (stored, record))
-    keys = list(old | new)
-    if stored.format_version < FORMAT_VERSION:
-        outdated: tuple[str, ...] = _OUTDATED if old.get("algo") == "SampledNPG" else ()
-        outdated += ("critic_batch",) * (new.get("critic_batch") == IMAGE_BATCH)
-        keys = [key for key in keys if (key in old or "kwargs." in key) and key not in outdated]
+    keys = _legacy.comparable_keys(list(old | new), old, new, stored.format_version)
     added = {key for key in new.keys() ^ old.keys() if "kwargs." in key}  # even as None
     return [key for key in keys if old.get(key) != new.get(key) or key in added]
 
 
-def _other(trainee: Trainee, checkpoint: Checkpoint) -> str:
-    """What differs now that the stored weights are in place."""
+def _difference(learner: Learner, checkpoint: Checkpoint) -> str:
+    """Name what differs from the checkpoint now that its weights are in place, or return ""."""
     then = {"network": checkpoint.snapshot.log_pi} | checkpoint.identity
-    now = {"network": trainee.snapshot().log_pi} | trainee.identity()
+    now = {"network": learner.snapshot().log_pi} | learner.identity()
     for key in then | now if checkpoint.identity else then:
         old, new = then.get(key), now.get(key)
         if isinstance(old, Tensor) and isinstance(new, Tensor):
             if old.shape != new.shape or not torch.allclose(
                 old.cpu(), new.cpu(), _ALIKE, _ALIKE, True
             ):
-                return f"{key}: from the same weights and inputs, this one computes other values"
+                return (
+                    f"{key}: from the same weights and inputs, this one computes difference values"
+                )
         elif isinstance(old, Tensor) or isinstance(new, Tensor):
             return key
         elif old != new and repr(old) != repr(new):
@@ -97,7 +93,7 @@ def _other(trainee: Trainee, checkpoint: Checkpoint) -> str:
 
 
 def _same(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    """Whether two `state_dict`s hold the same tensors."""
+    """Return whether two `state_dict`s hold the same tensors."""
     return one.keys() == other.keys() and all(
         torch.equal(x, other[key]) for key, x in one.items() if isinstance(x, Tensor)
     )

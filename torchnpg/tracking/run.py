@@ -1,6 +1,7 @@
 """A run's results, for a script or a notebook."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,23 +9,25 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchnpg.tracking.measure.sampled_trainee import best_of
+from torchnpg.tracking.learner import Series, Snapshot, Summary
+from torchnpg.tracking.measure.sampled_learner import best_of
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.summary import describe, title
 from torchnpg.tracking.store.folder import Folder
-from torchnpg.tracking.store.logs import read_metrics
-from torchnpg.tracking.trainee import Series, Snapshot, Summary
+from torchnpg.tracking.store.logs import read_metrics, read_seconds
 
 
 @dataclass(frozen=True)
 class Run:
-    """What `train` and `load_run` return. It prints as its summary.
+    """A run's results, as `train` and `load_run` return them. It prints as its summary.
 
     Attributes:
         log_pi, q: the policy at `step` and its soft Q, [S, A]; None if the model is unknown.
         policy_state: the policy module's `state_dict`.
         best_policy_state: with `evaluate_every`, that of the best evaluated policy.
         metrics: a float64 array for "step" and for each tag, with NaN where it has no value.
+        seconds: the time that the steps up to each one took, without measuring and logging.
+        overrides: the command's arguments, for a run of the command.
     """
 
     step: int
@@ -40,19 +43,25 @@ class Run:
     folder: Path | None = None
     _tables: Snapshot | None = field(default=None, compare=False)
     best_policy_state: dict[str, Tensor] | None = None
+    seconds: Any = field(default=None, compare=False)
+    overrides: Sequence[str] = ()
 
     def plot(self) -> Figure:
-        """Errors and their bounds against the step; for rollouts, the return."""
+        """Draw the errors and their bounds against the step, or for a run from rollouts
+        the return."""
         return plots.convergence(self.metrics, title(self.summary))
 
     def plot_policy(self) -> Figure:
-        """Arrows over values on a grid; otherwise a table of probabilities."""
+        """Draw the policy: as arrows over values on a grid, and otherwise as a table of
+        probabilities.
+        """
         if self.log_pi is None:
             raise ValueError("this run has no known model, so its policy is no table to draw")
         return policy_plots.policy(self._tables or Snapshot({}, log_pi=self.log_pi))
 
     def plot_budget(self) -> Figure:
-        """The error budget over the steps, and the last step's transfer term state by state."""
+        """Draw the error budget over the steps, and the last step's transfer term state
+        by state."""
         monitor = self._tables.monitor if self._tables else None
         by_state = (
             monitor["trace"].get("transfer") if "budget" in self.summary and monitor else None
@@ -65,14 +74,15 @@ class Run:
         return figure
 
     def __repr__(self) -> str:
-        unfinished = f", at step {self.step:,}" * (self.summary["status"] != "finished")
+        unfinished = "" if self.summary["status"] == "finished" else f", at step {self.step:,}"
         return describe(self.summary).replace(
             title(self.summary), title(self.summary) + unfinished, 1
         )
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """A run's folder, as of its last checkpoint. It needs no model, and runs no stored code."""
+    """Read a run's folder, as of its last checkpoint. This needs no model, and runs no
+    stored code."""
     folder = Folder(Path(path).expanduser())
     record, checkpoint = folder.read_record(), folder.read_checkpoint()
     tables = checkpoint.snapshot
@@ -90,5 +100,7 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         summary=folder.read_summary(),
         folder=folder.path,
         _tables=tables,
+        seconds=read_seconds(folder.path, checkpoint.step),
+        overrides=record.overrides,
         best_policy_state=(best := best_of(tables)) and best["policy"],
     )

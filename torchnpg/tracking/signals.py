@@ -9,7 +9,9 @@ from torchnpg._errors import Stopped
 
 
 class HeldSignals:
-    """Off the main thread, and inside another one, it does nothing."""
+    """A context that holds the signals back. It does nothing off the main thread, or within
+    another.
+    """
 
     def __init__(self) -> None:
         self.received: int | None = None
@@ -34,7 +36,7 @@ class HeldSignals:
         self.received = number
 
     def pass_on(self) -> None:
-        """After the block: let a signal that was held take its usual course."""
+        """Let a signal that was held take its usual course. Call it after the block."""
         if self.received:
             signal.raise_signal(self.received)
 

@@ -16,7 +16,7 @@ from torchnpg.policies.families import Categorical
 from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
-from torchnpg.sampling.inputs import Moments
+from torchnpg.sampling.normalization import Moments
 from torchnpg.sampling.rollouts import collect
 from torchnpg.sampling.settings import Settings
 

@@ -6,14 +6,14 @@ import pytest
 import torchnpg as npg
 
 
-def ending():
+def stop_reason():
     return npg.load_run("run").summary["ending"]["kind"]
 
 
 def test_nearly_there_and_then_there(cli):
     assert "nearly there" in cli("mdp=garnet", "tau=0.1", "steps=12").out
     cli("resume=run", "steps=30", to=None)
-    assert ending() == "converged"
+    assert stop_reason() == "converged"
 
 
 def test_the_default_damping_solves_a_problem_with_a_network(cli):
@@ -31,7 +31,7 @@ def test_rare_states(cli):
     out, run = cli("mdp=cliffwalking", "policy=mlp").out, npg.load_run("run")
     mdp = npg.from_gymnasium("CliffWalking", run.summary["gamma"])
     errors = (npg.solve(mdp, 0.01).v - npg.evaluate(mdp, run.log_pi, 0.01).v) * mdp.reachable
-    assert ending() == "rare states" and "mdp.rho=uniform" in out
+    assert stop_reason() == "rare states" and "mdp.rho=uniform" in out
     assert f"state {mdp.state_names[errors.argmax()]}," in " ".join(out.split())
 
 
@@ -39,7 +39,7 @@ def test_collapsed(cli):
     done, run = cli("policy=loglinear", "features=radial_basis", "steps=24"), npg.load_run("run")
     values = run.metrics["value"]
     first_fall = np.flatnonzero(np.diff(values) < 0)[0] + 1
-    assert ending() == "collapsed" and "max_kl=0.02" in done.out
+    assert stop_reason() == "collapsed" and "max_kl=0.02" in done.out
     assert f"fell at step {first_fall}," in done.err
     assert run.summary["best"] == {"step": values.argmax(), "value": values.max()}
 
@@ -50,7 +50,7 @@ def test_a_poor_class_is_told_from_too_few_steps(cli, steps, kind):
     out = cli(
         "mdp=garnet", "policy=loglinear", *features, "tau=0.1", "eta=0.2", f"steps={steps}"
     ).out
-    assert ending() == kind and ("approximation error" in out) == (kind == "stationary")
+    assert stop_reason() == kind and ("approximation error" in out) == (kind == "stationary")
 
 
 def test_a_bound_beyond_the_range_of_the_values_has_a_caveat(cli):

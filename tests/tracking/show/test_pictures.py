@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchnpg as npg
+from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.show import plots, policy_plots
-from torchnpg.tracking.trainee import Snapshot
 
 
 def drawn(picture, *inputs):
@@ -41,7 +41,7 @@ def test_a_figure_that_a_user_holds_is_left_alone(tmp_path):
     optimizer = npg.NPG(npg.TabularPolicy(mdp), mdp, 0.1, 0.1)
     with npg.Recorder(optimizer, tmp_path) as recorder:
         recorder.record(optimizer.step())  # which draws, as the end of the run does
-        held = recorder.trainee.pictures()["policy"]
+        held = recorder.learner.pictures()["policy"]
         before = plots.png(held, dpi=40)
         recorder.record(optimizer.step())
     assert plots.png(held, dpi=40) == before

@@ -49,7 +49,8 @@ class Backend(ABC):
 
     @abstractmethod
     def restore(self, state: dict[str, Any]) -> View | None:
-        """Get back to the episodes that a stream's `state` describes, or return None if that fails."""
+        """Get back to the episodes that a stream's `state` describes, or return None if
+        that fails."""
 
     @abstractmethod
     def close(self) -> None: ...

@@ -79,7 +79,8 @@ class Layout:
         return obs
 
     def write(self, observation: Any, row: np.ndarray) -> None:
-        """Encode one observation into `row`. The caller checks it afterwards, with `require_valid`."""
+        """Encode one observation into `row`. The caller checks it afterwards, with
+        `require_valid`."""
         for part, place in zip(self.parts, self._places, strict=True):
             row[place] = self._stored(part, _read_part(part, observation, False).reshape(-1))
 
@@ -144,7 +145,8 @@ class Layout:
         return torch.cat(pieces, 1)
 
     def nested(self, features: Tensor, one_hot: bool) -> Any:
-        """Return features in the space's own structure. Without `one_hot`, whole numbers are int64."""
+        """Return features in the space's own structure. Without `one_hot`, whole numbers
+        are int64."""
         leaves = {}
         for part, piece in self.split(features, one_hot):
             if not (one_hot and part.counts):
@@ -156,7 +158,7 @@ class Layout:
     def example(self, count: int) -> Tensor:
         """Return fixed random observations, in the form of `numbers`, on which to try a network."""
         rng = np.random.default_rng(0)
-        columns = []
+        columns: list[np.ndarray] = []
         for part in self.parts:
             if part.kind == "real":
                 columns.append(rng.normal(size=(count, part.size)))

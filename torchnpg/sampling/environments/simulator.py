@@ -17,8 +17,8 @@ class Simulator:
     """A model's tables in NumPy. The reward of a step is the expected one, r(s, a).
 
     Attributes:
-        terminal: [S], True where nothing more can be episode_return: the state absorbs, pays 0, and allows
-            one action. With a choice of actions it would still earn entropy.
+        terminal: [S], True where nothing more can be episode_return: the state absorbs, pays 0, and
+            allows one action. With a choice of actions it would still earn entropy.
     """
 
     def __init__(self, mdp: MDP) -> None:

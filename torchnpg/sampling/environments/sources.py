@@ -161,7 +161,8 @@ def _name(env: Any) -> str:
 
 
 def _model(env: Any, settings: Settings) -> Source:
-    """Return a known model's source. Its episodes are always limited, so that ρ is visited again."""
+    """Return a known model's source. Its episodes are always limited, so that ρ is
+    visited again."""
     mdp = (
         env.mdp
         if settings.gamma in (None, env.mdp.gamma)

@@ -74,7 +74,8 @@ class Stream:
         self._running, self._saved = False, None
 
     def resume(self, seed: int) -> None:
-        """Go on with the episodes under way, or with a loaded state's, or else reset with `seed`."""
+        """Go on with the episodes under way, or with a loaded state's, or else reset with
+        `seed`."""
         state = self._saved
         view = self.backend.restore(state) if state else None
         if state and view:
@@ -100,7 +101,8 @@ class Stream:
         return self.mask
 
     def step(self, actions: np.ndarray, wanted: np.ndarray | None = None) -> Transition:
-        """Step every sub-environment that is `wanted`, with actions in the environment's own form."""
+        """Step every sub-environment that is `wanted`, with actions in the environment's
+        own form."""
         wanted = np.ones(self.count, bool) if wanted is None else wanted.copy()
         out = self.backend.step(actions, wanted)
         if not np.isfinite(out.reward).all():

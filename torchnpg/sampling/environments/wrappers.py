@@ -81,7 +81,8 @@ def without_time_limits(env: Any) -> Any:
 
 
 def workers_have(env: Any, name: str) -> bool:
-    """Return whether a vector environment's sub-environments in other processes have an attribute."""
+    """Return whether a vector environment's sub-environments in other processes have an
+    attribute."""
     from gymnasium.vector import AsyncVectorEnv
 
     inner = env.unwrapped

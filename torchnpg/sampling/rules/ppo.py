@@ -7,17 +7,18 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg._adam import adam_state, adam_step, loss_gradients
 from torchnpg._settings import flag
-from torchnpg.algorithms.clipping import clipped_objective
+from torchnpg.algorithms.ppo import clipped_objective
 from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
 
 _ADAM_EPS = 1e-5
 
 
 class PPO(UpdateRule):
-    """Adam on the clipped objective, over shuffled minibatches. The defaults are Stable-Baselines3's.
+    """Adam on the clipped objective, over shuffled minibatches, with Stable-Baselines3's defaults.
 
-    The objective of a minibatch is the mean of min(ρÂ, clip(ρ)Â) − τ·KL(π ‖ π_old). The advantages Â
-    are those of the soft reward, so τ and a reference mean what they do for NPG. The KL term turns
+    The objective of a minibatch is the mean of min(ρÂ, clip(ρ)Â) − τ·KL(π ‖ π_old). The advantages
+    Â are those of the soft reward, so τ and a reference mean what they do for NPG. The KL term
+    turns
     the −τ log π_old within Â into the entropy of the new policy.
 
     Args:

@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torchnpg.mdp.model import MDP
-from torchnpg.tracking.trainee import Snapshot, Summary
+from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.objective import Objective
 
 
 def with_tables(at: Evaluation, **state: Any) -> Snapshot:
@@ -26,19 +27,24 @@ def with_tables(at: Evaluation, **state: Any) -> Snapshot:
 
 
 def digest(mdp: MDP, *inputs: Any) -> str:
-    """Of the model, and of those other inputs that are tensors. Stored runs hold it."""
+    """Return a hash of the model, and of those other inputs that are tensors. Stored runs
+    hold it."""
     P = (mdp.P.crow_indices(), mdp.P.col_indices(), mdp.P.values()) if mdp.is_sparse else (mdp.P,)
-    found = hashlib.sha256(
+    hashed = hashlib.sha256(
         repr((mdp.gamma, mdp.given_state_names, mdp.given_action_names)).encode()
     )
     for tensor in (*P, mdp.r, mdp.rho, mdp.mask, *inputs):
         if isinstance(tensor, Tensor):
-            found.update(tensor.detach().cpu().contiguous().numpy().data)
-    return found.hexdigest()
+            hashed.update(tensor.detach().cpu().contiguous().numpy().data)
+    return hashed.hexdigest()
 
 
-def problem(mdp: MDP) -> Summary:
+def problem(objective: Objective) -> Summary:
+    """Describe the model, with hashes by which a comparison tells objectives apart."""
+    model, mdp, reference = objective.given, objective.mdp, objective.reference
     return {
+        "model": digest(model)[:16],
+        "reference": None if reference is None else digest(model, reference)[:16],
         "states": mdp.n_states,
         "actions": mdp.n_actions,
         "unreachable_states": int((~mdp.reachable).sum()),

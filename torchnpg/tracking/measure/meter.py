@@ -13,9 +13,9 @@ from torchnpg.theory.certificate import Certificate
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
 from torchnpg.theory.trace import Trace, TraceState
+from torchnpg.tracking.learner import Row
 from torchnpg.tracking.measure.metric import Metric, Moment
 from torchnpg.tracking.measure.tags import METRICS
-from torchnpg.tracking.trainee import Row
 from torchnpg.values.evaluation import Evaluation
 
 Rule = dict[str, Any]  # the arguments of `Trace`
@@ -32,20 +32,20 @@ _ABOUT_ONE_STEP = (
 _SEVERITY = [Verdict.NOT_APPLICABLE, Verdict.HOLDS, Verdict.VIOLATED]
 
 
-class Outcome(TypedDict):
-    """A report as a summary keeps it."""
+class CheckResult(TypedDict):
+    """A report, in the form in which a summary keeps it."""
 
     verdict: str
     ratio: float | None
     reason: str
-    skipped: NotRequired[int]  # how often a link could not be checked
+    skipped: NotRequired[int]  # how often it could not be checked
 
 
-def merge(outcomes: dict[str, Outcome], reports: dict[str, Report], when: str = "") -> None:
+def merge(outcomes: dict[str, CheckResult], reports: dict[str, Report], when: str = "") -> None:
     """Keep the first violation of each, and a caveat only if it has applied every time."""
     for name, report in reports.items():
-        reason = when * (report.verdict is Verdict.VIOLATED) + report.reason
-        new = Outcome(verdict=str(report.verdict), ratio=report.ratio, reason=reason)
+        reason = when + report.reason if report.verdict is Verdict.VIOLATED else report.reason
+        new = CheckResult(verdict=str(report.verdict), ratio=report.ratio, reason=reason)
         old = outcomes.setdefault(name, new)
         if _SEVERITY.index(report.verdict) > _SEVERITY.index(Verdict(old["verdict"])):
             outcomes[name] = new
@@ -54,17 +54,18 @@ def merge(outcomes: dict[str, Outcome], reports: dict[str, Report], when: str = 
             old["reason"] = report.reason and old["reason"]
 
 
-def take_in(links: dict[str, Outcome], certificate: Certificate, index: int) -> None:
-    """`merge` for a step's links. It warns of each one's first violation, and counts its gaps."""
+def record_checks(checks: dict[str, CheckResult], certificate: Certificate, index: int) -> None:
+    """Merge a step's checks, warn of each one's first violation, and count those that
+    were skipped."""
     for name, report in certificate.reports.items():
-        known = name in links and links[name]["verdict"] == Verdict.VIOLATED
+        known = name in checks and checks[name]["verdict"] == Verdict.VIOLATED
         if report.verdict is Verdict.VIOLATED and not known:
             warnings.warn(f"step {index} fails a check of the derivation. {report}", stacklevel=6)
-    skipped = {name: outcome.get("skipped", 0) for name, outcome in links.items()}
-    merge(links, certificate.reports, f"at step {index}, ")
+    skipped = {name: outcome.get("skipped", 0) for name, outcome in checks.items()}
+    merge(checks, certificate.reports, f"at step {index}, ")
     for name, report in certificate.reports.items():
         if count := skipped.get(name, 0) + (report.verdict is Verdict.NOT_APPLICABLE):
-            links[name]["skipped"] = count
+            checks[name]["skipped"] = count
 
 
 class History(TypedDict):
@@ -74,8 +75,8 @@ class History(TypedDict):
     rule: Rule
     since: int  # the step at which the current trace begins
     change: str  # the first change, in words
-    claims: dict[str, Outcome]
-    later: dict[str, Outcome]
+    claims: dict[str, CheckResult]
+    later: dict[str, CheckResult]
 
 
 class Meter:
@@ -124,7 +125,7 @@ class Meter:
         return complete
 
     def drain(self) -> list[Row]:
-        """The rows added since the last call. A tag with no value at a step is absent."""
+        """Return the rows added since the last call. A tag with no value at a step is absent."""
         rows, self._pending = self._pending, []
         for metric in self._metrics if rows and self.trace is not None else ():
             if metric.of_rollouts and "rollouts" in self._own_traits:
@@ -137,8 +138,8 @@ class Meter:
                         row[metric.tag] = value
         return rows
 
-    def verdicts(self) -> tuple[dict[str, Outcome], dict[str, Outcome]]:
-        """On the paper's claims, and on later results."""
+    def verdicts(self) -> tuple[dict[str, CheckResult], dict[str, CheckResult]]:
+        """Return the verdicts on the paper's claims, and on results from later papers."""
         assert self.trace is not None
         history, reports = self.history, check_all(self.trace)
         claims, later = copy.deepcopy((history["claims"], history["later"]))
@@ -154,7 +155,9 @@ class Meter:
         return self.history, None if self.trace is None else self.trace.state()
 
     def restore(self, last: Evaluation | None, history: History, trace: TraceState | None) -> None:
-        """`last` is the restored policy's evaluation at the history's τ."""
+        """Go on from a stored history. `last` is the restored policy's evaluation at the history's
+        τ.
+        """
         self.last, self.history = last, history
         self._begin()
         if self.trace is not None and trace is not None:
@@ -197,20 +200,26 @@ class Meter:
                 "admissible": trace.follows_xi,
                 "exact_steps": exact,
                 "bandit": mdp.gamma == 0,
+                "discounted": mdp.discounting.is_discounted,
                 "cpi": exact and trace.beta is not None and trace.setting.mu_star is not None,
                 "spi": trace.beta == 1,
+                "rates": (tau > 0 and trace.follows_xi and exact) or "other_rule" in traits,
             }
             traits |= {trait for trait, true in known.items() if true}
         changed = bool(self.history["change"])
         traits |= {"changed"} if changed else set()
+        self.not_in_overview = frozenset(
+            m.tag for m in METRICS.values() if not traits >= set(m.overview_needs.split())
+        )
         self._metrics: list[Metric] = [
             m for m in METRICS.values() if m.applies(traits) and not (changed and m.from_start)
         ]
 
     def _when(self) -> str:
-        return f"counting from step {self.history['since']}: " * bool(self.history["since"])
+        since = self.history["since"]
+        return f"counting from step {since}: " if since else ""
 
 
 def _plain(rule: Rule) -> Rule:
-    """Without the reference, since the trace is of the shaped problem."""
+    """Return the rule without its reference, since the trace is of the shaped problem."""
     return {key: value for key, value in rule.items() if key != "reference"}

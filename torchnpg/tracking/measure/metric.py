@@ -25,6 +25,8 @@ class Moment:
         step: a `Step` or a `SampledStep`.
         evaluation: of the policy now, where the model is known.
         spectrum_due: whether F's eigenvalues are wanted at this step.
+        cosine: between an exact update that is not NPG's and the natural gradient.
+        npg_bound: Theorem 1's bound on the error of Q at this step, had the run been NPG.
     """
 
     step: Any
@@ -34,11 +36,16 @@ class Moment:
     certificate: Certificate | None = None
     samples: int = 0
     spectrum_due: bool = False
+    cosine: float | None = None
+    npg_bound: float | None = None
 
     @cached_property
     def spectrum(self) -> Tensor | None:
         """The eigenvalues that `torch.linalg.matrix_rank` would count."""
-        if not self.spectrum_due or self.step.fisher.spectrum_cost > CHEAP_SPECTRUM:
+        if (
+            not (self.spectrum_due and self.step.fisher)
+            or self.step.fisher.spectrum_cost > CHEAP_SPECTRUM
+        ):
             return None
         values = self.step.fisher.eigenvalues()
         return values[values > len(values) * check.EPS * values[0]]
@@ -50,7 +57,7 @@ class Metric:
 
     The traits are "exact" or "rollouts", and any of: "model", "diagnostics", "tau", "eta",
     "admissible", "fisher", "damping", "max_kl", "critic", "target", "reference", "exact_steps",
-    "bandit", "cpi", "spi" and "changed".
+    "bandit", "cpi", "spi", "changed", "other_rule" and "rates".
 
     Attributes:
         of_trace: a column of the run's `Trace`, or a function of it that ends at the newest step.
@@ -58,6 +65,7 @@ class Metric:
         of_rollouts: the same for a sampled run, which needs only the traits in `needs_rollouts`.
         chart: its chart of errors against bounds, in log₁₀.
         overview: "plain" or "log10", to show it in TensorBoard's first group.
+        overview_needs: the traits that a run needs for that.
         from_start: whether it rests on η and τ being those of the first step.
     """
 
@@ -72,6 +80,7 @@ class Metric:
     chart: tuple[str, ...] = ()
     overview: str | None = None
     from_start: bool = False
+    overview_needs: str = ""
 
     def applies(self, traits: set[str]) -> bool:
         if "rollouts" in traits:
@@ -79,7 +88,9 @@ class Metric:
                 return traits >= set(self.needs_rollouts.split())
             if self.of_step:
                 return False
-        needs = {*self.needs.split(), "model", *["diagnostics"] * bool(self.of_trace)}
+        needs = {*self.needs.split(), "model"}
+        if self.of_trace:
+            needs.add("diagnostics")
         return bool(self.of_trace or self.of_state or self.of_step) and traits >= needs
 
     def series(self, trace: Trace) -> Tensor | None:
@@ -90,8 +101,8 @@ class Metric:
     def value(self, moment: Moment, rollouts: bool) -> float | None:
         of_step = self.of_rollouts if rollouts else self.of_step
         source = of_step if of_step and moment.step is not None else self.of_state
-        found = source(moment) if source else None
-        found = found.item() if isinstance(found, Tensor | np.generic) else found
-        if found is None or math.isnan(found):
+        number = source(moment) if source else None
+        number = number.item() if isinstance(number, Tensor | np.generic) else number
+        if number is None or math.isnan(number):
             return None
-        return int(found) if isinstance(found, bool) else found
+        return int(number) if isinstance(number, bool) else number

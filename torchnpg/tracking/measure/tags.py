@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,9 +20,7 @@ from torchnpg.theory.report import Claim
 from torchnpg.theory.theorems import linear_rate, proposition_1, theorem_3, theorem_4
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.measure.metric import Metric, Moment
-from torchnpg.tracking.measure.rollout_tags import ROLLOUT_METRICS
-from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.log_domain import kl
+from torchnpg.values.log_domain import finite, kl
 
 HEADLINE_TAGS = ("value", "episode/return", "error/value", "error/q", "kl/to_optimal")
 _RESOLVED = 100  # a ratio of errors is taken only of those this many times above their rounding
@@ -58,14 +57,28 @@ def _predicted(power: int) -> Callable[[Trace], Tensor | None]:
 
 
 def _both(tag: str, formula: str, of: Callable[[Any], Any], needs: str = "fisher") -> Metric:
-    """A figure that `Step` and `SampledStep` both carry."""
-    return Metric(
-        tag, formula, needs, of_step=lambda m: of(m.step), of_rollouts=lambda m: of(m.step)
-    )
+    """Return a metric of the solve or the line search, which `Step` and `SampledStep`
+    both carry."""
+
+    def value(moment: Moment) -> Any:
+        return moment.step.cg and of(moment.step)
+
+    return Metric(tag, formula, needs, of_step=value, of_rollouts=value, needs_rollouts="fisher")
 
 
-def _unregularized(m: Moment) -> Tensor:
-    return Evaluation(m.evaluation.mdp, m.evaluation.log_pi, 0.0).value
+def _unregularized(moment: Moment) -> Tensor:
+    """Return E_d r/(1 − γ). The visitation is known already, so this needs no further solve."""
+    evaluation, mdp = moment.evaluation, moment.evaluation.mdp
+    rewards = (evaluation.pi * finite(mdp.r)).sum(1)
+    return evaluation.visitation @ rewards / mdp.discounting.scale
+
+
+def _mean(values: tuple[float, ...]) -> float | None:
+    return float(np.mean(values)) if values else None
+
+
+def _by_learner(moment: Moment) -> None:
+    """Return nothing, since the learner adds this tag to the row itself."""
 
 
 _RATE = "tau admissible exact_steps"
@@ -84,8 +97,7 @@ _DECLARED = [
     ),
     Metric(
         "return/unregularized",
-        "With a reference: the discounted return from ρ, without the penalty",
-        "reference",
+        "The discounted return from ρ, without the entropy bonus or the penalty on the KL",
         of_state=_unregularized,
         overview="plain",
     ),
@@ -141,8 +153,18 @@ _DECLARED = [
     Metric(
         "bound/bellman",
         "‖T_τQ − Q‖/(1−γ), a bound on error/q that does not need Q*",
-        of_trace=lambda t: t[Column.BELLMAN_RESIDUAL] / (1 - t.mdp.gamma),
+        of_trace=lambda t: t[Column.BELLMAN_RESIDUAL] / t.mdp.discounting.scale,
+        needs="discounted",
         chart=("Q",),
+    ),
+    Metric(
+        "bound/npg",
+        "For comparison with another update rule: Theorem 1's bound on error/q for exact NPG from "
+        "the same start, with the run's η if the theorem covers it, and otherwise with (1−γ)/τ",
+        "other_rule tau discounted",
+        of_step=lambda m: m.npg_bound,
+        chart=("Q",),
+        from_start=True,
     ),
     *(
         Metric(tag, formula, needs, _right_side(claim), chart=(chart,), from_start=True)
@@ -182,13 +204,13 @@ _DECLARED = [
     Metric(
         "rate/value",
         "error/value over its value a step earlier, while it is well above rounding",
-        _RATE,
+        "rates",
         _ratio(Column.GAP, lambda t: 1.0),
     ),
     Metric(
         "rate/log_pi",
         "The same ratio for the largest spread of log π* − log π over a state's actions",
-        _RATE,
+        "rates tau",
         _ratio(Column.SPREAD_LOG_PI, lambda t: t.tau),
     ),
     Metric(
@@ -236,6 +258,7 @@ _DECLARED = [
         "eta",
         Column.CLOSED_FORM_GAP,
         overview="log10",
+        overview_needs="exact_steps",
     ),
     Metric(
         "fisher/residual",
@@ -281,7 +304,9 @@ _DECLARED = [
         lambda s: s.cg.residual,
     ),
     _both(
-        "cg/converged", "1 if the solve vouches for its direction, else 0", lambda s: s.cg.converged
+        "cg/converged",
+        "1 if the solve reached a verified direction, else 0",
+        lambda s: s.cg.converged,
     ),
     _both(
         "step/size", "The multiple of F†∇V that was taken: η, or less with max_kl", lambda s: s.size
@@ -294,7 +319,10 @@ _DECLARED = [
     ),
     _both("step/rejected", "1 if the trust region undid the step", lambda s: s.rejected, "max_kl"),
     Metric(
-        "step/damping", "λ in F + λI", "damping", of_step=lambda m: m.step.system.settings.damping
+        "step/damping",
+        "λ in F + λI",
+        "damping",
+        of_step=lambda m: m.step.system and m.step.system.settings.damping,
     ),
     Metric(
         "step/tau", "τ, once it or η has changed", "changed", of_step=lambda m: m.evaluation.tau
@@ -340,6 +368,58 @@ _DECLARED = [
     Metric(
         "critic/samples", "The transitions sampled so far", "critic", of_step=lambda m: m.samples
     ),
-    *ROLLOUT_METRICS,
+    # Rollouts
+    Metric("env_steps", "The transitions collected so far", of_rollouts=lambda m: m.step.env_steps),
+    Metric(
+        "episode/return",
+        "The mean sum of rewards of the episodes that ended in the batch: no discount, no entropy",
+        of_rollouts=lambda m: _mean(m.step.returns),
+        overview="plain",
+    ),
+    Metric(
+        "episode/length",
+        "Their mean number of steps",
+        of_rollouts=lambda m: _mean(m.step.lengths),
+        overview="plain",
+    ),
+    Metric(
+        "evaluation/return",
+        "The mean raw return of greedy episodes in other environments, on the same seeds each time",
+        of_rollouts=_by_learner,
+        needs_rollouts="evaluated",
+        overview="plain",
+    ),
+    Metric(
+        "policy/scale",
+        "The geometric mean of σ over the batch and the action's entries, in the policy's units",
+        of_rollouts=lambda m: m.step.scale,
+        needs_rollouts="continuous",
+    ),
+    Metric(
+        "policy/clipped",
+        "The share of the drawn actions' entries that lay outside the bounds",
+        of_rollouts=lambda m: m.step.clipped,
+        needs_rollouts="continuous",
+    ),
+    Metric(
+        "critic/explained_variance",
+        "1 − Var(target − V̂)/Var(target) on the batch, before the critic is fitted to it",
+        of_rollouts=lambda m: m.step.explained_variance,
+    ),
+    Metric(
+        "audit/cosine",
+        "uᵀF w/√(uᵀF u · wᵀF w) for the update u, the exact natural gradient w and the exact F. "
+        "Beyond 1,000 state-action pairs, at every 25th step.",
+        needs="other_rule diagnostics",
+        of_step=lambda m: m.cosine,
+        of_rollouts=lambda m: m.step.cosine,
+        needs_rollouts="model diagnostics",
+        overview="plain",
+    ),
+    Metric(
+        "time/steps_per_second",
+        "The batch's transitions over the seconds spent collecting them and learning",
+        of_rollouts=lambda m: m.samples / m.step.seconds,
+    ),
 ]
 METRICS = {metric.tag: metric for metric in _DECLARED}

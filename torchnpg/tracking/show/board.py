@@ -32,6 +32,8 @@ class Board:
         writer: a `SummaryWriter` that gets everything too.
     """
 
+    not_in_overview: frozenset[str] = frozenset()  # tags that say little about this kind of run
+
     def __init__(self, folder: Path, first_step: int = 0, writer: Any = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.file = AppendOnly(folder / EVENTS.replace("*", f"{time.time():.6f}"))
@@ -46,12 +48,15 @@ class Board:
         self._writer = None if is_here else writer  # or each point would be shown twice
 
     def scalars(self, rows: Iterable[Mapping[str, float]]) -> None:
-        """As float32, the only kind that TensorBoard's default loader shows. It can draw NaN as 0,
-        which looks like convergence, so values that are not finite in float32 are left out."""
+        """Write rows of scalars as float32, the only kind that TensorBoard's default loader shows.
+
+        It can draw NaN as 0, which looks like convergence, so values that are not finite are left
+        out.
+        """
         events = []
         for row in rows:
             events.append(event := Event(step=int(row["step"])))
-            for tag, value, formula in _shown(row):
+            for tag, value, formula in _shown(row, self.not_in_overview):
                 entry = event.summary.value.add(tag=tag, simple_value=value)
                 if formula and tag not in self._described:
                     self._described.add(tag)
@@ -61,19 +66,19 @@ class Board:
         self._add(events)
 
     def figure(self, tag: str, figure: Figure | bytes, step: int = 0) -> None:
-        """A figure, or the bytes of a PNG file."""
+        """Write a figure, or the bytes of a PNG file."""
         data = figure if isinstance(figure, bytes) else png(figure)
         width, height = struct.unpack(">II", data[16:24])
         image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=data)
         self._add([Event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))])
 
     def text(self, tag: str, text: str, step: int = 0) -> None:
-        """Indented as a code block, so that Markdown leaves users' names alone."""
+        """Write a text as a code block, so that Markdown leaves users' names alone."""
         block = textwrap.indent("\n".join(text.splitlines()), "    ")
         self._add([Event(step=step, summary=summaries.text(tag, block))])
 
     def charts(self, tags: Iterable[str]) -> None:
-        """Each error on one chart with its bounds, in the Custom Scalars tab."""
+        """Put each error on one chart with its bounds, in the Custom Scalars tab."""
         charts: dict[str, Any] = {}
         for tag in tags:
             for chart in METRICS[tag].chart if tag in METRICS else ():
@@ -83,8 +88,12 @@ class Board:
             self._add([Event(summary=summaries.custom_scalars({"Errors and bounds": charts}))])
 
     def hyperparameters(self, values: Mapping[str, Any]) -> None:
-        """No list of columns is written: TensorBoard would take one run's list at random, and
-        without any it gathers the columns of all runs."""
+        """Write the run's settings for the HParams tab.
+
+        No list of columns is written. TensorBoard would take one run's list at random, and without
+        any it
+        gathers the columns of all runs.
+        """
         plain = {
             key: value if isinstance(value, int | float) and math.isfinite(value) else str(value)
             for key, value in values.items()
@@ -103,8 +112,10 @@ class Board:
 
 
 def _record(data: bytes) -> bytes:
-    """A TFRecord: the length and the data, each with its masked CRC-32C. TensorBoard's own writer
-    computes that in Python, byte by byte, which takes a fifteenth of a small run."""
+    """Return a TFRecord: the length and the data, each with its masked CRC-32C.
+
+    TensorBoard's own writer computes that in Python, which takes a fifteenth of a small run.
+    """
 
     def checked(part: bytes) -> bytes:
         crc = google_crc32c.value(part)
@@ -113,24 +124,25 @@ def _record(data: bytes) -> bytes:
     return checked(struct.pack("<Q", len(data))) + checked(data)
 
 
-def _shown(row: Mapping[str, float]) -> Iterator[tuple[str, float, str]]:
-    """Each tag with its formula, and its copies for the overview and for charts in log₁₀."""
+def _shown(row: Mapping[str, float], hidden: frozenset[str]) -> Iterator[tuple[str, float, str]]:
+    """Yield each tag with its formula, and its copies for the overview and for charts in log₁₀."""
     for tag, value in row.items():
         metric = METRICS.get(tag)
+        overview = metric.overview if metric and tag not in hidden else None
         if tag != "step" and abs(value) < _FLOAT32_MAX:
             yield tag, value, metric.formula if metric else ""
-            if metric and metric.overview == "plain":
+            if metric and overview == "plain":
                 yield f"{_OVERVIEW}/{tag.replace('/', '_')}", value, metric.formula
         if metric and 0 < value < math.inf:
             logged = math.log10(value), f"log₁₀ of {tag}: {metric.formula}"
-            if metric.overview == "log10":
+            if overview == "log10":
                 yield f"{_OVERVIEW}/log10_{tag.replace('/', '_')}", *logged
             if metric.chart:
                 yield f"log10/{tag}", *logged
 
 
 def _forward(event: Any, writer: Any) -> None:
-    """Whole to torch's own writer, and the scalars alone to anything else with `add_scalar`."""
+    """Pass a whole event to torch's own writer, and only its scalars to anything else."""
     if type(getattr(writer, "file_writer", None)).__module__.startswith("torch."):
         writer.file_writer.add_summary(event.summary, event.step)
         return

@@ -28,7 +28,7 @@ class _Figure(Figure):
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 4.0)
 ) -> tuple[Figure, Any]:
-    """A figure, and its axes as a flat array."""
+    """Return a figure, and its axes as a flat array."""
     figure = _Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False).ravel()
     for ax in axes:
@@ -39,7 +39,7 @@ def panels(
 
 
 def with_margins(figure: Figure, **margins: float) -> Figure:
-    """Fixed margins, for the pictures of every run: finding them takes as long as drawing."""
+    """Give a figure fixed margins, since finding them would take as long as drawing it."""
     figure.set_layout_engine(None)
     figure.subplots_adjust(**margins)
     for ax in figure.axes:  # most of a picture's time goes to its ticks
@@ -48,8 +48,10 @@ def with_margins(figure: Figure, **margins: float) -> Figure:
 
 
 def emptied(figure: Figure) -> Any:
-    """Its first axes without their data, to draw on again: making axes and their ticks is half of
-    a picture's time."""
+    """Return a figure's first axes without their data, to draw on again.
+
+    Making axes and their ticks is half of a picture's time.
+    """
     ax = figure.axes[0]
     for artist in [*ax.lines, *ax.images, *ax.collections, *ax.texts]:
         artist.remove()
@@ -75,13 +77,15 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def positive(values: Any) -> np.ndarray:
-    """For a log axis: a gap in the line wherever the value is not a positive number."""
+    """Return the values for a log axis, with NaN, a gap in the line, where they are not
+    positive."""
     values = np.asarray(values, dtype=float)
     return np.where((values > 0) & np.isfinite(values), values, np.nan)
 
 
 def log_scale(ax: Any) -> None:
-    """A logarithmic y axis, unless nothing positive is drawn: Matplotlib would refuse it."""
+    """Make the y axis logarithmic, unless nothing positive is drawn, which Matplotlib
+    would refuse."""
     if any(np.isfinite(positive(line.get_ydata())).any() for line in ax.lines):
         ax.set_yscale("log")
         low, high = ax.get_ylim()
@@ -96,7 +100,7 @@ def thinned(count: int, most: int = _MOST_POINTS) -> np.ndarray:
 
 
 def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
-    """Errors with their bounds; and the sizes of the steps, with their distance from eq. (16).
+    """Draw the errors with their bounds, and the steps' sizes with their distance from eq. (16).
 
     A run that has a transfer term gets its budget too.
     """
@@ -121,6 +125,7 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     for colour, (key, label) in zip(COLOURS, errors.items(), strict=False):
         draw(axes[0], f"error/{key}", label, color=colour, linewidth=3.5 if key == "q" else 1.5)
         draw(axes[0], f"bound/{key}", "", color=colour, linestyle="--")
+    draw(axes[0], "bound/npg", "Theorem 1's bound on Q for exact NPG", color="black", linestyle=":")
     draw(axes[0], "error/rounding", "rounding error of Q, at most", color="grey", linestyle=":")
     draw(axes[1], "error/value", "V*(ρ) − V(ρ)")
     draw(axes[1], "kl/to_optimal", "KL(π* ‖ π)")
@@ -129,7 +134,10 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     for ax, name, label in zip(axes, ("log_pi", "value"), ("αᵗ", "α²ᵗ"), strict=False):
         if (line := _prediction(metrics, name)) is not None:
             ax.plot(*line, "-.", color="black", linewidth=1, label=f"predicted local rate, {label}")
-    titles = "Errors" + ", and their bounds (dashed)" * ("bound/q" in metrics), "Gap and steps"
+    titles = (
+        "Errors, and their bounds (dashed)" if "bound/q" in metrics else "Errors",
+        "Gap and steps",
+    )
     for ax, heading, unit in zip(axes, titles, ("error", "distance"), strict=False):
         ax.set(xlabel="step", ylabel=unit, title=heading)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -150,7 +158,9 @@ def _has_transfer(metrics: Mapping[str, np.ndarray]) -> bool:
 
 
 def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
-    """The `budget/` tags over the steps, divided by η, so that the four terms add up to the gap."""
+    """Draw the `budget/` tags over the steps, divided by η, so that the four terms add up to the
+    gap.
+    """
     shown = thinned(len(metrics["step"]))
     steps, eta = metrics["step"][shown], positive(metrics["budget/eta"][shown])
     gap, fit, critic, curvature = (
@@ -182,8 +192,8 @@ def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
 
 
 def _prediction(metrics: Mapping[str, np.ndarray], name: str) -> tuple[Any, Any] | None:
-    """The line of the predicted slope through the last error that is clear of rounding."""
-    if f"rate/{name}" not in metrics or "step/tau" in metrics:
+    """Return the line of the predicted slope through the last error that is clear of rounding."""
+    if f"rate/{name}_predicted" not in metrics or "step/tau" in metrics:
         return None
     rate, error = metrics[f"rate/{name}_predicted"], metrics[f"error/{name}"]
     known = np.flatnonzero((rate > 0) & ~np.isnan(metrics[f"rate/{name}"]))
@@ -213,7 +223,7 @@ def _learning_curve(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
 
 
 def spectrum(eigenvalues: Tensor, figure: Figure | None = None) -> Figure:
-    """`figure` is one that this function made, to draw on again."""
+    """Draw F's eigenvalues. `figure` is one that this function made, to draw on again."""
     values = eigenvalues.cpu().numpy()
     shown = thinned(len(values))
     figure = figure or with_margins(panels()[0], left=0.17, right=0.96, top=0.91, bottom=0.14)

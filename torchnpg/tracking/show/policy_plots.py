@@ -10,16 +10,18 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchnpg.mdp.model import Grid
+from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.show.plots import emptied, panels, thinned, with_margins
-from torchnpg.tracking.trainee import Snapshot
 
 _MOST_CELLS, _MOST_ARROWS = 200, 24  # along one side of a grid
 _MOST_ROWS, _MOST_COLUMNS = 60, 24
 
 
 def policy(tables: Snapshot, figure: Figure | None = None) -> Figure:
-    """Arrows over values on a grid; otherwise a table of probabilities. `figure` is one that this
-    function made for the same model, to draw on again."""
+    """Draw a policy: as arrows over values on a grid, and otherwise as a table of probabilities.
+
+    `figure` is one that this function made for the same model, to draw on again.
+    """
     log_pi, reachable = tables.log_pi, tables.reachable
     assert log_pi is not None
     if reachable is None:
@@ -49,7 +51,7 @@ def _blank(tables: Snapshot) -> Figure:
 
 
 def transfer(by_state: Tensor, tables: Snapshot) -> Figure:
-    """Each state's part of the transfer term: on a grid's map, or else the largest as bars."""
+    """Draw each state's part of the transfer term: on a grid's map, or else the largest as bars."""
     figure = _blank(tables)
     draw_transfer(figure.axes[0], by_state, tables)
     return figure
@@ -105,9 +107,8 @@ def _draw_table(ax: Any, log_pi: Tensor, reachable: np.ndarray, tables: Snapshot
     ax.set_yticks(ticks, _labels(tables.state_names, states[ticks]), parse_math=False)
     names = _labels(tables.action_names, actions)
     ax.set_xticks(range(len(actions)), names, parse_math=False, rotation=45, ha="right")
-    title = (
-        f"{len(states)} of {len(reachable):,} {'reachable ' * (tables.reachable is not None)}states"
-    )
+    kind = "states" if tables.reachable is None else "reachable states"
+    title = f"{len(states)} of {len(reachable):,} {kind}"
     ax.set(xlabel="action", ylabel="state", title=title)
     return image
 

@@ -14,7 +14,7 @@ _ROWS_AT_ONCE = 2**16
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """Aligned columns for the screen."""
+    """Return rows as aligned columns, for the screen."""
     cells = [
         [f"{x:.4g}" if isinstance(x, float) else "" if x is None else str(x) for x in row]
         for row in (header, *rows)
@@ -32,7 +32,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) 
 
 
 def write_policy(path: Path, evaluation: Evaluation) -> None:
-    """One row for each allowed pair."""
+    """Write policy.csv, with one row for each allowed state-action pair."""
     mdp = evaluation.mdp
     states = [_cell(name) for name in mdp.given_state_names or ()] or range(mdp.n_states)
     actions = [_cell(name) for name in mdp.action_names]
@@ -48,7 +48,7 @@ def write_policy(path: Path, evaluation: Evaluation) -> None:
 
 
 def as_text(name: str) -> str:
-    """A name that a spreadsheet would take for a formula gets an apostrophe in front."""
+    """Return a name with an apostrophe in front if a spreadsheet would take it for a formula."""
     formula = name.lstrip()[:1] in tuple("=+-@") and not re.fullmatch(r"[+-]\d+(\.\d+)?", name)
     return "'" + name if formula else name
 

@@ -27,7 +27,9 @@ _SAFE = (
 
 
 def to_json(value: Any) -> Any:
-    """JSON has only strings for keys, and no infinity or NaN."""
+    """Return a value in a form that JSON can hold, which has only strings for keys, and no inf or
+    NaN.
+    """
     if isinstance(value, np.generic | np.ndarray | Tensor):
         value = value.tolist()
     if isinstance(value, dict):
@@ -44,7 +46,7 @@ def to_json(value: Any) -> Any:
 
 
 def without_infinities(value: Any) -> Any:
-    """For files that other programs read: null in their place."""
+    """Return a value with None in the place of inf and NaN, for files that other programs read."""
     if isinstance(value, np.generic | np.ndarray | Tensor):
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -55,7 +57,9 @@ def without_infinities(value: Any) -> Any:
 
 
 def to_checkpoint(value: Any, where: str) -> Any:
-    """Only what `torch.load(weights_only=True)` reads. Anything else is refused, by its place."""
+    """Return a value in a form that `torch.load(weights_only=True)` reads, or refuse it by its
+    place.
+    """
     if type(value) in _SAFE:
         return value
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufcU":
@@ -78,7 +82,7 @@ def to_checkpoint(value: Any, where: str) -> Any:
 
 
 def restored(value: Any) -> Any:
-    """Undoes `to_json` and `to_checkpoint`."""
+    """Undo `to_json` and `to_checkpoint`."""
     if type(value) in (list, tuple):
         return type(value)(map(restored, value))
     if not isinstance(value, dict):
@@ -107,3 +111,18 @@ def _mapped(table: dict[Any, Any], function: Callable[[Any, Any], Any]) -> dict[
         if hasattr(table, "_metadata"):  # where a `state_dict` keeps its layers' versions
             vars(result).update(vars(table))
     return result
+
+
+def not_finite(value: Any, where: str, allow_minus_inf: bool = False) -> set[str]:
+    """Return the places, within nested dicts and lists, of the tensors that are not finite."""
+    if isinstance(value, Tensor):
+        if not value.is_floating_point() or value.layout != torch.strided:
+            return set()
+        is_fine = (value < math.inf) if allow_minus_inf else value.isfinite()
+        return set() if is_fine.all() else {where}
+    items: Any = enumerate(value) if isinstance(value, list | tuple) else ()
+    if isinstance(value, dict):
+        items = value.items()
+    return {
+        x for key, item in items for x in not_finite(item, f"{where}[{key!r}]", allow_minus_inf)
+    }

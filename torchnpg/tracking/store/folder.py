@@ -15,22 +15,24 @@ from typing import Any
 import torch
 import yaml
 
+from torchnpg import _legacy
 from torchnpg._files import atomic
+from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.tracking.store import encoding
 from torchnpg.tracking.store.locks import locked
-from torchnpg.tracking.trainee import Snapshot, Summary
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _LIBRARIES = ("torchnpg", "torch", "numpy", "scipy", "hydra-core", "tensorboard", "gymnasium")
 
 
 @dataclass(frozen=True)
 class Record:
-    """run.json: what was asked for.
+    """The contents of run.json, which says what was asked for.
 
     Attributes:
         config: the settings. They can rebuild the run if its `source` is "command".
         overrides: the command's arguments.
+        first_format_version: the format version in which the run began.
     """
 
     config: dict[str, Any]
@@ -38,15 +40,16 @@ class Record:
     source: str = "command"
     versions: dict[str, str] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
+    first_format_version: int = FORMAT_VERSION
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """checkpoint.pt, whose keys are these fields and those of the snapshot.
+    """The contents of checkpoint.pt, whose keys are these fields and those of the snapshot.
 
     Attributes:
         logs: the length of each log file, to which a resumed run cuts it back.
-        identity: the trainee's. It came with format version 3.
+        identity: what `Learner.identity` returned.
     """
 
     step: int
@@ -86,7 +89,7 @@ class Folder:
             raise
 
     def require_no_results(self) -> None:
-        """Before a start from step 0, which would overwrite them."""
+        """Refuse to start from step 0 in a folder that has results, which that would overwrite."""
         foreign = [] if self.record.exists() else [self.config, self.summary]
         for path in (self.metrics, self.policy, *foreign):
             if path.exists():
@@ -100,8 +103,14 @@ class Folder:
             with suppress(PackageNotFoundError):
                 versions[name] = version(name)
         config = encoding.to_json(record.config)
-        own = {"source": record.source, "config": config, "overrides": record.overrides}
-        _write_json(self.record, own | {"versions": versions})
+        values = {
+            "source": record.source,
+            "config": config,
+            "overrides": record.overrides,
+            "versions": versions,
+            "first_format_version": record.first_format_version,
+        }
+        _write_json(self.record, values)
         with atomic(self.config) as file:
             text = yaml.safe_dump(encoding.restored(config), sort_keys=False, allow_unicode=True)
             file.write(text.encode())
@@ -110,20 +119,11 @@ class Folder:
         if not self.record.is_file():
             raise ValueError(f"{self.path} is not a run's folder: it has no {self.record.name}")
         values = _read_json(self.record)
-        if not isinstance(config := values.get("config"), dict):
+        if not isinstance(values.get("config"), dict):
             raise _damaged(self.record)
-        config = (
-            self._version_1(config) if values["format_version"] == 1 else encoding.restored(config)
-        )
-        return Record(**_known(values | {"config": config}, Record))
-
-    def _version_1(self, config: dict[str, Any]) -> dict[str, Any]:
-        """Version 1 lost infinities and keys' types in run.json, but config.yaml has them."""
-        with suppress(OSError, ValueError, TypeError, yaml.YAMLError):
-            whole = yaml.safe_load(self.config.read_text(encoding="utf-8"))
-            if json.dumps(encoding.without_infinities(whole)) == json.dumps(config):
-                return whole
-        return config
+        values["config"] = encoding.restored(values["config"])
+        values = _legacy.upgraded_record(values, self.config, encoding.without_infinities)
+        return Record(**_known(values, Record))
 
     def write_summary(self, summary: Summary) -> None:
         _write_json(self.summary, encoding.without_infinities(summary))
@@ -147,7 +147,8 @@ class Folder:
                 raise error.__context__ or error from None
 
     def read_checkpoint(self, device: torch.device | str | None = "cpu") -> Checkpoint:
-        """It holds tensors and plain values only, and nothing else is ever unpickled.
+        """Read the checkpoint. It holds tensors and plain values only, and nothing else is
+        unpickled.
 
         With `device=None` each tensor goes back to the device that it came from.
         """
@@ -169,7 +170,7 @@ class Folder:
             ValueError,
         ):
             state = None
-        state = encoding.restored(_versioned(state, self.checkpoint))
+        state = _legacy.upgraded_checkpoint(encoding.restored(_versioned(state, self.checkpoint)))
         try:
             return Checkpoint(
                 **_known(state, Checkpoint), snapshot=Snapshot(**_known(state, Snapshot))
@@ -179,7 +180,9 @@ class Folder:
 
 
 def _known(values: dict[str, Any], kind: Any) -> dict[str, Any]:
-    return {own.name: values[own.name] for own in fields(kind) if own.name in values}
+    return {
+        declared.name: values[declared.name] for declared in fields(kind) if declared.name in values
+    }
 
 
 def _write_json(path: Path, values: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ _HELD: set[int] = set()  # descriptors
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """By the system's own lock, which dies with its process.
+    """Hold the folder by the operating system's own lock, which ends with its process.
 
     A marker file is never used in its place: a job that is killed and requeued on another host
     could not tell that the marker is stale.
@@ -40,7 +40,9 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _let_go() -> None:
-    """In a forked worker, which would otherwise hold the lock for as long as it lives."""
+    """Release the locks in a forked worker, which would otherwise hold them for as long as it
+    lives.
+    """
     while _HELD:
         nothing = os.open(os.devnull, os.O_WRONLY)
         os.dup2(nothing, _HELD.pop())

@@ -1,4 +1,4 @@
-"""The two logs that grow step by step: metrics.csv and TensorBoard's events.
+"""The logs that grow step by step: metrics.csv, seconds.csv and TensorBoard's events.
 
 Writes are synchronous, so that a full disk is an error here and not in a background thread. A
 resumed run cuts both back to its checkpoint.
@@ -7,16 +7,19 @@ resumed run cuts both back to its checkpoint.
 import csv
 import io
 import os
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from torchnpg._files import atomic
-from torchnpg.tracking.trainee import Series
+from torchnpg.tracking.learner import Series
+from torchnpg.tracking.show.spreadsheets import as_text
 
 EVENTS = "events.out.tfevents.*.torchnpg"  # a user's own writer may share the folder
 _METRICS = "metrics.csv"
+_SECONDS = "seconds.csv"
 
 
 class AppendOnly:
@@ -47,7 +50,7 @@ def lengths(folder: Path) -> dict[str, int]:
 
 
 def require_rows(folder: Path, step: int | None) -> None:
-    """That metrics.csv reaches `step`."""
+    """Raise a ValueError unless metrics.csv has a row for `step`."""
     path = folder / _METRICS
     if step is not None and not (path.exists() and path.read_bytes().count(b"\n") >= step + 2):
         raise ValueError(f"{path} has lost rows since the checkpoint was written")
@@ -72,10 +75,10 @@ class MetricsFile(AppendOnly):
         super().__init__(path)
         if self.length == 0:
             self.columns = _ordered({"step", *tags})
-            self.write(_lines([self.columns]))
+            self.write(self._header())
         else:
             with path.open(encoding="utf-8", newline="") as file:
-                self.columns = next(csv.reader(file))
+                self.columns = _tags(next(csv.reader(file)))
 
     def add(self, rows: list[dict[str, float]]) -> None:
         if new := set().union(*rows) - set(self.columns):
@@ -84,11 +87,14 @@ class MetricsFile(AppendOnly):
 
     def _widen(self, tags: set[str]) -> None:
         with self.path.open(encoding="utf-8", newline="") as file:
-            rows = list(csv.DictReader(file))
+            rows = list(csv.DictReader(file, self.columns))[1:]
         self.columns = _ordered({*self.columns, *tags})
         with atomic(self.path) as target:
-            target.write(_lines([self.columns]) + self._cells(rows))
+            target.write(self._header() + self._cells(rows))
         self.length = self.path.stat().st_size
+
+    def _header(self) -> bytes:
+        return _lines([[as_text(tag) for tag in self.columns]])
 
     def _cells(self, rows: Iterable[Mapping[str, str]]) -> bytes:
         return _lines([row.get(tag, "") for tag in self.columns] for row in rows)
@@ -99,9 +105,56 @@ def read_metrics(path: Path) -> Series:
     try:
         header, *rows = list(csv.reader(whole_lines)) or [["step"]]
         table = np.array([[float(cell or "nan") for cell in row] for row in rows])
-        return dict(zip(header, table.reshape(len(rows), len(header)).T, strict=True))
+        return dict(zip(_tags(header), table.reshape(len(rows), len(header)).T, strict=True))
     except (ValueError, csv.Error):
         raise ValueError(f"{path} is damaged: it is not a table of numbers") from None
+
+
+class Clock:
+    """Logs the seconds that the steps have taken so far, without the time to measure and log them.
+
+    They have a file of their own, so that metrics.csv stays the same from one run to the next.
+    """
+
+    def __init__(self, folder: Path, step: int) -> None:
+        known = read_seconds(folder, step)
+        self._step, self._started = step, time.perf_counter()
+        self._total = float(np.nanmax(known))
+        self._unwritten = [
+            [str(i), repr(x)] for i, x in enumerate(known.tolist()) if not np.isnan(x)
+        ]
+        with atomic(folder / _SECONDS) as file:
+            file.write(_lines([["step", "seconds"], *self._unwritten]))
+        self._file, self._unwritten = AppendOnly(folder / _SECONDS), []
+
+    def start(self) -> None:
+        self._started = time.perf_counter()
+
+    def stop(self) -> None:
+        """End the next step."""
+        self._step += 1
+        self._total += time.perf_counter() - self._started
+        self._unwritten.append([str(self._step), f"{self._total:.6g}"])
+
+    def flush(self) -> None:
+        self._file.write(_lines(self._unwritten))
+        self._unwritten = []
+
+
+def read_seconds(folder: Path, last_step: int) -> np.ndarray:
+    """Return the seconds up to each step from 0 to `last_step`, with NaN where they are unknown."""
+    seconds = np.full(last_step + 1, np.nan)
+    seconds[0] = 0.0
+    table = read_metrics(folder / _SECONDS)
+    if "seconds" in table:
+        is_wanted = table["step"] <= last_step
+        seconds[table["step"][is_wanted].astype(int)] = table["seconds"][is_wanted]
+    return seconds
+
+
+def _tags(header: list[str]) -> list[str]:
+    """Undo `as_text`."""
+    return [cell[1:] if cell[:1] == "'" and as_text(cell[1:]) == cell else cell for cell in header]
 
 
 def _ordered(tags: set[str]) -> list[str]:

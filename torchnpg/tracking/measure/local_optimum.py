@@ -6,39 +6,42 @@ from pathlib import Path
 from torchnpg.algorithms.optimizer import PolicyOptimizer
 from torchnpg.algorithms.projection import SEARCH_KL, SEARCH_SECONDS, search
 from torchnpg.theory.trace import Trace
-from torchnpg.tracking.measure.endings import ending
-from torchnpg.tracking.store.better import BETTER, write_better
+from torchnpg.tracking.learner import Snapshot, Summary
+from torchnpg.tracking.measure.stop_reason import stop_reason
 from torchnpg.tracking.store.folder import Folder
-from torchnpg.tracking.trainee import Snapshot, Summary
+from torchnpg.tracking.store.policy_file import BETTER, write_better
 from torchnpg.values.evaluation import Evaluation
 
 _WORTH_TELLING = 0.01  # of the gap
 
 
-def looked_into(
+def with_search(
     stationary: Summary, optimizer: PolicyOptimizer, now: Evaluation, trace: Trace, folder: Path
 ) -> Summary:
-    """The ending, with what the search found. A better policy is written to the run's folder."""
+    """Return the stop reason with what the search result, and write a better policy to
+    the folder."""
     optimum, advice = trace.setting.optimum, stationary["next"]
     what = stationary["text"].removesuffix(f". {advice}")
     try:
-        found = search(optimizer.objective, optimizer.policy, now.tau, optimum.log_pi)
+        result = search(optimizer.objective, optimizer.policy, now.tau, optimum.log_pi)
     except ValueError as error:
-        return ending("stationary", f"{what}. No better policy was looked for: {error}", advice)
-    value, best = found.evaluation.value.item(), (now.mdp.rho @ optimum.v).item()
-    effort = f"projecting pi* onto the class and {found.steps} steps from there"
-    effort += f" ({'cut short at' if found.out_of_time else 'within'} {SEARCH_SECONDS:g} s)"
-    tried = {"value": value, "steps": found.steps, "seconds_allowed": SEARCH_SECONDS}
-    record = {"search": tried | {"out_of_time": found.out_of_time}}
+        return stop_reason(
+            "stationary", f"{what}. No better policy was looked for: {error}", advice
+        )
+    value, best = result.evaluation.value.item(), (now.mdp.rho @ optimum.v).item()
+    effort = f"projecting pi* onto the class and {result.steps} steps from there"
+    effort += f" ({'cut short at' if result.out_of_time else 'within'} {SEARCH_SECONDS:g} s)"
+    tried = {"value": value, "steps": result.steps, "seconds_allowed": SEARCH_SECONDS}
+    record = {"search": tried | {"out_of_time": result.out_of_time}}
     if value - now.value <= _WORTH_TELLING * (best - now.value):
-        what += f". Nothing better was found by {effort}, which does not prove that there is none"
-        return ending("stationary", what, advice) | record
-    state = Snapshot(found.policy.state_dict(), log_pi=found.evaluation.log_pi)
+        what += f". Nothing better was result by {effort}, which does not prove that there is none"
+        return stop_reason("stationary", what, advice) | record
+    state = Snapshot(result.policy.state_dict(), log_pi=result.evaluation.log_pi)
     write_better(folder / BETTER, state)
     gap = max(best - value, optimum.error_bound)
-    what += f". A search of at most {SEARCH_SECONDS:g} s found better in this class: "
+    what += f". A search of at most {SEARCH_SECONDS:g} s result better in this class: "
     what += f"V(rho) = {value:.6g}, a gap of {gap:.2g}"
-    return ending("stationary", what, _how_to_start(folder)) | record | {"better_value": value}
+    return stop_reason("stationary", what, _how_to_start(folder)) | record | {"better_value": value}
 
 
 def _how_to_start(folder: Path) -> str:

@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 from torchnpg._files import atomic
+from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.store import encoding
-from torchnpg.tracking.trainee import Snapshot
 
 BETTER = "better.pt"
 _FORMAT_VERSION = 1

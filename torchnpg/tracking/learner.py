@@ -1,4 +1,4 @@
-"""All that the loop needs: something that steps, measures itself, and saves and restores."""
+"""What the training loop needs of a learner: to step, to measure itself, and to be saved."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -17,7 +17,7 @@ Summary = dict[str, Any]  # as summary.json holds it
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A trainee's part of a checkpoint, in tensors and plain values.
+    """A learner's part of a checkpoint, in tensors and plain values.
 
     Attributes:
         policy, optimizer: their `state_dict`s.
@@ -37,12 +37,15 @@ class Snapshot:
     action_names: list[str] | None = None
 
 
-class Trainee(ABC):
-    """Subclass it to give `train` and `Recorder` another kind of learner."""
+class Learner(ABC):
+    """The base of what `train` and `Recorder` drive. Subclass it for another kind of learner."""
 
     tags: tuple[str, ...] = ()  # the columns of metrics.csv; others are added as they appear
+    not_in_overview: frozenset[str] = frozenset()  # tags that say little about this kind of run
     done = False  # whether to stop before the steps run out
-    _spent: Mapping[str, Figure] = {}  # pictures that the recorder has written, to draw on again
+    _drawn_figures: Mapping[
+        str, Figure
+    ] = {}  # pictures that the recorder has written, to draw on again
 
     @abstractmethod
     def step(self) -> Any:
@@ -60,7 +63,7 @@ class Trainee(ABC):
         """
 
     def drain(self) -> list[Row]:
-        """The rows that `measure` has held back, to complete them in one batch."""
+        """Return the rows that `measure` has held back, in order to complete them in one batch."""
         return []
 
     @abstractmethod
@@ -70,16 +73,19 @@ class Trainee(ABC):
     def restore(self, snapshot: Snapshot) -> None: ...
 
     def settings(self) -> dict[str, Any]:
-        """Plain values that tell this run from another."""
+        """Return plain values that tell this run from another."""
         return {}
 
     def fingerprint(self) -> str:
-        """A digest of the data that it learns from."""
+        """Return a digest of the data that it learns from."""
         return ""
 
     def identity(self) -> dict[str, Any]:
-        """What else defines the run, by name, as of the weights that it has now: plain values, or
-        tensors that a network computes. Resuming compares them once the weights are restored."""
+        """Return what else defines the run, by name: plain values, or tensors that a network
+        computes.
+
+        Resuming compares them once the weights are restored.
+        """
         return {}
 
     def pictures(self) -> dict[str, Figure]:

@@ -1,36 +1,42 @@
-"""A `SampledNPG` as a `Trainee`."""
+"""A `SampledNPG` as a `Learner`."""
 
 import copy
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
 import torchnpg._checks as check
 import torchnpg.lqr as lqr
 from torchnpg._errors import ConvergenceWarning
 from torchnpg._modes import untracked
+from torchnpg.sampling import rules
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.environments import spaces
 from torchnpg.sampling.settings import checked_keys
 from torchnpg.sampling.step import SampledStep
 from torchnpg.theory.trace import TraceState
+from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
 from torchnpg.tracking.measure import known_model
-from torchnpg.tracking.measure.meter import History, Meter, Outcome, take_in
+from torchnpg.tracking.measure.meter import CheckResult, History, Meter, record_checks
 from torchnpg.tracking.measure.metric import Moment
 from torchnpg.tracking.show import policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
-from torchnpg.tracking.trainee import Row, Series, Snapshot, Summary, Trainee
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
 # With more pairs than this the exact direction can take seconds, so it is found at intervals.
 _CHEAP_AUDIT, _AUDIT_INTERVAL = 1000, 25
 _CHECK_INTERVAL = 20  # steps from one certificate to the next
-_LQR_TAGS = ("value", "error/value", "kl/to_optimal", "audit/cosine")
+_LQR_TAGS = ("value", "return/unregularized", "error/value", "kl/to_optimal", "audit/cosine")
+_BROKEN = (
+    "the episodes under way could not be stored or restored exactly, so this run may differ from "
+    "one that was never resumed"
+)
 _NO_PROMISE = (
     "this environment's state cannot be saved. A resumed run has the same policy, critic and logs, "
     "but its later episodes may differ from an unbroken run's"
@@ -47,14 +53,14 @@ class Best(TypedDict):
 
 
 class MonitorState(TypedDict):
-    """The keys that are not required came with format version 3."""
+    """What the measuring needs to go on after a checkpoint."""
 
     rejected_steps: int
     history: History
     trace: TraceState | None
-    best: NotRequired[Best | None]
-    links: NotRequired[dict[str, Outcome]]
-    checked_steps: NotRequired[int]
+    best: Best | None
+    checks: dict[str, CheckResult]
+    checked_steps: int
 
 
 def best_of(snapshot: Snapshot) -> Best | None:
@@ -62,7 +68,7 @@ def best_of(snapshot: Snapshot) -> Best | None:
     return snapshot.monitor.get("best") if is_sampled else None
 
 
-class SampledTrainee(Trainee):
+class SampledLearner(Learner):
     def __init__(
         self,
         agent: SampledNPG,
@@ -87,17 +93,20 @@ class SampledTrainee(Trainee):
         traits = {
             "diagnostics": diagnostics,
             "model": agent.mdp,
-            "reference": agent.parts.reference,
+            "reference": agent.behaviour.reference,
+            "fisher": isinstance(agent.rule, rules.NPG),
             "continuous": agent.policy.actions.is_continuous,
             "evaluated": self.every,
         }
         self.traits = {"rollouts", *(trait for trait, true in traits.items() if true)}
         self.meter = Meter(self.traits, self._evaluate(), {})
-        self.is_lqr = diagnostics and agent.parts.has_exact_lqr
-        self.tags = self.meter.tags + _LQR_TAGS * self.is_lqr
+        self.is_lqr = diagnostics and agent.exact.has_exact_lqr
+        self.tags = self.meter.tags + _LQR_TAGS if self.is_lqr else self.meter.tags
+        self.not_in_overview = self.meter.not_in_overview
+        self._lqr_optima: dict[float, lqr.Optimum] = {}  # by τ
         self.rejected_steps, self._measured, self._extras = 0, False, dict[int, Row]()
         self.best: Best | None = None
-        self.links, self.checked_steps = dict[str, Outcome](), 0
+        self.checks, self.checked_steps = dict[str, CheckResult](), 0
 
     @property
     def steps_taken(self) -> int:
@@ -127,15 +136,16 @@ class SampledTrainee(Trainee):
         self.rejected_steps += bool(step and step.rejected)
         self._measured, reference = True, self.objective and self.objective.reference
         if certificate := step.certificate if step else None:
-            take_in(self.links, certificate, index)
+            record_checks(self.checks, certificate, index)
             self.checked_steps += 1
         moment = Moment(step, self._evaluate(), reference, None, certificate, self.agent.batch_size)
         self._watch()
-        own = self._in_lqr(step) if self.is_lqr else {}
-        own |= {f"info/{key}": value for key, value in (step.info if step else {}).items()}
+        extras = self._in_lqr(step) if self.is_lqr else {}
+        extras |= {f"info/{key}": value for key, value in (step.info if step else {}).items()}
+        extras |= {f"rule/{key}": value for key, value in (step.metrics if step else {}).items()}
         if self.every and index and index % self.every == 0:
-            own["evaluation/return"] = self._judged(index)
-        self._extras[index] = own
+            extras["evaluation/return"] = self._evaluate_greedy(index)
+        self._extras[index] = extras
         return self._completed(self.meter.add(index, moment))
 
     def drain(self) -> list[Row]:
@@ -148,19 +158,26 @@ class SampledTrainee(Trainee):
         self.agent.info = tuple(dict.fromkeys([*self.agent.info, *self.info]))
 
     def _in_lqr(self, step: SampledStep | None) -> Row:
-        agent, row = (
-            self.agent,
-            {} if not step or step.cosine is None else {"audit/cosine": step.cosine},
+        agent, row = self.agent, {}
+        if step and step.cosine is not None:
+            row["audit/cosine"] = step.cosine
+        now = agent.exact.lqr_evaluation(agent.tau)
+        if not (agent.lqr and now):
+            return row
+        if agent.tau not in self._lqr_optima:
+            self._lqr_optima = {agent.tau: lqr.solve(agent.lqr, agent.tau)}
+        best = self._lqr_optima[agent.tau]
+        row["value"] = float(now.value)
+        row["error/value"] = float(best.value - now.value)
+        row["return/unregularized"] = float(
+            lqr.evaluate(agent.lqr, now.gain, now.log_std, 0.0).value
         )
-        if agent.lqr and (now := agent.parts.lqr_evaluation(agent.tau)):
-            best = lqr.solve(agent.lqr, agent.tau)
-            row |= {"value": float(now.value), "error/value": float(best.value - now.value)}
-            if agent.tau:
-                optimal = lqr.evaluate(agent.lqr, best.gain, best.log_std, agent.tau)
-                row["kl/to_optimal"] = float(optimal.kl(now))
+        if agent.tau:
+            optimal = lqr.evaluate(agent.lqr, best.gain, best.log_std, agent.tau)
+            row["kl/to_optimal"] = float(optimal.kl(now))
         return row
 
-    def _judged(self, index: int) -> float:
+    def _evaluate_greedy(self, index: int) -> float:
         policy, value = self.agent.policy, self.agent.evaluate(self.episodes).mean
         if self.best is None or value > self.best["value"]:
             state = copy.deepcopy(policy.state_dict())
@@ -179,7 +196,7 @@ class SampledTrainee(Trainee):
                 history=history,
                 trace=trace,
                 best=self.best,
-                links=self.links,
+                checks=self.checks,
                 checked_steps=self.checked_steps,
             )
         now = self._evaluate()
@@ -191,8 +208,8 @@ class SampledTrainee(Trainee):
         state: MonitorState | None = snapshot.monitor
         if state is not None:
             self.rejected_steps, self._measured = state["rejected_steps"], True
-            self.best = state.get("best")
-            self.links, self.checked_steps = state.get("links", {}), state.get("checked_steps", 0)
+            self.best = state["best"]
+            self.checks, self.checked_steps = state["checks"], state["checked_steps"]
             self._watch()
             self.meter.restore(
                 self._evaluate(state["history"]["tau"]), state["history"], state["trace"]
@@ -218,8 +235,24 @@ class SampledTrainee(Trainee):
             "observation space": spaces.described(actor.layout.space),
             "action space": spaces.described(actor.actions.space),
             **{f"environment's {key}": value for key, value in source.made_with.items()},
-            **self.agent.parts.outputs(),
+            **self._network_outputs(),
         }
+
+    @torch.no_grad()
+    def _network_outputs(self) -> dict[str, Any]:
+        """Return what each network computes, on fixed observations and in float64."""
+        actor, critic, reference = (
+            self.agent.policy,
+            self.agent.critic.model,
+            self.agent.behaviour.reference,
+        )
+        obs = actor.layout.example(5)
+        outputs = {"policy network": actor.parameters_at(obs, torch.float64)}
+        if reference and reference.network:
+            outputs["reference network"] = reference.network.parameters_at(obs, torch.float64)
+        if not critic.is_built_in:
+            outputs["critic network"] = critic(critic.features_of(obs, torch.float64))
+        return outputs
 
     def pictures(self) -> dict[str, Figure]:
         now = self._evaluate() if self.diagnostics else None
@@ -230,7 +263,7 @@ class SampledTrainee(Trainee):
     def finish(self, folder: Path, metrics: Series) -> Summary:
         agent, settings = self.agent, self.agent.settings()
         summary = {
-            "algorithm": "SampledNPG",
+            "algorithm": f"Sampled{settings.get('rule', 'NPG')}",
             "policy": settings["net"],
             **{key: settings[key] for key in ("env", "gamma", "tau", "eta")},
             "env_steps": agent.env_steps,
@@ -238,20 +271,27 @@ class SampledTrainee(Trainee):
             "rejected_steps": self.rejected_steps,
             "evaluation": {},
             "resumes_exactly": agent.resumes_exactly,
-            "notes": [*agent.notes.values(), *[_NO_PROMISE] * (not agent.resumes_exactly)],
+            "notes": list(agent.notes.values()),
         }
+        if not agent.resumes_exactly:
+            summary["notes"].append(_BROKEN if agent.source.seeded else _NO_PROMISE)
+        if settings["solver"] not in ("auto", "cg", "pinv", "dual"):
+            summary["approximate_solver"] = settings["solver"]
+        cosines = metrics.get("audit/cosine", np.empty(0))
+        if not np.isnan(cosines).all():
+            summary["median_cosine"] = float(np.nanmedian(cosines))
         if unseen := [key for key in agent.info if f"info/{key}" not in metrics and agent.steps]:
             message = (
                 f"info has had no number under {', '.join(map(repr, unseen))}, so none is logged"
             )
             warnings.warn(message, stacklevel=2)
             summary["notes"].append(message)
-        if agent.lqr and self.diagnostics and not agent.parts.lqr_evaluation(agent.tau):
+        if agent.lqr and self.diagnostics and not agent.exact.lqr_evaluation(agent.tau):
             linear = "the gain is unstable, so its exact value is -inf and is not logged"
             other = "exact values are logged only for the built-in linear policy, with no reference"
             summary["notes"].append(linear if self.is_lqr else other)
-        if self.links:
-            summary |= {"derivation": self.links, "checked_steps": self.checked_steps}
+        if self.checks:
+            summary |= {"derivation": self.checks, "checked_steps": self.checked_steps}
         if self.best:
             summary["best"] = {"step": self.best["step"], "return": self.best["value"]}
         for name in ("greedy", "stochastic") if self.episodes else ():
@@ -264,7 +304,7 @@ class SampledTrainee(Trainee):
                 "cut": played.cut,
                 "truncated": played.truncated,
             }
-        if now := self._evaluate():
+        if self.objective and (now := self._evaluate()):
             write_policy(folder / "policy.csv", now)
-            summary |= known_model.problem(now.mdp)
+            summary |= known_model.problem(self.objective)
         return summary

@@ -1,4 +1,4 @@
-"""A `PolicyOptimizer` on a known model, as a `Trainee`."""
+"""A `PolicyOptimizer` on a known model, as a `Learner`."""
 
 import math
 import warnings
@@ -6,9 +6,10 @@ from contextlib import nullcontext
 from dataclasses import is_dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -16,43 +17,50 @@ import torchnpg._checks as check
 from torchnpg._errors import ConvergenceWarning
 from torchnpg._memory import trimmed
 from torchnpg._modes import untracked
+from torchnpg.algorithms.baselines import PolicyGradient
 from torchnpg.algorithms.critics import Exact, Linear
 from torchnpg.algorithms.npg import NPG
 from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
+from torchnpg.algorithms.ppo import PPO
 from torchnpg.algorithms.target import Target
 from torchnpg.fisher.forms import fisher
 from torchnpg.fisher.jacobians import TableLogits, logits_of
 from torchnpg.policies.observations import arrays
 from torchnpg.theory.certificate import Certificate, certify
+from torchnpg.theory.report import Report, Verdict
 from torchnpg.theory.trace import TraceState
-from torchnpg.tracking.measure import better, budget, endings, known_model
-from torchnpg.tracking.measure.meter import History, Meter, Outcome, take_in
+from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
+from torchnpg.tracking.measure import budget, known_model, local_optimum, other_rules, stop_reason
+from torchnpg.tracking.measure.meter import CheckResult, History, Meter, record_checks
 from torchnpg.tracking.measure.metric import CHEAP_SPECTRUM, Moment
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
-from torchnpg.tracking.trainee import Row, Series, Snapshot, Summary, Trainee
 from torchnpg.values.evaluation import Evaluation
 
 # The derivation is checked at every step up to this work, which is about a multiplication for each
 # transition and for each parameter in each state, and for this many steps. Then at intervals.
 _CHEAP_CHECK, _EVERY_STEP_UNTIL, _INTERVAL = 2e6, 200, 10
+# With more pairs than this, a network's natural gradient is slow to find, so it is at intervals.
+_CHEAP_COSINE, _COSINE_INTERVAL = 1000, 25
+_ABOUT_THE_DIRECTION = ("solve", "least norm", "closed form")
 _FALL = 1e-6  # of the values' size: less than this may be a float32 network's rounding
 
 
 class MonitorState(TypedDict):
-    """The keys that are not required came with format version 2."""
+    """What the measuring needs to go on after a checkpoint."""
 
     totals: dict[str, int]
     form: str | None
     gap: float
     trace: TraceState | None
-    history: NotRequired[History]
-    solver: NotRequired[str | None]
-    links: NotRequired[dict[str, Outcome]]
-    first_fall: NotRequired[int | None]
+    history: History | None
+    solver: str | None
+    checks: dict[str, CheckResult]
+    first_fall: int | None
+    npg_bound: tuple[float, float] | None
 
 
-class ExactTrainee(Trainee):
+class ExactLearner(Learner):
     def __init__(
         self,
         optimizer: PolicyOptimizer,
@@ -70,11 +78,14 @@ class ExactTrainee(Trainee):
         self.form: str | None = None
         self.solver: str | None = None
         self.first_fall: int | None = None
-        self.gap_to_target, self.links, self._measured = math.inf, dict[str, Outcome](), False
+        self.gap_to_target, self._measured = math.inf, False
+        self.checks: dict[str, CheckResult] = {}
+        self.npg_bound: tuple[float, float] | None = None
         group = optimizer.param_groups[0]
         traits = {
             "diagnostics": diagnostics,
             "fisher": isinstance(optimizer, NPG),
+            "other_rule": optimizer.is_custom() or isinstance(optimizer, PolicyGradient | PPO),
             "damping": group.get("damping"),
             "max_kl": group.get("max_kl"),
             "critic": optimizer.critic != Exact(),
@@ -84,7 +95,7 @@ class ExactTrainee(Trainee):
         }
         self.traits = {"exact", "model", *(trait for trait, true in traits.items() if true)}
         self.meter = Meter(self.traits, optimizer.evaluate(), optimizer.rule())
-        self.tags = self.meter.tags
+        self.tags, self.not_in_overview = self.meter.tags, self.meter.not_in_overview
         self._theta: Tensor | None = None  # as last measured, for an update of the user's own
 
     @property
@@ -94,7 +105,12 @@ class ExactTrainee(Trainee):
     def step(self) -> Step:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # logged and counted instead
-            return self.optimizer.step()
+            step = self.optimizer.step()
+        # The next step reuses this evaluation, so it counts among the seconds of the algorithm.
+        with torch.no_grad():
+            evaluation = self.optimizer.evaluate()
+            evaluation.q, evaluation.visitation  # noqa: B018
+        return step
 
     @untracked
     def measure(self, index: int, step: Step | None) -> list[Row]:
@@ -102,21 +118,28 @@ class ExactTrainee(Trainee):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
         # A schedule may have moved τ on already.
         now = self._at(step.origin.evaluation.tau if step and step.origin else self.optimizer.tau)
-        origin, rule, tables, certificate = self.meter.last, {}, dict[str, Any](), None
+        origin, certificate, cosine = self.meter.last, None, None
+        rule: dict[str, Any] = {}
+        tables: dict[str, Any] = {}
         if step and step.origin:
             origin, rule = step.origin.evaluation, step.origin.rule
-            tables, certificate = self._take_in(index, step, origin, now)
+            tables, certificate = self._count_step(index, step, origin, now)
         elif origin and origin.tau != now.tau:
             origin = None
         if self.diagnostics and index and origin:
             tables |= self._as_step(step, origin)
+            if step and step.origin and "other_rule" in self.traits:
+                cosine = self._cosine(index, step.origin.theta, origin.shaped, now)
         self._keep_theta()
         if self.target:
             self.gap_to_target = self.target.gap(now.log_pi)
             self.done = self.gap_to_target <= self.target.epsilon
         due = index == 1 or index % self.spectrum_every == 0
         reference, samples = self.optimizer.objective.reference, self.totals["samples"]
-        moment = Moment(step, now, reference, self.gap_to_target, certificate, samples, due)
+        bound = self._npg_bound(index) if "other_rule" in self.traits else None
+        moment = Moment(
+            step, now, reference, self.gap_to_target, certificate, samples, due, cosine, bound
+        )
         self._measured = True
         return self.meter.add(index, moment, origin, rule, **tables)
 
@@ -125,12 +148,28 @@ class ExactTrainee(Trainee):
         optimizer = self.optimizer
         return isinstance(logits_of(optimizer.policy, optimizer.objective.mdp.mask), TableLogits)
 
+    def _cosine(self, index: int, theta: Any, before: Evaluation, now: Evaluation) -> float | None:
+        if self._is_table:
+            return other_rules.cosine_of_table(before, now)
+        if before.pi.numel() > _CHEAP_COSINE and index % _COSINE_INTERVAL != 1:
+            return None
+        return other_rules.cosine_of_network(self.optimizer.policy, before, theta)
+
+    def _npg_bound(self, index: int) -> float | None:
+        if index == 1 and self.meter.trace is not None:
+            eta = self.optimizer.eta if self.optimizer.is_custom() else None
+            self.npg_bound = other_rules.theorem_1(self.meter.trace, eta)
+        if self.npg_bound is None:
+            return None
+        start, rate = self.npg_bound
+        return start * rate ** (index - 1)
+
     def _keep_theta(self) -> None:
         if self.diagnostics and not self._is_table:
             self._theta = budget.theta_of(self.optimizer.policy)
 
     def _as_step(self, step: Step | None, before: Evaluation) -> dict[str, Any]:
-        """The η and the ψᵀw of the budget."""
+        """Return the η and the ψᵀw of the error budget."""
         theta, eta, beta = self._theta, None, 1.0
         if step and step.origin:
             theta, eta = step.origin.theta, step.origin.eta
@@ -147,7 +186,7 @@ class ExactTrainee(Trainee):
         now = self.optimizer.evaluate()
         return now if now.tau == tau else self.optimizer.objective.evaluation(now.log_pi, tau)
 
-    def _take_in(
+    def _count_step(
         self, index: int, step: Step, before: Evaluation, now: Evaluation
     ) -> tuple[dict[str, Any], Certificate | None]:
         tables, certificate = {}, None
@@ -160,16 +199,19 @@ class ExactTrainee(Trainee):
             self.first_fall = index
             warnings.warn(
                 f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}. "
-                + endings.remedy_for_falls(self.traits),
+                + stop_reason.remedy_for_falls(self.traits),
                 stacklevel=4,
             )
         if step.cg and step.fisher:
             self.form, self.solver = step.fisher.form, step.cg.solver
             unverified = step.cg.status == "unverified"
             self.totals["unverified_steps"] += unverified
-            self.totals["cg_stopped_short"] += not (step.cg.converged or unverified)
+            self.totals["cg_stopped_short"] += step.cg.status in (
+                "iteration limit",
+                "outside range",
+            )
             self.totals["rejected_steps"] += step.rejected
-            if self.diagnostics:
+            if self.diagnostics and step.system:
                 certificate = self._certify(index, step)
         return tables, certificate
 
@@ -184,7 +226,11 @@ class ExactTrainee(Trainee):
         thorough = bool(step.system.settings.damping) or (periodic and work <= _CHEAP_CHECK)
         with nullcontext() if work <= _CHEAP_CHECK else trimmed():
             certificate = certify(step, index, thorough or index == 1)
-        take_in(self.links, certificate, index)
+        for name in _ABOUT_THE_DIRECTION if self.optimizer.is_custom() else ():
+            if name in certificate.reports and not certificate.reports[name].holds:
+                reason = "the rule is your own; audit/cosine compares it with the natural gradient"
+                certificate.reports[name] = Report(name, Verdict.NOT_APPLICABLE, reason=reason)
+        record_checks(self.checks, certificate, index)
         self.totals["checked_steps"] += 1
         return certificate
 
@@ -202,8 +248,9 @@ class ExactTrainee(Trainee):
                 trace=trace,
                 history=history,
                 solver=self.solver,
-                links=self.links,
+                checks=self.checks,
                 first_fall=self.first_fall,
+                npg_bound=self.npg_bound,
             )
         return known_model.with_tables(
             self._at(self.meter.history["tau"]),
@@ -222,18 +269,16 @@ class ExactTrainee(Trainee):
             return
         self.totals |= state["totals"]
         self.form, self.gap_to_target, self._measured = state["form"], state["gap"], True
-        self.solver, self.first_fall = state.get("solver"), state.get("first_fall")
-        self.links = state.get("links", {})
+        self.solver, self.first_fall = state["solver"], state["first_fall"]
+        self.checks, self.npg_bound = state["checks"], state["npg_bound"]
         self.done = bool(self.target and self.gap_to_target <= self.target.epsilon)
-        history = state.get("history", self.meter.history)
+        history = state["history"] or self.meter.history
         self.meter.restore(self._at(history["tau"]), history, state["trace"])
 
     def settings(self) -> dict[str, Any]:
         optimizer, group = self.optimizer, self.optimizer.param_groups[0]
-        critic, own = (
-            optimizer.critic,
-            optimizer.defaults.keys() - {"lr", "steps", "boost", "differentiable"},
-        )
+        critic = optimizer.critic
+        keys = optimizer.defaults.keys() - {"lr", "steps", "boost", "differentiable"}
         return {
             "algo": type(optimizer).__name__,
             "policy": type(optimizer.policy).__name__,
@@ -241,7 +286,7 @@ class ExactTrainee(Trainee):
             "critic": repr(critic) if is_dataclass(critic) else type(critic).__name__,
             "gamma": optimizer.mdp.gamma,
             "eta": optimizer.eta,
-            **{key: group[key] for key in sorted(own)},
+            **{key: group[key] for key in sorted(keys)},
             "epsilon": self.target and self.target.epsilon,
             "diagnostics": self.diagnostics,
         }
@@ -259,22 +304,30 @@ class ExactTrainee(Trainee):
         if not self.diagnostics:
             return {}
         tables = known_model.with_tables(self.optimizer.evaluate(), policy={})
-        spare, self._spent = self._spent.get, {}
-        found, trace = {"policy": policy_plots.policy(tables, spare("policy"))}, self.meter.trace
+        spare, self._drawn_figures = self._drawn_figures.get, {}
+        figures, trace = {"policy": policy_plots.policy(tables, spare("policy"))}, self.meter.trace
         exact = self.meter.history["rule"].get("delta") == 0  # then there is no transfer to draw
         if not exact and trace is not None and (transfer := trace.transfer_by_state) is not None:
-            found["budget/transfer_by_state"] = policy_plots.transfer(transfer, tables)
-        if sum(p.numel() for p in self.optimizer.param_groups[0]["params"]) <= 10**5:
+            figures["budget/transfer_by_state"] = policy_plots.transfer(transfer, tables)
+        has_zeros = not torch.equal(
+            self.optimizer.evaluate().log_pi.isfinite(), self.optimizer.objective.mdp.mask
+        )
+        if (
+            not has_zeros
+            and sum(p.numel() for p in self.optimizer.param_groups[0]["params"]) <= 10**5
+        ):
             F = fisher(self.optimizer.objective.mdp, self.optimizer.policy)
             if F.spectrum_cost <= 25 * CHEAP_SPECTRUM:
-                found["fisher/spectrum"] = plots.spectrum(F.eigenvalues(), spare("fisher/spectrum"))
-        return found
+                figures["fisher/spectrum"] = plots.spectrum(
+                    F.eigenvalues(), spare("fisher/spectrum")
+                )
+        return figures
 
     def finish(self, folder: Path, metrics: Series) -> Summary:
         optimizer, history = self.optimizer, self.meter.history
         now, group = self._at(history["tau"]), optimizer.param_groups[0]
         write_policy(folder / "policy.csv", now)
-        summary: Summary = known_model.problem(now.mdp) | {
+        summary: Summary = known_model.problem(optimizer.objective) | {
             "gamma": now.mdp.gamma,
             "tau": now.tau,
             "eta": optimizer.eta,
@@ -297,8 +350,15 @@ class ExactTrainee(Trainee):
             if len(gaps := gaps[~np.isnan(gaps)]):
                 summary["largest_closed_form_gap"] = float(gaps.max())
             summary["claims"], summary["later"] = self.meter.verdicts()
-            summary["derivation"] = self.links
-        summary |= endings.explain(summary, metrics, now, trace, self.traits)
+            summary["derivation"] = self.checks
+        cosines = metrics.get("audit/cosine", np.empty(0))
+        if not np.isnan(cosines).all():
+            summary["median_cosine"] = float(np.nanmedian(cosines))
+        if group.get("solver", "auto") not in ("auto", "cg", "pinv", "dual"):
+            summary["approximate_solver"] = self.solver
+        summary |= stop_reason.explain(summary, metrics, now, trace, self.traits)
         if trace is not None and summary["ending"]["kind"] == "stationary":
-            summary["ending"] = better.looked_into(summary["ending"], optimizer, now, trace, folder)
+            summary["ending"] = local_optimum.with_search(
+                summary["ending"], optimizer, now, trace, folder
+            )
         return summary

@@ -7,8 +7,8 @@ import numpy as np
 
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import Trace
+from torchnpg.tracking.learner import Series, Summary
 from torchnpg.tracking.measure import budget
-from torchnpg.tracking.trainee import Series, Summary
 from torchnpg.values.evaluation import Evaluation
 
 _CONVERGED = 1e-8  # on ‖V* − V‖, unless rounding is larger
@@ -26,61 +26,62 @@ def remedy_for_falls(traits: set[str]) -> str:
     return f"The steps are too long for this policy: {remedy}"
 
 
-def ending(kind: str, what: str = "", advice: str = "") -> Summary:
-    """Its "text" is all of it, and its "next" the advice alone."""
+def stop_reason(kind: str, what: str = "", advice: str = "") -> Summary:
+    """Return the summary's "ending". Its "text" is all of it, and its "next" the advice alone."""
     return {"kind": kind, "text": ". ".join(filter(None, [what, advice])), "next": advice}
 
 
 def explain(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace | None, traits: set[str]
 ) -> Summary:
-    """The summary's "best" and "notes"; with diagnostics also its "ending" and "budget"."""
+    """Return the summary's "best" and "notes", and with diagnostics its "ending" and "budget"."""
     taus = metrics.get("step/tau", np.empty(0))
     since = int(np.flatnonzero(taus == now.tau)[0]) if (taus == now.tau).any() else 0
     values = metrics["value"][since:]  # values at another τ are not comparable
     best = since + int(np.argmax(values))
-    found: Summary = {
+    parts: Summary = {
         "best": {"step": best, "value": float(values.max())},
         "notes": _notes(summary),
     }
     if trace is not None:
         floor = max(_CONVERGED, metrics["error/rounding"][-1])
-        found["converged"] = bool(metrics["error/v"][-1] <= floor)
-        found["ending"] = ending("converged")
-        if not found["converged"]:
-            found["ending"] = _ending(summary, metrics, now, trace, traits, best)
-        if spent := budget.summarised(metrics, trace, _telling_steps(found, metrics)):
-            found["budget"] = spent
+        parts["converged"] = bool(metrics["error/v"][-1] <= floor)
+        parts["ending"] = stop_reason("converged")
+        if not parts["converged"]:
+            parts["ending"] = _reason(summary, metrics, now, trace, traits, best)
+        if spent := budget.summarised(metrics, trace, _telling_steps(parts, metrics)):
+            parts["budget"] = spent
         if rate := _local_rate(metrics):
-            found["local_rate"] = rate
-    return found
+            parts["local_rate"] = rate
+    return parts
 
 
-def _telling_steps(found: Summary, metrics: Series) -> slice:
-    """The last ones; after a collapse, the one by which half of the loss had come."""
+def _telling_steps(parts: Summary, metrics: Series) -> slice:
+    """Return the steps that explain the gap: the last ones, or the one in the middle of a
+    collapse."""
     gaps = metrics["error/value"]
-    if found["ending"]["kind"] == "collapsed":
-        best = found["best"]["step"]
+    if parts["ending"]["kind"] == "collapsed":
+        best = parts["best"]["step"]
         lost = gaps[best:] - gaps[best]
         worst = best + int(np.argmax(lost >= lost[-1] / 2))
         return slice(worst, worst + 1)
     return slice(len(gaps) - min(_WINDOW, len(gaps) // 2), len(gaps))
 
 
-def _ending(
+def _reason(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace, traits: set[str], best: int
 ) -> Summary:
     gaps, worst_error = metrics["error/value"], metrics["error/v"][-1]
     gap, window = gaps[-1], min(_WINDOW, len(gaps) // 2)
     if gap <= max(_NEARLY * gaps[0], _CONVERGED):
         if worst_error < 1e-4 or worst_error < 1e3 * gap:
-            return ending(
+            return stop_reason(
                 "nearly there",
                 f"nearly there: V*(rho) - V(rho) is {gap:.1e}, from {gaps[0]:.1e} at the start, "
                 f"and no state's value is off by more than {worst_error:.1e}",
             )
         state = int(((trace.setting.optimum.v - now.v) * now.mdp.reachable).argmax())
-        return ending(
+        return stop_reason(
             "rare states",
             "optimal from rho, but wrong in states that the policy rarely visits. The worst is "
             f"state {now.mdp.state_names[state]}, whose value is off by {worst_error:.1e} and "
@@ -88,29 +89,29 @@ def _ending(
             "To train on every state, start uniformly: mdp.rho=uniform",
         )
     if gap > 2 * gaps[best] and summary["first_fall"] is not None:
-        return ending(
+        return stop_reason(
             "collapsed",
             f"collapsed: the gap was {gaps[best]:.3g} at its best, step {best}, and is {gap:.3g}",
             remedy_for_falls(traits),
         )
     if "target" in summary and summary["target"]["reached"]:
-        return ending("target")
+        return stop_reason("target")
     progress, is_table = gaps[-1 - window] - gap, summary["policy"] == "TabularPolicy"
     floor = f"at the floor that the critic's error sets (Theorem 2); the best step was {best}"
     noisy = "critic" in traits and "linear_critic" not in traits
     if noisy and window > 1 and progress <= 0.5 * gap and gap < 0.5 * gaps[0]:
-        return ending("critic", floor, "Give the critic more samples, or lower eta")
+        return stop_reason("critic", floor, "Give the critic more samples, or lower eta")
     if window > 1 and (not is_table or "linear_critic" in traits):
         recent = gaps[-1 - window :]
         still = np.ptp(recent) <= 1e-3 * min(gap, abs(gaps[0] - gap))
         if still and _last(metrics, "approx/effective_delta", 1) > _CONVERGED:
             if is_table:
-                return ending("critic", floor, _BETTER_CRITIC.capitalize())
+                return stop_reason("critic", floor, _BETTER_CRITIC.capitalize())
             return _stationary(metrics, window, traits)
         rises = np.diff(recent)
         wavers = (rises > 0).sum() > window / 3 or rises.max() > gap / 2
         if (wavers or progress < 0) and summary["first_fall"]:
-            return ending(
+            return stop_reason(
                 "unstable",
                 f"the value {'rises and falls' if rises.min() < 0 else 'is falling'}; "
                 f"the best step was {best}, within {gaps[best]:.3g} of the optimum",
@@ -121,7 +122,7 @@ def _ending(
         if progress > 0
         else f" is {gap:.2e}"
     )
-    return ending(
+    return stop_reason(
         "needs more steps", f"needs more steps: V*(rho) - V(rho){pace}", "Resume with more steps"
     )
 
@@ -129,15 +130,20 @@ def _ending(
 def _stationary(metrics: Series, window: int, traits: set[str]) -> Summary:
     what = "stationary"
     if not math.isnan(transfer := _last(metrics, "approx/transfer_error", math.nan)):
-        own = metrics["approx/compatible_error"][-1]
+        compatible = metrics["approx/compatible_error"][-1]
         what += (
-            f": the approximation error is {own:.1e} where pi goes, {transfer:.1e} where pi* does"
+            f": the policy has stopped moving. Its scores fit the advantages with a "
+            f"squared error of "
+            f"{compatible:.1e} in the states that it visits, and of {transfer:.1e} in "
+            f"those that pi* visits"
         )
     if "linear_critic" in traits:
-        return ending("stationary", what, f"More steps will not help; {_BETTER_CRITIC}")
+        return stop_reason("stationary", what, f"More steps will not help; {_BETTER_CRITIC}")
     if metrics.get("step/rejected", np.zeros(1))[-window:].all():
-        return ending("stationary", what, "The trust region rejects every step: try more damping")
-    return ending(
+        return stop_reason(
+            "stationary", what, "The trust region rejects every step: try more damping"
+        )
+    return stop_reason(
         "stationary", what, "More steps will not help; richer features or a wider network may"
     )
 
@@ -156,11 +162,12 @@ def _notes(summary: Summary) -> list[str]:
             "have become rare. Use algo.solver=auto, or a larger tau"
         )
     elif count := summary["unverified_steps"]:
+        advice = "Set damping=auto"
+        if summary["solver"] in _UNSCALED or summary["policy"] == "TabularPolicy":
+            advice += ", or algo.solver=auto"
         notes.append(
-            f"{count} undamped directions cannot be vouched for (unverified): F was too "
-            "ill-conditioned for float64. Set damping=auto"
-            + ", or algo.solver=auto"
-            * (summary["solver"] in _UNSCALED or summary["policy"] == "TabularPolicy")
+            f"{count} undamped directions cannot be verified (unverified): F was too "
+            f"ill-conditioned for float64. {advice}"
         )
     if summary["change"]:
         notes.append(f"{summary['change']}, so the bounds that count from the start stop there")
@@ -168,8 +175,8 @@ def _notes(summary: Summary) -> list[str]:
 
 
 def _local_rate(metrics: Series) -> dict[str, Any] | None:
-    """The step from which the gap's ratio stays near α², for as long as it can be measured."""
-    if "rate/value" not in metrics:
+    """Find the step from which the gap's ratio stays near α², for as long as it can be measured."""
+    if "rate/value_predicted" not in metrics:
         return None
     measured, predicted = metrics["rate/value"], metrics["rate/value_predicted"]
     steps = np.flatnonzero((predicted > 0) & ~np.isnan(measured))

@@ -1,0 +1,96 @@
+"""Keys that were set for another kind of run. Each is taken as an alias, or gets a warning."""
+
+import copy
+import warnings
+from dataclasses import asdict
+from typing import Any
+
+from torchnpg._legacy import KEY_ALIASES
+from torchnpg._nested import flatten
+from torchnpg.command.config import Config
+
+PPO_FROM_ROLLOUTS = ("minibatch_size", "normalize_advantages", "max_grad_norm")
+# A run of these alone, with no `samples`, draws no random number.
+_DETERMINISTIC = {
+    "policy": ("TabularPolicy", "LogLinearPolicy"),
+    "critic": ("critics.Exact", "critics.Linear"),
+    "algo": (
+        "NPG",
+        "PPO",
+        "PolicyGradient",
+        "ClosedFormNPG",
+        "ConservativePolicyIteration",
+        "SoftPolicyIteration",
+        "SoftValueIteration",
+    ),
+}
+_FROM_ROLLOUTS = {
+    "algo.samples": "F on a share of a batch is env.fisher_share",
+    "algo.cg_tol": "env.cg_iterations sets how far CG goes",
+    "algo.form": "from rollouts the form of F follows algo.solver",
+    "anneal.scale_eta": "from rollouts, max_kl and eta size a step at any tau",
+}
+
+
+def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bool) -> Config:
+    """Return the config with each alias's value under the key that applies, and warn of unused
+    keys.
+
+    `uses_seed` says whether another key refers to `${seed}`.
+    """
+    config, reasons = copy.deepcopy(config), dict[str, str]()
+    values = flatten(asdict(config))
+    if config.env:
+        reasons |= _FROM_ROLLOUTS
+        if not samples_model(config):
+            reason = "env names the environment. env=mdp takes rollouts of mdp"
+            reasons |= {key: reason for key in given - {"mdp.gamma"} if key.split(".")[0] == "mdp"}
+        if "problem" in config.env:
+            reasons["env.id"] = reasons["env.kwargs"] = "env.problem is the environment"
+            if config.env.get("gamma") is not None:
+                reasons["env.problem.gamma"] = "env.gamma is set too"
+    elif (config.algo or {}).get("_target_") == "torchnpg.PPO":
+        reason = "on a known model PPO takes exact expectations. Add env=mdp to sample"
+        reasons |= {f"algo.{key}": reason for key in PPO_FROM_ROLLOUTS}
+    if not (uses_seed or _draws_numbers(config)):
+        reasons["seed"] = "this run draws no random number, so every seed gives the same result"
+    reasons |= {key: "it is for report=..." for key in given if key.startswith("compare.")}
+    for key in given & values.keys() & KEY_ALIASES.keys():
+        applies = KEY_ALIASES[key]
+        if applies in overridden and values.get(applies) != values[key]:
+            exact = not config.env  # whose optimizer reads algo's reason
+            loser, winner = (applies, key) if exact else (key, applies)
+            reasons[loser] = f"{winner} is set too"
+        elif config.env and not (key == "mdp.gamma" and samples_model(config)):
+            _put(config, applies, values[key])
+    if not config.env and (config.algo or {}).get("_target_") == "torchnpg.PolicyGradient":
+        reasons["anneal.scale_eta"] = "algo=pg keeps its eta"
+    if config.anneal.tau is None:
+        reasons["anneal.scale_eta"] = "it needs anneal.tau"
+    for key in sorted(given & reasons.keys()):
+        warnings.warn(f"{key} is ignored: {reasons[key]}", stacklevel=1)
+    return config
+
+
+def samples_model(config: Config) -> bool:
+    """Return whether the rollouts are of `mdp`, and not of an environment that `env` names."""
+    return not {"id", "problem"} & config.env.keys()
+
+
+def _put(config: Config, key: str, value: Any) -> None:
+    if key.startswith("env."):
+        config.env[key.removeprefix("env.")] = value
+    else:
+        setattr(config, key, value)
+
+
+def _draws_numbers(config: Config) -> bool:
+    if config.env or (config.algo or {}).get("samples"):
+        return True
+    features = str((config.features or {}).get("_target_", "torchnpg."))
+    if features.endswith(".random") or not features.startswith("torchnpg."):
+        return True
+    return not all(
+        (getattr(config, group) or {}).get("_target_") in [f"torchnpg.{name}" for name in names]
+        for group, names in _DETERMINISTIC.items()
+    )

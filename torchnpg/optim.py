@@ -1,0 +1,302 @@
+"""The natural gradient as a torch optimizer, for a training loop of the user's own."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import torchnpg._checks as check
+from torchnpg._modes import untracked
+from torchnpg.algorithms.batch_step import BatchStep
+from torchnpg.algorithms.trust_region import Move, adapted_boost
+from torchnpg.algorithms.unused_parameters import UnusedParameters
+from torchnpg.fisher.base import Fisher
+from torchnpg.fisher.batches import BatchPolicy
+from torchnpg.fisher.jacobians import NetworkLogits, flatten
+from torchnpg.fisher.natural import warn_if_short
+from torchnpg.fisher.solvers.cg import CGResult
+from torchnpg.fisher.solvers.registry import SolverLike, find_solver
+from torchnpg.policies.functional import own_dtype, trainable
+from torchnpg.policies.networks import Probe, call_network, probe_network
+from torchnpg.policies.observations import Observations, converted_like, each, first_rows
+from torchnpg.policies.outputs import OUTPUTS
+from torchnpg.theory.certificate import Certificate
+from torchnpg.theory.checks.batch_oracle import BatchOracle
+from torchnpg.theory.step_certificate import certify_batch_step
+
+_PROBE_ROWS = 3
+_AUTO_DAMPING = 0.01  # times F's curvature along the gradient
+
+
+@dataclass(frozen=True, repr=False)
+class NaturalGradientStep:
+    """What one `NaturalGradient.step` did.
+
+    Attributes:
+        cg: the solve, whose `direction` is (F + damping·I)⁻¹·grad.
+        size: the multiple of that direction that was subtracted from θ; 0 if `rejected`.
+        kl: the weighted KL(before ‖ after) on the batch.
+        loss: the closure's value before the step, if there was a closure.
+        improvement: how far the closure's value fell.
+        certificate: the check of F and of the solve, if it was asked for.
+    """
+
+    cg: CGResult
+    size: float
+    kl: float
+    backtracks: int
+    rejected: bool
+    damping: float
+    loss: float | None = None
+    improvement: float | None = None
+    certificate: Certificate | None = None
+
+    def __repr__(self) -> str:
+        outcome = "rejected" if self.rejected else f"size {self.size:.4g}, kl {self.kl:.3g}"
+        return f"NaturalGradientStep({outcome}, {self.backtracks} backtracks; {self.cg!r})"
+
+
+class NaturalGradient(torch.optim.Optimizer):
+    """Descends along (F + damping·I)⁻¹·grad, with the Fisher matrix F of a batch. It needs no MDP.
+
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step(observations)
+
+    Args:
+        net: maps observations to logits or to a torch distribution, as for `module_fisher`.
+        lr: the largest multiple of the direction, and with `max_kl=None` the one that is taken.
+            With None the step is as long as `max_kl` allows. "lr" in `param_groups[0]` then starts
+            at 1 and is the share of that length to take, so that schedulers work.
+        max_kl: the limit on the weighted KL(before ‖ after) over the batch.
+        damping: a number, or "auto" for a share of F's curvature along the gradient, which grows
+            when the line search has to backtrack.
+        solver: as for `natural_gradient`.
+        cg_iterations: where CG stops. With None it runs to its tolerance, in float64.
+        params: the parameters to train; by default all of the net's that require a gradient.
+        output: as for `NeuralPolicy`.
+        certify: check each step's F and solve against plain autograd.
+    """
+
+    def __init__(
+        self,
+        net: nn.Module,
+        lr: float | None = None,
+        max_kl: float | None = 0.01,
+        damping: float | str = 0.1,
+        solver: SolverLike = "auto",
+        cg_iterations: int | None = 10,
+        *,
+        params: Iterable[nn.Parameter] | None = None,
+        output: str = "logits",
+        certify: bool = False,
+    ) -> None:
+        if not isinstance(net, nn.Module):
+            raise ValueError(
+                f"net must be the policy's torch.nn.Module, got {type(net).__name__}: the Fisher "
+                "matrix needs its forward pass, not only its parameters"
+            )
+        if lr is None and max_kl is None:
+            raise ValueError("give max_kl or lr, or both: without either a step has no size")
+        self.net, self.certify = net, certify
+        self.output = check.one_of(output, "output", OUTPUTS)
+        defaults: dict[str, Any] = {
+            "lr": 1.0 if lr is None else check.positive(lr, "lr"),
+            "lr_is_relative": lr is None,
+            "max_kl": None if max_kl is None else check.positive(max_kl, "max_kl"),
+            "damping": check.damping(damping),
+            "boost": 1.0,
+            "solver": find_solver(solver).name,
+            "cg_iterations": None,
+        }
+        if cg_iterations is not None:
+            defaults["cg_iterations"] = check.integer(cg_iterations, "cg_iterations")
+        parameters = list(net.parameters() if params is None else params)
+        if not {*map(id, parameters)} <= {*map(id, net.parameters())}:
+            raise ValueError("params must be parameters of net")
+        trainable(net)
+        super().__init__(parameters, defaults)
+        self._solvers = {defaults["solver"]: solver}  # A `state_dict` holds only the name.
+        self._probe: Probe | None = None
+        self._unused = UnusedParameters()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise ValueError(
+                "NaturalGradient takes no further parameter groups: one Fisher matrix and one step "
+                "size serve the whole policy. Unfreeze a layer with requires_grad_()"
+            )
+        super().add_param_group(param_group)
+
+    def step(  # type: ignore[override]
+        self,
+        observations: Any,
+        closure: Callable[[], Any] | None = None,
+        *,
+        weights: Any = None,
+        mask: Any = None,
+    ) -> NaturalGradientStep:
+        """Take one step. If it fails or is rejected, the parameters stay as they were.
+
+        Args:
+            observations: the batch that F and the KL are averaged over.
+            closure: returns the loss at the present parameters. A step must then lower it. If it
+                calls `backward`, its gradient is used in the place of the one in `.grad`.
+            weights, mask: as for `module_fisher`.
+        """
+        if callable(observations):
+            raise ValueError(
+                "step takes the batch of observations first: step(observations, closure)"
+            )
+        return self._step(observations, closure, weights, mask)
+
+    @untracked
+    def _step(
+        self, observations: Any, closure: Any, weights: Any, mask: Any
+    ) -> NaturalGradientStep:
+        group = self.param_groups[0]
+        wanted = {id(p) for p in group["params"]}
+        parameters = [p for p in trainable(self.net) if id(p) in wanted]
+        if not parameters:
+            raise ValueError("none of params requires a gradient")
+        loss, gradients = _evaluate(closure, parameters) if closure else (None, [])
+        gradient = _flat_gradient(parameters, gradients)
+
+        step = BatchStep(
+            self._solvers.get(group["solver"], group["solver"]), group["cg_iterations"]
+        )
+        dtype = step.dtype(own_dtype(self.net))
+        probe, inputs = self._read(observations, dtype)
+        theta = [p.detach().to(dtype, copy=True) for p in parameters]
+        network = NetworkLogits(self.net, inputs, self.output, theta, parameters)
+        z = network.graph[1].detach().unflatten(1, (-1, probe.z.shape[2]))
+        policy = BatchPolicy(probe.family, z, weights, mask)
+        F = step.fisher(policy.pairs(), network)
+        self._unused.require_none(F, gradient)
+
+        damping = self._damping(F, gradient)
+        cg = step.solve(F, gradient, damping)
+        if not step.is_truncated:
+            warn_if_short(cg)
+        certificate = None
+        if self.certify:
+            oracle = self._oracle(network, policy)
+            certificate = certify_batch_step(oracle, F, gradient, cg, damping, step.is_truncated, 0)
+
+        def trial() -> tuple[float, float]:
+            moved = call_network(self.net, inputs, (), self.output, dtype).view(z.shape)
+            kl = policy.mean(policy.family.kl(policy.at(moved))).item()
+            if loss is None or not kl <= (group["max_kl"] or math.inf):
+                return 0.0, kl
+            return loss - _evaluate(closure, parameters)[0], kl
+
+        move = self._search(step, F, -cg.direction, trial, has_closure=loss is not None)
+        group["boost"] = adapted_boost(group["boost"], move.backtracks)
+        improvement = None if loss is None else move.gain
+        return NaturalGradientStep(
+            cg,
+            move.size,
+            move.kl,
+            move.backtracks,
+            move.rejected,
+            damping,
+            loss,
+            improvement,
+            certificate,
+        )
+
+    def _read(self, observations: Any, dtype: torch.dtype) -> tuple[Probe, Observations]:
+        """Verify the net on the first batch, and give each batch the dtypes that it accepted."""
+        if self._probe is None:
+            rows = first_rows(observations, _PROBE_ROWS)
+            device = trainable(self.net)[0].device
+            self._probe = probe_network(
+                self.net, rows, device, self.output, dtype=own_dtype(self.net)
+            )
+        return self._probe, converted_like(observations, self._probe.observations, dtype)
+
+    def _damping(self, F: Fisher, gradient: Tensor) -> float:
+        group = self.param_groups[0]
+        damping = check.damping(group["damping"])
+        if not isinstance(damping, str):
+            return damping
+        if not gradient.any():
+            return 1.0
+        curvature = F.curvature(gradient / gradient.norm())
+        return group["boost"] * _AUTO_DAMPING * curvature or 1.0
+
+    def _search(
+        self, step: BatchStep, F: Fisher, direction: Tensor, trial: Any, has_closure: bool
+    ) -> Move:
+        group = self.param_groups[0]
+        lr, max_kl = check.nonnegative(group["lr"], "lr"), group["max_kl"]
+        if lr == 0 or not direction.any():
+            return Move(0.0, 0.0, 0.0, 0)
+        if max_kl is None and group["lr_is_relative"]:
+            raise ValueError("give max_kl or lr, or both: without either a step has no size")
+        if max_kl is None:
+            region = step.trust_region(math.inf if has_closure else None, lr)
+            region = region if has_closure else replace(region, backtracks=0)
+        elif group["lr_is_relative"]:
+            region = step.trust_region(check.positive(max_kl, "max_kl"), None)
+            region = replace(region, aim=region.aim * lr**2)
+        else:
+            region = step.trust_region(check.positive(max_kl, "max_kl"), lr)
+        move = step.search(F, direction, region, trial)
+        if move.rejected and max_kl is None and not has_closure:
+            raise ValueError(
+                "this step gives a policy that is not finite, so it was not taken. Lower "
+                "lr, or set "
+                "max_kl"
+            )
+        return move
+
+    def _oracle(self, network: NetworkLogits, policy: BatchPolicy) -> BatchOracle:
+        if len(network.originals) != len(trainable(self.net)):
+            raise ValueError("certify needs every trainable parameter of net: freeze the others")
+        inputs = each(lambda x: x.double() if x.is_floating_point() else x, network.observations)
+        return BatchOracle(
+            self.net, inputs, policy.weights, mask=policy.action_mask, output=self.output
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = ("net", "certify", "output", "_solvers", "_probe", "_unused")
+        return super().__getstate__() | {name: getattr(self, name) for name in names}
+
+
+def _evaluate(
+    closure: Callable[[], Any], parameters: list[nn.Parameter]
+) -> tuple[float, list[Any]]:
+    """Return the closure's loss and any gradients that it computes, and leave `.grad` as it was."""
+    kept = [p.grad for p in parameters]
+    try:
+        for p in parameters:
+            p.grad = None
+        with torch.enable_grad():
+            loss = closure()
+        gradients = [p.grad for p in parameters]
+    finally:
+        for p, gradient in zip(parameters, kept, strict=True):
+            p.grad = gradient
+    if isinstance(loss, Tensor) and loss.numel() == 1:
+        loss = loss.item()
+    if not isinstance(loss, int | float):
+        raise ValueError(f"the closure must return the loss, one number; got {type(loss).__name__}")
+    return float(loss), gradients
+
+
+def _flat_gradient(parameters: list[nn.Parameter], of_closure: list[Any]) -> Tensor:
+    has_own = any(gradient is not None for gradient in of_closure)
+    gradients = of_closure if has_own else [p.grad for p in parameters]
+    if all(gradient is None for gradient in gradients):
+        raise ValueError("no parameter has a gradient: call loss.backward() before step")
+    pieces = [
+        torch.zeros_like(p) if gradient is None else gradient.to_dense()
+        for p, gradient in zip(parameters, gradients, strict=True)
+    ]
+    gradient = flatten(pieces).double()
+    check.require_finite(gradient, "the gradient")
+    return gradient

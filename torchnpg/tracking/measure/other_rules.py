@@ -1,0 +1,58 @@
+"""Comparing another update rule with NPG: its direction, and the paper's bound for its start."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchnpg.fisher.linearization import OnceDifferentiable
+from torchnpg.fisher.natural import scaled_advantage
+from torchnpg.theory.columns import Column
+from torchnpg.theory.trace import Trace
+from torchnpg.tracking.measure.budget import fisher_before, theta_of
+from torchnpg.values.evaluation import Evaluation
+
+
+def cosine_of_table(before: Evaluation, after: Evaluation) -> float:
+    """Return the cosine, in F's metric, between a table's update and the natural gradient.
+
+    The update is the change of log π. If that has set a probability to 0, it is the relative change
+    of π, which is the same to first order.
+    """
+    change = (after.log_pi - before.log_pi).masked_fill(before.pi == 0, 0.0)
+    if not change.isfinite().all():
+        change = change.expm1()
+    change = change - (before.pi * change).sum(1, keepdim=True)
+    return _cosine(before, change, scaled_advantage(before, before.q))
+
+
+def cosine_of_network(policy: nn.Module, before: Evaluation, theta: Tensor) -> float | None:
+    """Return the cosine, in F's metric, between the move from `theta` and the natural gradient."""
+    now = theta_of(policy)
+    if now.shape != theta.shape or not (now - theta).isfinite().all():
+        return None
+    try:
+        with fisher_before(policy, before, theta) as F:
+            natural = F.fit(scaled_advantage(before, before.q)).direction
+            return _cosine(before, F.scores_times(now - theta), F.scores_times(natural))
+    except OnceDifferentiable:
+        return None
+
+
+def _cosine(at: Evaluation, one: Tensor, other: Tensor) -> float:
+    """Return the cosine of two changes of log π [S, A], under the weights d·π."""
+    root = (at.visitation[:, None] * at.pi).sqrt()
+    one, other = (torch.where(root > 0, root * x, 0.0).flatten() for x in (one, other))
+    return (one @ other / (one.norm() * other.norm())).clamp(-1, 1).item()
+
+
+def theorem_1(trace: Trace, eta: float | None) -> tuple[float, float] | None:
+    """Return Theorem 1's γ·C₁ and 1 − ητ for exact NPG from a trace's first policy, by eq. (23)."""
+    tau, horizon = trace.tau, trace.mdp.discounting
+    if not (tau and horizon.is_discounted):
+        return None
+    eta = min(eta or math.inf, horizon.scale / tau)
+    of_q, of_log_pi = trace[Column.ERROR_Q][0].item(), trace[Column.ERROR_LOG_PI][0].item()
+    return horizon.gamma * (
+        of_q + 2 * tau * (1 - eta * tau / horizon.scale) * of_log_pi
+    ), 1 - eta * tau
