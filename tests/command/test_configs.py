@@ -131,7 +131,7 @@ def test_a_report_on_forced_seeds_in_a_read_only_sweep(cli, monkeypatch):
     with monkeypatch.context() as patch:  # permissions would not stop root
         patch.setattr("os.replace", refuse)
         out = cli("report=s", to=None).out
-    assert "value mean" in out and "were not written" in out
+    assert "return/unregularized" in out and "were not written" in out
     cli("report=s", to=None)
     assert [(row["settings"], row["seeds"]) for row in rows(Path("s/report.csv"))] == [("all", "2")]
 

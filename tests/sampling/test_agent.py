@@ -225,7 +225,7 @@ def test_the_policy_stands_alone():
     actor = Actor(None, env.observation_space, env.action_space, hidden=[8], seed=9)
     actor.load_state_dict(agent.policy.state_dict())
     moments, x = actor.features.moments, torch.full((1, 4), 0.01, dtype=torch.float64)
-    expected = agent.policy.net((x - moments.mean) / (moments.variance + 1e-8).sqrt())
+    expected = agent.policy.net((x - moments.mean) / moments.variance.sqrt())
     assert moments.count > 0 and distance(actor(x.numpy()).detach(), expected.detach()) < 1e-15
     settings = agent.settings()
     assert settings["env"] == "CartPole-v1" and settings["gamma"] == 0.99
@@ -316,7 +316,7 @@ def test_bad_input(monkeypatch):
         (one, {"net": nn.Linear(1, 3)}, "to 2 logits"),
         (one, {"max_kl": None}, "max_kl or eta"),
         (one, {"reference": [[0.0]]}, "needs a known MDP"),
-        (one, {"gamma": 1}, "gamma"),
+        (one, {"gamma": 1.1}, "gamma"),
         (one, {"env_kwargs": {"a": 1}}, "with an id"),
         (random_mdp(0), {"reference": np.full((6, 3), 1 / 3)}, "not probabilities"),
     ]:

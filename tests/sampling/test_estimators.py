@@ -7,6 +7,7 @@ from oracles import distance, random_mdp, random_policy, values
 from toys import small, trained
 
 import torchnpg as npg
+from torchnpg.algorithms.batch_step import BatchStep
 from torchnpg.policies.families import Categorical
 from torchnpg.sampling import advantages, estimators
 from torchnpg.sampling import audit as auditing
@@ -145,14 +146,13 @@ def test_bad_audits():
 
 def test_discounted_weights_tend_to_the_visitation_when_episodes_outlast_a_batch(monkeypatch):
     mdp, totals = npg.problems.gridworld(gamma=0.99), []
-    real = estimators.fisher_of
+    real = BatchStep.fisher
 
-    def noting(network, policy, sample, form):
-        F = real(network, policy, sample, form)
-        totals.append(F.pairs.weights @ network.observations)  # which are one-hot
-        return F
+    def noting(step, pairs, network):
+        totals.append(pairs.weights @ network.observations)  # which are one-hot
+        return real(step, pairs, network)
 
-    monkeypatch.setattr(estimators, "fisher_of", noting)
+    monkeypatch.setattr(BatchStep, "fisher", noting)
     options = {"weighting": "discounted", "eta": 1e-12, "audit": False, "cg_iterations": 1}
     options |= {"hidden": [], "critic_hidden": []}
     agent = trained(small(mdp, n_envs=64, batch_size=4096, critic_updates=1, **options), 88)

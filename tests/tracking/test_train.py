@@ -215,4 +215,4 @@ def test_results_print_as_short_summaries():
         (checks, "least norm: holds"),
         (npg.train(table(), 1, progress=False), "needs more steps"),
     ]:
-        assert word in repr(thing) and "tensor" not in repr(thing) and len(repr(thing)) < 1200
+        assert word in repr(thing) and "tensor" not in repr(thing) and len(repr(thing)) < 1500

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg._modes import untracked
 from torchnpg._random import generator_for
 from torchnpg.algorithms.critics import Critic, Estimate, Exact

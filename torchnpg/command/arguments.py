@@ -6,7 +6,7 @@ Hydra's grammar refuses `~` and accents, splits at commas, and reads the name 1.
 import os
 import re
 
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg.command.config import ROLLOUTS
 
 _FILES = ("mdp.path", "features.path", "reference")

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from omegaconf import OmegaConf, open_dict
 
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg._errors import Stopped
 from torchnpg._nested import flatten
 from torchnpg.command.build import Job, build_job

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.learners import (
     build_agent,

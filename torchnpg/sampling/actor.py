@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, distributions, nn
 
 import torchnpg._checks as check
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg.fisher.jacobians import NetworkLogits
 from torchnpg.policies import verification
 from torchnpg.policies.bijections import Bijection

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, replace
+from dataclasses import astuple, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._checks as check
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg._modes import untracked
 from torchnpg.fisher.jacobians import flatten
 from torchnpg.fisher.solvers.registry import find_solver
@@ -57,7 +57,8 @@ class SampledNPG:
             of such a `_target_` and its arguments.
         info: keys of the environment's `info`, whose means each step reports.
         audit: for a known model, measure each step's `cosine`, at the cost of an exact solve.
-        settings: the fields of `Settings`, which docs/config.md explains under `env`.
+
+    The other arguments are the fields of `Settings`, which docs/config.md explains under `env`.
 
     Attributes:
         policy: an `Actor`. `policy.act(observation)` gives an action.
@@ -81,9 +82,47 @@ class SampledNPG:
         env_kwargs: Mapping[str, Any] | None = None,
         info: Sequence[str] = (),
         audit: bool = True,
-        **settings: Any,
+        seed: int = Settings.seed,
+        n_envs: int = Settings.n_envs,
+        batch_size: int | None = Settings.batch_size,
+        max_episode_steps: int | None = Settings.max_episode_steps,
+        stagger: bool = Settings.stagger,
+        seed_bits: int = Settings.seed_bits,
+        gae_lambda: float = Settings.gae_lambda,
+        weighting: str = Settings.weighting,
+        pool_weights: bool = Settings.pool_weights,
+        centre: bool = Settings.centre,
+        damping: float | None = Settings.damping,
+        cg_iterations: int | None = Settings.cg_iterations,
+        solver: Any = Settings.solver,
+        fisher_share: float = Settings.fisher_share,
+        precision: str = Settings.precision,
+        max_kl: float | None = Settings.max_kl,
+        eta: float | None = Settings.eta,
+        max_kl_decay: float = Settings.max_kl_decay,
+        decay_transitions: int = Settings.decay_transitions,
+        hidden: Sequence[int] | None = Settings.hidden,
+        normalize: bool | None = Settings.normalize,
+        variance_floor: float = Settings.variance_floor,
+        ignore_zeros: bool = Settings.ignore_zeros,
+        pixels: bool = Settings.pixels,
+        convolutions: bool = Settings.convolutions,
+        inputs: str = Settings.inputs,
+        output: str = Settings.output,
+        rescale: bool | None = Settings.rescale,
+        family: Any = Settings.family,
+        log_std: float = Settings.log_std,
+        infinite_bound: float | None = Settings.infinite_bound,
+        learn_constants: bool = Settings.learn_constants,
+        initial_gain: Any = Settings.initial_gain,
+        critic_hidden: Sequence[int] = Settings.critic_hidden,
+        critic_lr: float = Settings.critic_lr,
+        critic_updates: int | None = Settings.critic_updates,
+        critic_batch: int | None = Settings.critic_batch,
+        critic_prefits: int = Settings.critic_prefits,
     ) -> None:
-        asked = Settings(tau=tau, gamma=gamma, **settings)
+        arguments = locals()
+        asked = Settings(**{field.name: arguments[field.name] for field in fields(Settings)})
         find_solver(asked.solver)
         if not isinstance(rule, UpdateRule | None):
             raise ValueError(f"rule must be an UpdateRule, such as rules.PPO(); got {rule!r}")
@@ -164,7 +203,8 @@ class SampledNPG:
         boundary, actor = self.source.training.boundary, self.policy
         self._stream.resume(draw_seed(rng))
         boundary.watched = {key: [] for key in self.info}
-        with actor.features.blank_until_seen() if actor.is_built_in else ExitStack():
+        first = torch.from_numpy(self.behaviour.observations(self._stream.obs)).to(actor.device)
+        with actor.features.scaled_by_first(first):
             batch = collect(self._stream, self.behaviour, self._steps_per_env, rng)
         outside = {name for name in boundary.masks_seen if "observation" not in name}
         actor.outside_masks = sorted({*actor.outside_masks, *outside})

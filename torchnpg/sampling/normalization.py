@@ -62,7 +62,7 @@ class Features(nn.Module):
     ) -> None:
         super().__init__()
         self.layout, self.settings, self.one_hot = layout, settings, one_hot
-        self._is_blank = False
+        self._first_scale: Tensor | None = None
         kinds = ("real", "whole") if one_hot else ("real",)
         scaled = layout.columns_of(*kinds) & normalize
         self.register_buffer("scaled", scaled, persistent=False)
@@ -82,19 +82,21 @@ class Features(nn.Module):
             spread = self.spread.masked_fill(self.spread == 0, math.inf)
             standard = (x - self.centre).div_(spread).clamp_(-_CLIP, _CLIP)
             x = torch.where(self.scaled, standard, x)
-        elif self._is_blank:
-            x = x.masked_fill(self.scaled, 0.0)
+        elif self.moments is not None and self._first_scale is not None:
+            x = torch.where(self.scaled, (x / self._first_scale).clamp_(-1, 1), x)
         x = x / self.divisor if self.layout.images else x
         return (self.layout.one_hot(x) if self.one_hot else x).to(dtype)
 
     @contextmanager
-    def blank_until_seen(self) -> Iterator[None]:
-        """Read an entry as 0 while its units are still unknown, before the first batch."""
-        self._is_blank = self.settings.variance_floor == 0
+    def scaled_by_first(self, obs: Tensor) -> Iterator[None]:
+        """Until there are moments, take each entry's unit from its size in these observations."""
+        if self.moments is not None and not self.moments.count and not self.settings.variance_floor:
+            largest = self.layout.values(obs).abs().amax(0)
+            self._first_scale = largest.masked_fill(largest == 0, math.inf)
         try:
             yield
         finally:
-            self._is_blank = False
+            self._first_scale = None
 
     def observe(self, obs: Tensor) -> None:
         """Add to the running moments. The first observations also set the standardisation."""

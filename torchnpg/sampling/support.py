@@ -43,6 +43,8 @@ def fit_support(probe: Probe, actions: ActionSpace, stretch: bool) -> None:
     least, largest = (end.cpu().numpy() for end in ends)
     if actions.is_continuous:
         _fit_interval(least, largest, actions, stretch)
+    elif isinstance(policy, Bernoulli):
+        return
     elif (least < 0).any() or (largest >= (actions.counts or 2)).any():
         raise ValueError(f"it returns a {name}, whose values may lie outside {actions.space}")
 

@@ -4,7 +4,7 @@
 kind of learner or a metric, and for writing an experiment's figures and tables.
 """
 
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.measure.metric import Metric
 from torchnpg.tracking.measure.tags import METRICS

@@ -34,7 +34,7 @@ class Comparison:
     Attributes:
         groups: the runs of each method, by name.
         scores: for each name and tag, the `centre`, `low` and `high` of the runs' last values.
-        ranked_by: the tag by which the methods are ordered, best first; None if none is fair.
+        ranked_by: the tag by which `scores` are ordered, best first; None if none is fair.
         notes: what a reader must know, such as that there are too few seeds.
     """
 
@@ -146,7 +146,7 @@ def compare(
     if ranked_by is not None:
         order = np.argsort([-scores[name][ranked_by].centre for name in groups], kind="stable")
         names = [list(groups)[i] for i in order]
-        groups, scores = {n: groups[n] for n in names}, {n: scores[n] for n in names}
+        scores = {name: scores[name] for name in names}
     notes = [
         *_fairness_notes(chosen, is_one_problem, is_one_objective),
         *_seed_notes(groups, scores),

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import torchnpg._checks as check
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg.algorithms.optimizer import PolicyOptimizer
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.tracking.learner import Learner, Row, Snapshot

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg._nested import flatten
 from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.store import encoding, logs

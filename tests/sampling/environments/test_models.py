@@ -12,8 +12,8 @@ from gymnasium.vector.utils import batch_space
 from oracles import distance, kernel, random_mdp
 
 import torchnpg as npg
-from torchnpg.policies.families import Categorical
 from torchnpg.sampling.actor import Actor
+from torchnpg.sampling.audit import TableBehaviour
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.normalization import Moments
@@ -106,15 +106,11 @@ def test_every_autoreset_mode_gives_the_same_transitions(own, mode, length):
     stream = Stream(vector_backend(env, Settings()))
     stream.reset(0)
     steps = 2 * (length + (mode is AutoresetMode.NEXT_STEP))
-    batch = collect(
-        stream,
-        lambda _, mask: Categorical(torch.tensor(mask[:, None]).double().log()),
-        steps,
-        np.random.default_rng(0),
-    )
+    behaviour = TableBehaviour(LINE.mask.double().log())
+    batch = collect(stream, behaviour, steps, np.random.default_rng(0))
     states = np.tile(np.arange(length).repeat(2), 2)
-    assert batch.codes[:, 0].tolist() == batch.time.tolist() == states.tolist()
-    assert batch.following[:, 0].tolist() == batch.rewards.tolist() == (states + 1).tolist()
+    assert batch.obs[:, 0].tolist() == batch.time.tolist() == states.tolist()
+    assert batch.next_obs[:, 0].tolist() == batch.rewards.tolist() == (states + 1).tolist()
     assert np.array_equal(batch.mask, LINE.mask[states])
     assert np.array_equal(batch.ended, states == length - 1)
     assert np.array_equal(batch.terminated, states == 2)

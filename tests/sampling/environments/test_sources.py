@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def copies(agent):
-    return [copy.env for copy in agent.source.training.copies]
+    return [copy.env for copy in agent.source.training.sub_envs]
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot be copied")
@@ -115,7 +115,7 @@ def test_a_users_vector_environment_is_left_as_it_was():
 def test_a_longer_time_limit_holds_and_cuts_are_counted():
     env = gymnasium.make("MountainCar-v0")
     played = small(env, n_envs=1, max_episode_steps=250).evaluate(2)
-    assert played.lengths == (250, 250) and "2 cut short by a limit" in repr(played)
+    assert played.lengths == (250, 250) and "2 lasted until the time limit" in repr(played)
     assert env._max_episode_steps == 200
     with pytest.warns(UserWarning, match="2 of 2 evaluation episodes were stopped"):
         assert small(env).evaluate(2, max_steps=5).cut == 2

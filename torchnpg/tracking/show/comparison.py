@@ -1,6 +1,7 @@
 """A comparison of methods as a text table, a LaTeX table and a figure."""
 
 import io
+import logging
 import re
 import warnings
 from collections.abc import Sequence
@@ -144,8 +145,14 @@ def write(folder: Path, spreadsheet: list[list[Any]], latex: str, drawing: Figur
         file.write(latex.encode())
     plots.save_figure(drawing, folder / "report.png")
     pdf = io.BytesIO()
-    with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawing.savefig(pdf, format="pdf")
+    font_log = logging.getLogger("fontTools.subset")  # It would report every table that it prunes.
+    level = font_log.level
+    font_log.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            drawing.savefig(pdf, format="pdf")
+    finally:
+        font_log.setLevel(level)
     with atomic(folder / "report.pdf") as file:
         file.write(pdf.getvalue())

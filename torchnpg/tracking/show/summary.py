@@ -12,7 +12,7 @@ _WIDTH, _INDENT = 100, 13
 _FORMS = {
     "explicit blocks": "F was formed exactly, as one block for each state",
     "explicit": "F was formed explicitly",
-    "matrix-free": "F was used only through its products with vectors",
+    "matrix-free": "F was matrix-free, used only through its products with vectors",
 }
 _CHECKS = {
     "advantages": "the advantages",
@@ -180,7 +180,10 @@ def _derivation(s: Summary) -> Lines:
         caveat = f" (not checkable at {skipped} of them)" if skipped else ""
         held.append(_CHECKS.get(name, name) + caveat)
     if held:
-        when = f"at the {s['checked_steps']:,} steps checked, " if "checked_steps" in s else ""
+        when = ""
+        if "checked_steps" in s:
+            count = s["checked_steps"]
+            when = "at the step checked, " if count == 1 else f"at the {count:,} steps checked, "
         yield "checks", f"{when}{_listed(held)} agreed with an independent computation"
     for name in _with_verdict(checks, Verdict.NOT_APPLICABLE):
         if name not in ("least norm", "closed form"):  # These are only for exact, undamped steps.

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 import yaml
 
-from torchnpg import _legacy
+import torchnpg._legacy as _legacy
 from torchnpg._files import atomic
 from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.tracking.store import encoding

@@ -50,12 +50,12 @@ def test_a_poor_class_is_told_from_too_few_steps(cli, steps, kind):
     out = cli(
         "mdp=garnet", "policy=loglinear", *features, "tau=0.1", "eta=0.2", f"steps={steps}"
     ).out
-    assert stop_reason() == kind and ("approximation error" in out) == (kind == "stationary")
+    assert stop_reason() == kind and ("stopped moving" in out) == (kind == "stationary")
 
 
 def test_a_bound_beyond_the_range_of_the_values_has_a_caveat(cli):
     out = cli("mdp=frozenlake", "policy=mlp", "steps=3").out
-    (line,) = (line for line in out.splitlines() if "Theorem 2" in line)
+    (line,) = (line for line in out.splitlines() if "Theorem 2:" in line)
     assert line.split()[:2] == ["held,", "but"] and "range" in line
 
 
