@@ -1,7 +1,8 @@
 """Random numbers that leave the global generators alone."""
 
 import math
-from collections.abc import Iterator, Sequence
+import random
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 
@@ -34,6 +35,18 @@ def seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(integer(seed, "seed", 0) % 2**64)
         yield
+
+
+@contextmanager
+def preserved_random_state(devices: Iterable[torch.device] = ()) -> Iterator[None]:
+    """Put back the global generators of Python, NumPy and torch, which a user's code may use."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=list(devices)):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
 
 
 def probe(shape: Sequence[int], device: torch.device, seed: int = 0) -> Tensor:

@@ -20,6 +20,10 @@ from torchnpg.theory.lemmas import (
     xi_hat_system,
     xi_system,
 )
+from torchnpg.theory.losses.check import LossReport, OffPolicyReport, check_loss
+from torchnpg.theory.losses.diagnosis import Finding
+from torchnpg.theory.losses.training import EndPoint
+from torchnpg.theory.losses.tree import LossBatch
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import Comparison, Report, Verdict, check_all, check_later
 from torchnpg.theory.theorems import (
@@ -42,7 +46,12 @@ __all__ = [
     "Column",
     "Comparison",
     "Counts",
+    "EndPoint",
+    "Finding",
     "Iterate",
+    "LossBatch",
+    "LossReport",
+    "OffPolicyReport",
     "Report",
     "Trace",
     "Verdict",
@@ -50,6 +59,7 @@ __all__ = [
     "check_all",
     "check_batch",
     "check_later",
+    "check_loss",
     "derivation",
     "error_budget",
     "error_floor",
