@@ -171,7 +171,9 @@ PLANTED = {
     "mask_shift ": make(mask=lambda batch: torch.nn.functional.pad(batch.mask, (-1, 1))),
     "end_token": make(mask=lambda batch: batch.completion_ids != batch.pad_token_id),
     "micro_batches": make(reduce=micro_batches),
-    "forward_kl, sequence_weight_on_token_kl": make(lambda delta, batch: mean_ratio(batch) * k3(delta)),
+    "forward_kl, sequence_weight_on_token_kl": make(
+        lambda delta, batch: mean_ratio(batch) * k3(delta)
+    ),
     "length": make(reduce=mean_of_means),
     "token_mean": make(reduce=token_mean),
     "deviation": make(advantage=standardised),
@@ -248,7 +250,11 @@ def test_the_mean_and_the_variance_are_those_of_a_plain_enumeration():
     pairs = [(p * q, (r - s) * x) for (p, r, x), (q, s, _) in itertools.product(samples, repeat=2)]
     mean = sum(p * g for p, g in pairs)
     variance = sum(p * (g - mean).square().sum() for p, g in pairs)
-    assert len(seen) == 15 and report.unbiased and report.variance == pytest.approx(variance.item(), 1e-12)
+    assert (
+        len(seen) == 15
+        and report.unbiased
+        and report.variance == pytest.approx(variance.item(), 1e-12)
+    )
     assert report.relative_variance == pytest.approx(float(variance / mean.norm() ** 2), 1e-12)
 
 

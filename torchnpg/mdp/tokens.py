@@ -190,9 +190,8 @@ class TokenMDP(MDP):
         if n_states * len(self.tokens) > MOST_PAIRS:
             raise ValueError(
                 f"the tree is too large: {len(self.prompts):,} prompts, {len(self.tokens):,} "
-                "tokens "
-                f"and length {self.length:,} give more than {MOST_PAIRS:,} pairs of a prefix and a "
-                "token. Use fewer tokens or a shorter length"
+                f"tokens and length {self.length:,} give more than {MOST_PAIRS:,} pairs of a "
+                "prefix and a token. Use fewer tokens or a shorter length"
             )
         require_size(n_states, len(self.tokens), n_states * len(self.tokens))
         return size

@@ -130,8 +130,7 @@ class _NextTokenLogits(nn.Module):
                 raise ValueError(
                     f"the model looks ahead: its logits for the first {length} of {total} tokens "
                     "change when the later ones are removed. Give it a causal mask, or use a "
-                    "causal "
-                    "model and not a bidirectional one"
+                    "causal model and not a bidirectional one"
                 )
         try:
             self.slices_output_layer = _agree(logits(self._sliced, input_ids), expected)

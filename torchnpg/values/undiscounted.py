@@ -165,10 +165,9 @@ class EpisodeSolver:
 
     def _endless(self, state: int, quantity: str) -> EndlessEpisodeError:
         return EndlessEpisodeError(
-            f"at gamma = 1 the policy never leaves a loop through state "
+            "at gamma = 1 the policy never leaves a loop through state "
             f"{self.mdp.state_names[state]}: {quantity} is infinite. An episode ends in a state "
-            "that "
-            f"leads only to itself and pays 0. {WHAT_HELPS}",
+            f"that leads only to itself and pays 0. {WHAT_HELPS}",
             state,
         )
 

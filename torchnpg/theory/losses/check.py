@@ -68,8 +68,7 @@ def check_loss(
     if length > 20 or 2 * (tokens - 1) ** length > _MOST_COMPLETIONS:
         raise ValueError(
             f"{tokens} tokens and length {length} give too many completions to enumerate. Use "
-            "fewer "
-            "tokens or a shorter length"
+            "fewer tokens or a shorter length"
         )
     tree = Tree(tokens, length)
     require_enumerable(len(tree.completions), group, is_ordered=False)
@@ -105,9 +104,8 @@ class ExpectedGradient:
         if size == 0 and moments.variance == 0:
             raise ValueError(
                 "the loss ignores the log-probabilities: its gradient is 0 for every group. It "
-                "must "
-                "depend on batch.log_probs or on batch.model, with no .detach() or .item() on the "
-                "way"
+                "must depend on batch.log_probs or on batch.model, with no .detach() or .item() "
+                "on the way"
             )
         is_zero = size <= PRECISION * math.sqrt(moments.variance)
         mean = torch.zeros_like(moments.mean) if is_zero else moments.mean
@@ -243,8 +241,7 @@ class LossReport(ExpectedGradient):
         if self.unbiased and self.scale < 0.51 and "scale" not in self.mistakes:
             note = (
                 "A constant factor changes only the step size. If it is not meant, look for a "
-                "second "
-                "division by the number of accumulation steps, and pass scale= to check it."
+                "second division by the number of accumulation steps, and pass scale= to check it."
             )
             rows.append(("note", note))
         rows += self._finding_rows()
@@ -273,8 +270,7 @@ class LossReport(ExpectedGradient):
         kind = "ordered groups" if gradients.is_ordered else "unordered groups"
         lines = [
             f"The exact expectation over {len(gradients.groups):,} {kind} of {gradients.size}, "
-            "from "
-            f"{len(gradients.tree.completions)} completions, at tau = {self._diagnosis.tau:g}"
+            f"from {len(gradients.tree.completions)} completions, at tau = {self._diagnosis.tau:g}"
         ]
         for key, text in rows:
             first = f"  {key:<12}"

@@ -101,8 +101,7 @@ class Diagnosis:
         if self._measures_kl_at_old_policy():
             text = (
                 "The KL is that of the older policy, from old_log_probs, so the penalty lags "
-                "behind "
-                "the policy. That is right only near the older policy."
+                "behind the policy. That is right only near the older policy."
             )
             findings.append(Finding("old_kl", text, is_choice=True))
         elif weight != "none" and self._importance_weight("kl") == "none":
@@ -257,9 +256,8 @@ class Diagnosis:
         if self._divides_by_deviation:
             text = (
                 "The advantages are divided by the group's deviation, as in GRPO. Groups with "
-                "nearly "
-                "equal rewards then count for more, and the weight of a KL in the loss is relative "
-                "to that deviation and not to the rewards."
+                "nearly equal rewards then count for more, and the weight of a KL in the loss is "
+                "relative to that deviation and not to the rewards."
             )
             yield Finding("deviation", text, is_choice=True)
 
@@ -316,9 +314,8 @@ class Diagnosis:
                 size = self.gradients.size
                 if math.isclose(effective * (size - 1), self.tau * size, rel_tol=1e-3):
                     text += (
-                        " A baseline that includes a completion's own reward shrinks the reward "
-                        "term "
-                        "by (G - 1)/G, and not a KL in the loss."
+                        "A baseline that includes a completion's own reward shrinks the reward "
+                        "term by (G - 1)/G, and not a KL in the loss."
                     )
                 yield Finding("tau", text)
 
@@ -331,7 +328,9 @@ class Diagnosis:
             yield Finding("sign", "The sign of the loss is wrong: minimising it lowers the reward.")
 
     def _has_kl_in_reward(self, tau: float) -> bool:
-        """Return whether the reference acts just as if τ·log(π/π_ref) had been taken from the rewards."""
+        """Return whether the reference acts just as if τ·log(π/π_ref) had been taken from the
+        rewards.
+        """
         scenario, groups = self.scenario, self._groups(self._full_length)
         log_ratio = self.tree.log_probs(scenario.policy) - self.tree.log_probs(scenario.reference)
         penalised = replace(self._at_reference, rewards=scenario.rewards - tau * log_ratio)
@@ -353,9 +352,8 @@ class Diagnosis:
             yield Finding(
                 "sequence_weight_on_token_kl",
                 "Each token's KL is multiplied by the whole sequence's importance weight. Its "
-                "gradient then reaches the other tokens, and follows no version of the KL. Use "
-                "each "
-                "token's own ratio there.",
+                "gradient then reaches the other tokens, which makes it no gradient of the KL. "
+                "Use each token's own ratio there.",
             )
 
     # Importance weights: how a token's gradient responds to the older policy.

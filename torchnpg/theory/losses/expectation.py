@@ -106,8 +106,7 @@ class LossGradients:
             members = [self.tree.completions[i] for i in groups[~is_finite][0]]
             raise ValueError(
                 f"the gradient of the loss is NaN or inf for the group {members}. A common cause "
-                "is "
-                "dividing by a deviation or a count that is 0: add a small number to it"
+                "is dividing by a deviation or a count that is 0: add a small number to it"
             )
         return gradients
 
@@ -136,8 +135,7 @@ def require_enumerable(completions: int, size: int, is_ordered: bool) -> None:
         why = ", since the loss depends on the order of their members" if is_ordered else ""
         raise ValueError(
             f"groups of {size} from {completions:,} completions are too many to enumerate: more "
-            "than "
-            f"{MOST_GROUPS:,}{why}. Use a smaller group, or fewer tokens or a shorter length"
+            f"than {MOST_GROUPS:,}{why}. Use a smaller group, or fewer tokens or a shorter length"
         )
 
 
