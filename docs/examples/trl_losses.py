@@ -74,7 +74,6 @@ def _trainer(trainer_class, config_class, group, settings):
             per_device_train_batch_size=group,
             max_completion_length=3,
             num_iterations=2,  # so that it keeps the older policy's log-probabilities
-            gradient_checkpointing=False,
             use_cpu=True,
             bf16=False,
             report_to="none",

@@ -18,7 +18,7 @@ from torchnpg.theory.losses.expectation import (
     is_close,
     require_enumerable,
 )
-from torchnpg.theory.losses.oracle import fit_terms, term_gradients
+from torchnpg.theory.losses.oracle import fit_terms, log_policy, model_of, term_gradients
 from torchnpg.theory.losses.training import EndPoint, train
 from torchnpg.theory.losses.tree import Scenario, Tree
 
@@ -161,8 +161,10 @@ class OffPolicyReport(ExpectedGradient):
 
 
 class LossReport(ExpectedGradient):
-    """What `check_loss` found on fresh batches. Printing it also computes `off_policy` and
-    `end`.
+    """What `check_loss` found on fresh batches.
+
+    Printing it also computes `off_policy` and `end`. Its `mdp` and `reference` are the random tree
+    and log π_ref [S, A], for use with the rest of the library.
     """
 
     def __init__(
@@ -176,6 +178,8 @@ class LossReport(ExpectedGradient):
     ) -> None:
         super().__init__(gradients, scenario, tau)
         self._diagnosis = Diagnosis(gradients, scenario, tau)
+        self.mdp = model_of(gradients.tree, scenario)
+        self.reference = log_policy(gradients.tree, scenario.reference)
         self._older = older
         self._max_steps = max_steps
         self.findings = [] if self.unbiased else self._diagnosis.on_policy(self._fit)

@@ -314,7 +314,7 @@ class Diagnosis:
                 size = self.gradients.size
                 if math.isclose(effective * (size - 1), self.tau * size, rel_tol=1e-3):
                     text += (
-                        "A baseline that includes a completion's own reward shrinks the reward "
+                        " A baseline that includes a completion's own reward shrinks the reward "
                         "term by (G - 1)/G, and not a KL in the loss."
                     )
                 yield Finding("tau", text)
