@@ -23,7 +23,7 @@ _SENTIMENT = {" good": 1.0, " bad": -1.0}
 _FACTORS = {" not": -1.0, " very": 2.0}
 _END = "."
 _WORDS = [*_SENTIMENT, *_FACTORS, _END]
-_SOLVED = 1e-6  # the gap at which training stops
+_SOLVED = 1e-4  # the gap at which training stops
 
 
 @uses("tau", "steps", "max_kl", "device")

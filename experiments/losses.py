@@ -158,11 +158,22 @@ def run(config: Config, folder: Path, trees: int, group: int, methods: list[str]
         for seed, gaps in zip(seeds, by_tree, strict=True):
             results.add_events(f"{name}/{placement}/tree={seed}", {"error/share_of_gap": gaps})
 
-    header = ["loss", "KL", "bias", "stale bias", "variance", "tau", "gap", "worst gap", "unsettled"]
+    header = [
+        "loss",
+        "KL",
+        "bias",
+        "stale bias",
+        "variance",
+        "tau",
+        "gap",
+        "worst gap",
+        "unsettled",
+    ]
     print(table(header, rows))
     print(
         f"Medians over {trees} trees, with groups of {group} at tau = {tau:g}.\n"
-        "bias: the sine of the angle to the true gradient; stale bias: on an older policy's batches.\n"
+        "bias: the sine of the angle to the true gradient; stale bias: on an older policy's "
+        "batches.\n"
         "variance: of one group's gradient, over its squared mean.\n"
         "tau: the effective one, with ~ where the four terms do not explain the whole gradient.\n"
         "gap: the share of the reference's gap that is left where training ends."

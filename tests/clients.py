@@ -12,14 +12,14 @@ def flat(parts):
     return torch.cat([part.reshape(-1) for part in parts])
 
 
-def plain_cg(product, g, steps):
+def plain_cg(product, g, steps, beta=lambda new, old: new / old):
     w, r, p = torch.zeros_like(g), g.clone(), g.clone()
     for _ in range(steps):
         if (size := r @ r) <= 1e-14 * (g @ g):
             break
         q = product(p)
         w, r = w + size / (p @ q) * p, r - size / (p @ q) * q
-        p = r + (r @ r) / size * p
+        p = r + beta(r @ r, size) * p
     return w
 
 

@@ -7,4 +7,4 @@ experiment:
   trainable: 'h\.5\.ln_|ln_f'
   taus: [2.0, 1.0, 0.5, 0.25]
 steps: 12
-max_kl: 0.2
+max_kl: 0.5

@@ -224,10 +224,3 @@ def _gives_probabilities(
 
 def _is_distribution(table: Tensor) -> bool:
     return bool((table >= 0).all() and ((table.sum(-1) - 1).abs() <= 1e-5).all())
-
-
-def checked_family(
-    net: nn.Module, observations: Any, device: torch.device, output: str = "logits"
-) -> tuple[Observations, type[Family], Tensor]:
-    probe = probe_network(net, observations, device, output)  # TEMPORARY
-    return probe.observations, probe.family, probe.z

@@ -1,24 +1,23 @@
 """`check_batch`: the entry point that checks a user's natural gradient on a batch."""
 
-import random
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import TanhTransform
 
 import torchnpg._checks as check
 from torchnpg._modes import tracked
-from torchnpg._random import probe
-from torchnpg.mdp.validation import checked_distribution, checked_mask
+from torchnpg._random import preserved_random_state, probe
+from torchnpg.fisher.batches import BatchPolicy
+from torchnpg.mdp.validation import epsilon_of
 from torchnpg.policies.families import Categorical
-from torchnpg.policies.functional import call_pure, trainable
-from torchnpg.policies.networks import checked_family
-from torchnpg.policies.observations import Observations, each
+from torchnpg.policies.functional import trainable
+from torchnpg.policies.networks import Probe, probe_network
 from torchnpg.theory.checks.batch import BatchChecker
 from torchnpg.theory.checks.batch_oracle import BatchOracle
 from torchnpg.theory.checks.candidate import Candidate, Computed, read_product, read_vector
@@ -68,6 +67,11 @@ def check_batch(
     weights: Any = None,
     mask: Any = None,
     output: str = "logits",
+    fisher_rows: Any = None,
+    entropy_bonus: float = 0.0,
+    squashed: bool = False,
+    step: Any = None,
+    max_kl: float | None = None,
 ) -> BatchReports:
     """Check your natural gradient on a batch against plain autograd. It needs no model.
 
@@ -75,6 +79,7 @@ def check_batch(
         "fisher"       the Hessian of the mean KL(π_old ‖ π), with or without damping·I
         "solve"        (F + damping·I) w = g, or w is an iterate of CG on the way there
         "least norm"   without damping, w has no part in F's null space
+        "step"         if it is given, the step is along w, and its true KL is within `max_kl`
 
     A wrong input violates its own check, and no earlier one. A check that is given nothing is not
     applicable. Vectors list the trainable parameters in the order of `net.parameters()`.
@@ -83,20 +88,46 @@ def check_batch(
         net: returns logits or a torch distribution. It is evaluated in eval mode.
         fisher: your F, as an array [P, P] or as a function v ↦ F v of a tensor [P] in net's dtype.
         gradient, direction: your g and your w: flat, or one array for each parameter.
-        actions, advantages: [N, ...] and [N]. Without them your g is taken on trust by "solve".
+        actions, advantages: [N, ...], and [N] or [N, T] for tokens. Without them your g is taken
+            on trust by "solve".
         tol: the relative residual that your solver promises. It then need not be CG, and may not
             stop short of that.
-        weights, mask, output: as for `module_fisher`.
+        weights, mask, output: as for `module_fisher`. Weights and a padding mask may be [N, T].
+        fisher_rows: the rows that your F averages over, if it is of a subsample: indices, a slice
+            or a mask. The step's KL is then of those rows too.
+        entropy_bonus: the multiple of the mean entropy that your objective adds.
+        squashed: whether `actions` are the tanh of the samples of what net returns. That is read
+            from a `TransformedDistribution` without being told.
+        step, max_kl: the change that you made to the parameters, and your limit on its KL. Pass
+            the net as it was before that step.
     """
     damping = check.nonnegative(damping, "damping")
     tol = None if tol is None else check.nonnegative(tol, "tol")
+    entropy_bonus = check.number(entropy_bonus, "entropy_bonus")
+    if (step is None) != (max_kl is None):
+        raise ValueError("give step and max_kl together")
+    max_kl = None if max_kl is None else check.positive(max_kl, "max_kl")
+    if advantages is not None and actions is None:
+        raise ValueError("advantages need the actions that they belong to")
+    if (entropy_bonus and advantages is None) or (squashed and actions is None):
+        raise ValueError("entropy_bonus needs actions and advantages, and squashed needs actions")
     if not isinstance(net, nn.Module):
         raise ValueError(f"net must be a torch.nn.Module, got {type(net).__name__}")
     with _preserving_state(net):
-        oracle, title = _oracle(net, observations, actions, advantages, weights, mask, output)
-        candidate = _candidate(oracle, gradient, fisher, direction, damping)
-        checker = BatchChecker(oracle, candidate, tol, truncated=tol is None, with_cosines=True)
-        reports = BatchReports(checker.run(CHECKS[:4]))
+        network = probe_network(net, observations, trainable(net)[0].device, output)
+        batch = BatchPolicy(network.family, network.z, weights, mask)
+        oracle = BatchOracle(
+            net, network.observations, batch.weights, mask=batch.action_mask, output=output
+        )
+        if advantages is not None:
+            oracle = _with_objective(oracle, network, advantages, entropy_bonus)
+        if actions is not None:
+            oracle = _with_actions(oracle, network, batch, actions, squashed)
+        if fisher_rows is not None:
+            oracle = replace(oracle, weights=_subsample_weights(oracle.weights, fisher_rows))
+        candidate = _candidate(oracle, gradient, fisher, direction, damping, step, max_kl)
+        checker = BatchChecker(oracle, candidate, tol, truncated=False, with_cosines=True)
+        reports = BatchReports(checker.run(CHECKS[:4] if step is None else [*CHECKS[:4], "step"]))
     violated = [name for name, report in reports.items() if report.verdict is Verdict.VIOLATED]
     if "solve" in violated[1:] and checker.residual is not None:
         reason = (
@@ -104,7 +135,7 @@ def check_batch(
             f"follow from the {violated[0]} above"
         )
         reports["solve"] = replace(reports["solve"], reason=reason)
-    reports.title = title
+    reports.title = _title(oracle, network)
     reports.residual = checker.residual
     reports.cosine = checker.cosine
     reports.natural_cosine = checker.natural_cosine
@@ -112,9 +143,15 @@ def check_batch(
 
 
 def _candidate(
-    oracle: BatchOracle, gradient: Any, fisher: Any, direction: Any, damping: float
+    oracle: BatchOracle,
+    gradient: Any,
+    fisher: Any,
+    direction: Any,
+    damping: float,
+    step: Any,
+    max_kl: float | None,
 ) -> Candidate:
-    """Read the user's arrays. None counts as more precise than the network's coarsest dtype."""
+    """Read the user's arrays. No array counts as more precise than the network's coarsest dtype."""
     parameters = trainable(oracle.net)
     dtype = max((p.dtype for p in parameters), key=lambda x: torch.finfo(x).eps)
 
@@ -127,6 +164,7 @@ def _candidate(
     with _noting_idle_parameters(oracle):
         g = vector(gradient, "gradient")
         w = vector(direction, "direction")
+        change = vector(step, "step")
         product = None if fisher is None else read_product(fisher, parameters)
 
     def times(v: Tensor) -> Computed:
@@ -135,7 +173,8 @@ def _candidate(
             return coarsened(product(v.to(dtype) if callable(fisher) else v))
 
     probes = probe((_PROBES, sum(oracle.sizes)), oracle.weights.device).to(dtype).double()
-    return Candidate(g, None if product is None else times, w, probes, damping)
+    fisher_times = None if product is None else times
+    return Candidate(g, fisher_times, w, probes, damping, change, max_kl)
 
 
 @contextmanager
@@ -155,68 +194,110 @@ def _noting_idle_parameters(oracle: BatchOracle) -> Iterator[None]:
         raise
 
 
-def _oracle(
-    net: nn.Module,
-    observations: Any,
-    actions: Any,
-    advantages: Any,
-    weights: Any,
-    mask: Any,
-    output: str,
-) -> tuple[BatchOracle, str]:
-    """Check the batch, and return its oracle and a title that describes it."""
-    parameters = trainable(net)
-    device = parameters[0].device
-    inputs, family, z = checked_family(net, observations, device, output)
-    _refuse_mean_and_scale(net, inputs)
-    N, n_parts = z.shape[:2]
-    weights = checked_distribution(weights, N, "weights", device)
-    weighted_advantages = None
-    if mask is not None:
-        mask = check.as_tensor(mask, "mask", device)
-        mask = checked_mask(mask.flatten(1) if mask.ndim > 2 else mask, (N, z[0].numel()), device)
-        mask = mask.view(z.shape)
-        family.of(z, mask)  # raises if this family cannot be masked
-    if advantages is not None:
-        if actions is None:
-            raise ValueError("advantages need the actions that they belong to")
-        weighted_advantages = weights * _columns(advantages, "advantages", N, 1, device)[:, 0]
-    if actions is not None:
-        actions = _columns(actions, "actions", N, n_parts, device)
-        wrong = (actions != actions.round()) | (actions < 0) | (actions >= z.shape[2])
-        if family is Categorical and wrong.any():
-            raise ValueError(
-                f"actions{list(check.first(wrong.any(1)))} is none of the {z.shape[2]} that net "
-                "gives logits for. If they are continuous, net must return a torch distribution"
-            )
-    oracle = BatchOracle(net, inputs, weights, actions, weighted_advantages, mask, output)
-    if actions is not None and not (possible := oracle.log_pi.isfinite()).all():
-        raise ValueError(f"actions{list(check.first(~possible))} is not an allowed action")
-    kind = family.__name__ + f" in {n_parts} parts" * (n_parts > 1)
-    dtype = str(parameters[0].dtype).removeprefix("torch.")
-    return oracle, f"{kind}: {N:,} observations, {sum(oracle.sizes):,} parameters in {dtype}"
+def _with_objective(
+    oracle: BatchOracle, network: Probe, advantages: Any, entropy_bonus: float
+) -> BatchOracle:
+    """Add the advantages [N] or [N, T], and the entropy bonus."""
+    weights = oracle.weights
+    rows, parts = network.z.shape[:2]
+    advantages = check.as_tensor(advantages, "advantages", weights.device).detach()
+    if advantages.ndim and len(advantages) == advantages.numel() == rows:
+        advantages = advantages.reshape(rows, *[1] * (weights.ndim - 1))
+    elif weights.ndim == 2:
+        check.require_shape(advantages, tuple(weights.shape), "advantages", "[N] or [N, T]")
+    else:
+        check.require_shape(advantages, (rows, parts), "advantages", f"[N] = [{rows}] or [N, T]")
+        weights = weights[:, None].expand(rows, parts)
+    if weights.ndim == 2:  # Padding may hold anything.
+        advantages = torch.where(weights > 0, advantages, 0.0)
+    check.require_finite(advantages, "advantages")
+    return replace(
+        oracle,
+        weights=weights,
+        weighted_advantages=weights * advantages,
+        entropy_weights=entropy_bonus * weights if entropy_bonus else None,
+    )
 
 
-def _columns(value: Any, name: str, rows: int, count: int, device: torch.device) -> Tensor:
-    table = check.as_tensor(value, name, device).detach()
-    if table.ndim == 0 or len(table) != rows or table.numel() != rows * count:
-        shape, letters = ((rows, count), "[N, parts]") if count > 1 else ((rows,), "[N]")
-        check.require_shape(table, shape, name, letters)
-    check.require_finite(table, name)
-    return table.reshape(rows, count).clone()
+def _with_actions(
+    oracle: BatchOracle, network: Probe, batch: BatchPolicy, actions: Any, squashed: bool
+) -> BatchOracle:
+    """Add the actions, as samples [N, entries] of the base distribution."""
+    eps = epsilon_of(actions)
+    typical = torch.from_numpy(batch.family.mode()).to(oracle.weights)
+    rows, entries = typical.shape
+    actions = check.as_tensor(actions, "actions", typical.device).detach()
+    if actions.ndim == 0 or len(actions) != rows or actions.numel() != rows * entries:
+        shape, axes = ((rows, entries), "[N, entries]") if entries > 1 else ((rows,), "[N]")
+        check.require_shape(actions, shape, "actions", axes)
+    actions = actions.reshape(rows, entries)
+
+    inverse: Any = None if network.bijection is None else network.bijection.inverse
+    if squashed and inverse is None:
+        if batch.family.to_distribution().support.is_discrete:  # type: ignore[union-attr]
+            raise ValueError("squashed=True is for continuous actions, but net's are discrete")
+        inverse = TanhTransform().inv
+    rounding = None
+    if inverse is not None:
+        actions, rounding = _base_samples(inverse, actions, eps)
+    if oracle.weights.ndim == 2:  # Padding may hold anything, such as -100.
+        is_token = oracle.weights.repeat_interleave(entries // oracle.weights.shape[1], 1) > 0
+        actions = torch.where(is_token, actions, typical)
+    if inverse is not None and not actions.isfinite().all():
+        row, _ = check.first(~actions.isfinite())
+        raise ValueError(f"actions[{row}] is outside the bounds of the squashed distribution")
+    check.require_finite(actions, "actions")
+    if issubclass(network.family, Categorical):
+        _require_indices(actions, network.z.shape[2])
+    oracle = replace(oracle, actions=actions, action_rounding=rounding)
+    is_possible = oracle.log_pi.isfinite()
+    if not is_possible.all():
+        raise ValueError(f"actions{list(check.first(~is_possible))} is not an allowed action")
+    return oracle
 
 
-def _refuse_mean_and_scale(net: nn.Module, inputs: Observations) -> None:
-    """Refuse a pair (mean, scale), which would be misread as logits and a value."""
-    result: Any = call_pure(net, lambda: net(each(Tensor.clone, inputs)))
-    while isinstance(result, tuple | list) and result:
-        shapes = [x.shape for x in result if isinstance(x, Tensor)]
-        if len(shapes) > 1 and shapes[0][-1:] == shapes[1][-1:] and shapes[1] != shapes[0][:1]:
-            raise ValueError(
-                "net returns two tensors of one width, which may be a mean and a scale. Let it "
-                "return a torch distribution, or the logits alone"
-            )
-        result = result[0]
+def _base_samples(inverse: Any, actions: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    """Undo a bijection. Also return how far the rounding of an action moves its sample."""
+    samples = inverse(actions)
+    inward = inverse(actions * (1 - eps))
+    # An action that was rounded onto a bound is taken from just inside it, as libraries do.
+    samples = torch.where(samples.isinf(), inward, samples)
+    return samples, (samples - inward).abs().nan_to_num(0, 0, 0)
+
+
+def _require_indices(actions: Tensor, count: int) -> None:
+    is_wrong = (actions != actions.round()) | (actions < 0) | (actions >= count)
+    if is_wrong.any():
+        raise ValueError(
+            f"actions{list(check.first(is_wrong.any(1)))} is none of the {count} that net gives "
+            "logits for. If they are continuous, net must return a torch distribution"
+        )
+
+
+def _subsample_weights(weights: Tensor, rows: Any) -> Tensor:
+    """Return F's weights if it averages over these rows alone. A row may be listed twice."""
+    try:
+        chosen = torch.arange(len(weights))[
+            rows if isinstance(rows, slice) else torch.as_tensor(rows)
+        ]
+    except (IndexError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"fisher_rows must index the {len(weights):,} rows: {error}") from None
+    counts = chosen.flatten().bincount(minlength=len(weights)).to(weights)
+    kept = weights * counts.view(-1, *[1] * (weights.ndim - 1))
+    if not kept.any():
+        raise ValueError("fisher_rows leaves no row with a weight")
+    if weights.ndim == 2:  # Per-token weights have no fixed sum, so scale by the share of the rows.
+        return kept * len(weights) / counts.sum()
+    return kept / kept.sum()
+
+
+def _title(oracle: BatchOracle, network: Probe) -> str:
+    rows, parts = network.z.shape[:2]
+    kind = network.family.__name__ + (f" in {parts} parts" if parts > 1 else "")
+    if network.bijection is not None:
+        kind += ", under a bijection"
+    dtype = str(trainable(oracle.net)[0].dtype).removeprefix("torch.")
+    return f"{kind}: {rows:,} observations, {sum(oracle.sizes):,} parameters in {dtype}"
 
 
 @contextmanager
@@ -224,17 +305,11 @@ def _preserving_state(net: nn.Module) -> Iterator[None]:
     """Restore gradients, buffers and random states, which the user's product may change."""
     gradients = [(p, p.grad, None if p.grad is None else p.grad.clone()) for p in net.parameters()]
     buffers = [(x, x.clone()) for x in net.buffers()]
-    states: list[tuple[Callable[[Any], None], Any]] = [
-        (random.setstate, random.getstate()),
-        (np.random.set_state, np.random.get_state()),
-    ]
     devices = {p.device for p in net.parameters() if p.device.type == "cuda"}
     try:
-        with torch.random.fork_rng(devices=devices):
+        with preserved_random_state(devices):
             yield
     finally:
-        for restore, state in states:
-            restore(state)
         for p, grad, saved in gradients:
             p.grad = grad
             if grad is not None and saved is not None:

@@ -1,33 +1,43 @@
 """The checks of a natural gradient on a batch of observations, with no model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchnpg._random import probe
+from torchnpg.fisher.jacobians import flatten
 from torchnpg.theory.checks import diagnosis
 from torchnpg.theory.checks.batch_oracle import BatchOracle
 from torchnpg.theory.checks.candidate import Candidate, Computed
+from torchnpg.theory.checks.cg_path import CGPath, Offset, Point
 from torchnpg.theory.checks.checker import Checker, Distance, skipped, undecided, with_cause
 from torchnpg.theory.checks.krylov import NULL, Spectrum, cg_iterates
-from torchnpg.theory.report import Report, Verdict, compare
+from torchnpg.theory.report import Comparison, Report, Verdict, compare
 
 _START_NOISE = 1e-4  # the size of the noise from which sb3-contrib starts CG
 _ORTHOGONAL = 5e-3  # the share of wᵀg up to which wᵀr counts as 0, as it is for an iterate of CG
 _DECISIVE = 1e-2  # a relative error above this does not pass, even if rounding may explain it
+_FURTHEST_FROM_CG = 0.05  # no direction further than this from the path of CG passes as an iterate
+_LARGEST_DEFECT = 0.03  # of wᵀr, relative to wᵀg, unless textbook CG itself has more
+_DISTURBED_RUNS, _SCATTER_MARGIN = 3, 4
+_MOST_ITERATIONS = 200
+_FROM_CG = "its distance from the path of CG"
+_BROKEN_DOWN = undecided("CG has broken down") + ", or add damping"
 _MOST_WORK = 2e10  # observations·parameters·products, for an exact solve
 _MOST_STORED = 3e7  # numbers in its Krylov basis
 
 
 class BatchChecker(Checker[BatchOracle]):
-    """Each parameter tensor is judged separately, with a slack taken from the dtype.
+    """A checker that judges each parameter tensor separately, with a slack taken from the dtype.
 
     Args:
-        tol: the relative residual that the solver promises, if it promises one.
-        truncated: whether the direction may be an iterate of CG that was stopped early.
+        tol: the relative residual that the solver promises, if it promises one. Without one,
+            the direction may be any iterate of CG.
+        truncated: whether a direction with a `tol` is also said to be an iterate of CG.
         with_cosines: whether to measure `cosine` and `natural_cosine`, which takes a solve.
     """
 
@@ -53,12 +63,16 @@ class BatchChecker(Checker[BatchOracle]):
     def gradient(self, g: Computed) -> Report:
         if self.oracle.weighted_advantages is None:
             return skipped("it takes actions= and advantages= to check a gradient")
-        return super().gradient(g)
+        report = super().gradient(g)
+        if report.holds and self.oracle.has_clipped_actions:
+            caveat = "But many actions equal one bound: if they were clipped, pass the raw samples"
+            return replace(report, reason=f"{report.reason}. {caveat}")
+        return report
 
     def distance(
         self, computed: Computed, expected: Callable[[BatchOracle], Tensor], probes: Tensor | None
     ) -> Distance:
-        """The slack starts at ε^⅔ of the size. Rounding is measured only if that is too little."""
+        """Allow ε^⅔ of the size at first, and measure the rounding only if that is too little."""
         oracle, eps = self.oracle, computed.eps
         right = expected(oracle)
         errors = self._norms(computed.values - right)
@@ -79,6 +93,8 @@ class BatchChecker(Checker[BatchOracle]):
         else:
             note = "it is 0, as it should be"
         advice = self._disagreement((errors > slacks).tolist())
+        if probes is not None and (errors > slacks).sum() > len(errors) / 2:
+            advice += ". If F is of a subsample, pass its rows as fisher_rows="
         decisive = _DECISIVE * size or math.inf
         return Distance(errors.cpu().numpy(), slacks.cpu().numpy(), size, decisive, note, advice)
 
@@ -95,61 +111,190 @@ class BatchChecker(Checker[BatchOracle]):
         return text
 
     def solve(self, w: Computed) -> Report:
-        """The system holds to rounding or to `tol`, or w is an iterate of CG on the way there."""
+        """Check that the system holds to rounding or to `tol`, or that w is an iterate of CG."""
         g = self.candidate.gradient
         if self.oracle.weighted_advantages is not None:
             g = Computed(self.oracle.gradient)
         if g is None or not g.values.isfinite().all():
             return skipped("it takes gradient=, or actions= and advantages=")
-        x, tol, damping = w.values, self.tol, self.candidate.damping
-        size = g.values.norm().item()
-        product = self._damped(x)
-        error = (g.values - product).norm().item()
-        residual = self.residual = self.relative(error, size)
-        promised = 1.01 * (tol or 0.0) * size
+        point = Point(w.values, g.values - self._damped(w.values))
+        size, error = g.values.norm().item(), point.residual.norm().item()
+        self.residual = self.relative(error, size)
         slack = max(w.eps, g.eps) ** (2 / 3) * size
+        if error <= slack:
+            return self._holds("residual", error, slack, w.values, g)
+        if self.tol is None:
+            return self._truncated_solve(w, g, point, slack)
+        return self._solve_to_tolerance(w, g, point, slack, 1.01 * self.tol * size)
 
-        # An iterate of CG is orthogonal to its residual r, and gains at least as much as the first.
-        gain = (x @ g.values).item()
-        defect = abs(gain - (x @ product).item())  # |wᵀr|
-        from_start = _START_NOISE * (4 * error + _START_NOISE * damping * len(x))
-        allowed_defect = _ORTHOGONAL * gain + min(from_start, 4 * _ORTHOGONAL * gain)
-        gains_enough = self.truncated and gain >= self._first_gain(g.values) / 2
-        is_iterate = gains_enough and defect <= allowed_defect
-
-        if error > slack + promised and not (is_iterate and tol is None):
+    def _solve_to_tolerance(
+        self, w: Computed, g: Computed, point: Point, slack: float, promised: float
+    ) -> Report:
+        size, error = g.values.norm().item(), point.residual.norm().item()
+        if error > slack + promised:
             slack += self._rounding_of_residual(w, g)
-        if error <= slack + promised and (tol is None or not self.truncated or is_iterate):
-            if error - promised > _DECISIVE * size and not is_iterate:
-                return skipped(undecided(f"the residual is {residual:.2g}"))
-            return self._holds("residual", error, slack + promised, x, g)
-        if error <= slack and error <= _DECISIVE * size:
-            return self._holds("residual", error, slack, x, g)
-        if is_iterate and tol is None:
-            return self._holds("w·r", defect, allowed_defect, x, g, "CG was cut short: ")
-
-        guess = diagnosis.of_iterate(self.oracle, g.values, x, damping, len(self.oracle.weights))
-        if self.truncated and (tol is None or error <= slack + promised):
-            sides = compare("w·r", defect, 0, max(allowed_defect, 0.0), 0)
-            finding = f"the residual is {residual:.3g}, and it is not an iterate of CG"
-            if not guess.is_sure:
-                allowed_defect += from_start + x.norm().item() * slack
-                allowed_defect += 4 * self._cg_defect(x, g.values)
-                if 0.5 * abs(gain) < defect <= allowed_defect:
-                    return skipped(undecided("CG has broken down") + ", or add damping")
-                if defect <= allowed_defect and gains_enough:
-                    remark = "CG was cut short, and is disturbed by rounding or by its start: "
-                    return self._holds("w·r", defect, allowed_defect, x, g, remark)
-        else:
-            sides = compare("residual", error, 0, slack + promised, 0)
+        if error > slack + promised:
             limit = self.relative(slack + promised, size)
-            finding = f"the residual is {residual:.3g}, above {limit:.2g}"
-        advice = "if another solver stopped at a tolerance, give it as tol=" if tol is None else ""
-        reason = with_cause(finding, guess.cause or advice)
-        return Report("", Verdict.VIOLATED, (sides,), max(sides.ratios.item(), 2.0), reason)
+            sides = compare("residual", error, 0, slack + promised, 0)
+            finding = f"the residual is {self.residual:.3g}, above {limit:.2g}"
+            return _violated(sides, finding, self._diagnose(w, g).cause)
+        if error - promised > _DECISIVE * size:
+            return skipped(undecided(f"the residual is {self.residual:.2g}"))
+        if self.truncated and error > _DECISIVE * size:
+            return self._orthogonality(w, g, point)
+        return self._holds("residual", error, slack + promised, w.values, g)
+
+    def _orthogonality(self, w: Computed, g: Computed, point: Point) -> Report:
+        """Check a step of our own CG, whose reported residual is right, at the cost of one product.
+
+        An iterate of CG is orthogonal to its residual, and gains at least as much as the first.
+        """
+        gain = (w.values @ g.values).item()
+        defect = abs((w.values @ point.residual).item())
+        allowed = _ORTHOGONAL * gain
+        if defect <= allowed and gain >= self._first_gain(g.values) / 2:
+            return self._holds("w·r", defect, allowed, w.values, g)
+        guess = self._diagnose(w, g)
+        if not guess.is_sure:
+            if self._has_broken_down(w.values, g.values):
+                return skipped(_BROKEN_DOWN)
+            return self._truncated_solve(w, g, point, 0.0)
+        sides = compare("w·r", defect, 0, max(allowed, 0.0), 0)
+        return _violated(sides, self._not_an_iterate(), guess.cause)
+
+    def _truncated_solve(self, w: Computed, g: Computed, point: Point, slack: float) -> Report:
+        """Hold w to the iterates of exact CG, as closely as textbook CG in its dtype keeps to
+        them.
+        """
+        size, error = g.values.norm().item(), point.residual.norm().item()
+        most = int(max(30, min(_MOST_ITERATIONS, _MOST_STORED / len(w.values))))
+        path = CGPath(self._damped, g.values, most)
+        offset = path.offset(point)
+        least = max(4 * max(w.eps, g.eps) ** (2 / 3), 1e-7)
+        limit = Offset(least, least, _LARGEST_DEFECT)
+        if offset.is_within(limit):
+            remark = "CG was cut short: "
+            return self._holds(_FROM_CG, offset.from_path, limit.from_path, w.values, g, remark)
+        slack += self._rounding_of_residual(w, g)
+        if error <= min(slack, _DECISIVE * size):
+            return self._holds("residual", error, slack, w.values, g)
+
+        def violated(cause: str) -> Report:
+            sides = compare(_FROM_CG, offset.from_path, 0, limit.from_path, 0)
+            return _violated(sides, self._not_an_iterate(), cause)
+
+        # Rounding may scatter CG further than a wrong method is from it, so look for those first.
+        if offset.from_path > _DECISIVE / 10:
+            method = diagnosis.of_method(self.oracle, g.values, w.values, self.candidate.damping)
+            if method:
+                return violated(method)
+        is_near = offset.from_path <= _FURTHEST_FROM_CG
+        guess = None if is_near else self._diagnose(w, g, path)
+        if guess and guess.is_sure:
+            return violated(guess.cause)
+        for cause, run in self._disturbed_runs(g.values, max(w.eps, g.eps)):
+            limit = limit.widened(path.scatter(run, point), _SCATTER_MARGIN)
+            if is_near and offset.is_within(limit):
+                remark = f"CG was cut short, and is disturbed by {cause}: "
+                return self._holds(_FROM_CG, offset.from_path, limit.from_path, w.values, g, remark)
+
+        guess = guess or self._diagnose(w, g, path)
+        if not guess.is_sure:
+            if offset.is_within(limit) or error <= slack:
+                return skipped(undecided(f"it is {offset.from_path:.2g} off the path of CG"))
+            if path.is_cut_off:
+                return skipped(f"it is beyond {most} iterations of CG: give its residual as tol=")
+            if self._has_broken_down(w.values, g.values):
+                return skipped(_BROKEN_DOWN)
+        return violated(guess.cause or "if another solver stopped at a tolerance, give it as tol=")
+
+    def _not_an_iterate(self) -> str:
+        return f"the residual is {self.residual:.3g}, and it is not an iterate of CG"
+
+    def _diagnose(self, w: Computed, g: Computed, path: CGPath | None = None) -> diagnosis.Guess:
+        def is_iterate(x: Tensor) -> bool:
+            exact = path or CGPath(self._damped, g.values, _MOST_ITERATIONS)
+            point = Point(x, g.values - self._damped(x))
+            return exact.offset(point).from_path <= _FURTHEST_FROM_CG
+
+        damping, count = self.candidate.damping, len(self.oracle.weights)
+        return diagnosis.of_iterate(self.oracle, g.values, w.values, damping, count, is_iterate)
+
+    def _disturbed_runs(self, g: Tensor, eps: float) -> Iterator[tuple[str, Iterator[Point]]]:
+        """Yield runs of textbook CG that differ by rounding, and then by a start from noise."""
+        oracle, native = self.oracle, self.oracle.native
+        has_gradient = oracle.weighted_advantages is not None
+        noise_size = 4 * eps * (oracle.unsaturated(None).norm() if has_gradient else 0.0)
+        for seed in range(_DISTURBED_RUNS):
+            noise = probe(g.shape, g.device, seed)
+            rounded = g * (1 + 4 * eps * noise) + noise_size * noise / noise.norm()
+            yield "rounding", self._textbook_run(native, g, rounded)
+        for _, variant in oracle.perturbed(eps):
+            yield (
+                "rounding",
+                self._textbook_run(variant, g, variant.gradient if has_gradient else g),
+            )
+        for seed in range(_DISTURBED_RUNS):
+            start = _START_NOISE * probe(g.shape, g.device, seed)
+            cause = f"rounding, or by a start of size {_START_NOISE:g}"
+            yield cause, self._textbook_run(native, g, g, start)
+
+    def _textbook_run(
+        self, oracle: BatchOracle, g: Tensor, rounded_g: Tensor, start: Tensor | None = None
+    ) -> Iterator[Point]:
+        """Yield the iterates of CG on a perturbed system, each with its residual in the true
+        one.
+        """
+
+        def times(v: Tensor) -> Tensor:
+            return oracle.fisher_times(v) + self.candidate.damping * v
+
+        for x in cg_iterates(times, rounded_g, _MOST_ITERATIONS, oracle.dtype, start):
+            point = Point(x, g - self._damped(x))
+            yield point
+            if point.residual.norm() <= torch.finfo(oracle.dtype).eps * g.norm():
+                return
+
+    def _has_broken_down(self, w: Tensor, g: Tensor) -> bool:
+        """Return whether textbook CG runs off along F's null space here, as w seems to have."""
+        points = list(self._textbook_run(self.oracle.native, g, g))
+        if not points:
+            return False
+        best = max(points, key=lambda point: point.progress(g)).x.norm()
+        return bool(w.norm() > 2 * best and max(point.x.norm() for point in points) > 10 * best)
+
+    def step(self, step: Computed) -> Report:
+        """Check that a change of the parameters is along w, and within the limit on the KL."""
+        x, w, limit = step.values, self.candidate.direction, self.candidate.max_kl
+        # A step that was measured as a difference has the rounding of the parameters.
+        rounding = 2 * step.eps * flatten(self.oracle.leaves).detach().norm().item()
+        if w is not None and w.values.isfinite().all() and w.values.any():
+            multiple = ((x @ w.values) / (w.values @ w.values)).item()
+            across = (x - multiple * w.values).norm().item()
+            slack = rounding + step.eps ** (2 / 3) * x.norm().item()
+            if across > slack:
+                sides = compare("its part across the direction", across, 0, slack, 0)
+                finding = f"{across / x.norm():.3g} of its length is not along the direction"
+                return _violated(sides, finding, "")
+            if multiple * w.values.norm() < -slack:
+                sides = compare("its length against the direction", x.norm(), 0, slack, 0)
+                return _violated(sides, "it goes against the direction", "the sign is wrong")
+        assert limit is not None
+        forward, backward = self.oracle.kl_after(x)
+        kl = min(forward, backward)  # libraries differ in the order of the two policies
+        slack = limit * (step.eps ** (1 / 3) + 2 * rounding / (x.norm().item() or 1.0))
+        slack = min(slack, _DECISIVE * limit)
+        sides = compare("the KL of the step", kl, limit, slack, 0)
+        finding = f"KL(old || new) is {forward:.4g} and KL(new || old) is {backward:.4g}"
+        if kl <= limit + slack:
+            note = f"{finding}, for max_kl = {limit:g}"
+            return Report("", Verdict.HOLDS, (sides,), sides.ratios.item(), note)
+        predicted = (x @ self._damped(x)).item() / 2, (x @ self.oracle.fisher_times(x)).item() / 2
+        cause = diagnosis.of_step(predicted, limit)
+        return _violated(sides, f"{finding}, above max_kl = {limit:g}", cause)
 
     def least_norm(self, w: Computed) -> Report:
-        """A part in F's null space changes no probability here, but does at other observations."""
+        """Check w's part in F's null space, which changes the policy only outside the batch."""
         size = w.values.norm().item()
         if not size:
             return Report("", Verdict.HOLDS, ratio=0.0, reason="it is 0")
@@ -203,18 +348,6 @@ class BatchChecker(Checker[BatchOracle]):
         """Return wᵀg after one step of CG. Later steps only raise it."""
         return ((g @ g) ** 2 / (g @ self._damped(g))).item()
 
-    def _cg_defect(self, w: Tensor, g: Tensor) -> float:
-        """Return the largest |wᵀr| of textbook CG in the network's dtype, until it passes w."""
-        native, damping = self.oracle.native, self.candidate.damping
-        largest = 0.0
-        steps_past_w = 0
-        for x in cg_iterates(lambda v: native.fisher_times(v) + damping * v, g, 200, native.dtype):
-            largest = max(largest, abs((x @ (g - self._damped(x))).item()))
-            steps_past_w += int(x @ g >= w @ g)
-            if steps_past_w == 10:
-                break
-        return largest
-
     def _holds(
         self, label: str, error: float, allowed: float, w: Tensor, g: Computed, remark: str = ""
     ) -> Report:
@@ -253,3 +386,8 @@ class BatchChecker(Checker[BatchOracle]):
         size = sum(self.oracle.sizes)
         affordable = min(_MOST_WORK / size / len(self.oracle.weights), _MOST_STORED / size)
         return int(max(30, min(400, affordable)))
+
+
+def _violated(sides: Comparison, finding: str, cause: str) -> Report:
+    ratio = max(sides.ratios.item(), 2.0)
+    return Report("", Verdict.VIOLATED, (sides,), ratio, with_cause(finding, cause))

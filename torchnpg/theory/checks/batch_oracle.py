@@ -1,11 +1,13 @@
 """The oracle for a batch: F and the gradient by plain autograd.
 
 F is the Hessian of torch's own KL(π_old ‖ π), and the gradient that of torch's own log π. Nothing
-here uses an action family, a score or anything in `torchnpg.fisher`.
+here uses a score, a family's Fisher matrix or anything in `torchnpg.fisher`. A distribution under a
+fixed bijection is read as its base, which has the same KL and the same ∇log π.
 """
 
+import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,21 +18,26 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchnpg._random import probe
 from torchnpg.policies.functional import call_pure, own_dtype, trainable
-from torchnpg.policies.networks import policy_in
 from torchnpg.policies.observations import Observations, each
+from torchnpg.policies.outputs import family_of, log_of, policy_in, unwrap
 from torchnpg.theory.checks.oracle import Oracle, Product
 
 _DISCRETE = distributions.Categorical, distributions.OneHotCategorical, distributions.Bernoulli
+_GAUSSIANS = distributions.Normal, distributions.MultivariateNormal
+_FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 
 @dataclass(frozen=True)
 class BatchOracle(Oracle):
-    """Use it with autograd on. Vectors are in float64, whichever `dtype` computes them.
+    """The right g and F on a batch. Use it with autograd on. Its vectors are always in float64.
 
     Attributes:
-        weights: [N], the weight of each observation in F.
+        weights: [N], the weight of each observation in F, or [N, T], that of each token.
         mask: [N, parts, A], True where a Categorical's action is allowed.
-        weighted_advantages: [N], weight times advantage for each of `actions` [N, parts].
+        actions: [N, entries], the samples of the base distribution.
+        weighted_advantages: weight times advantage, in the shape of `weights`.
+        entropy_weights: in that shape too, the weight of each entropy that the objective adds.
+        action_rounding: [N, entries], how far rounding may have moved each of `actions`.
         jitter: the relative size of a fixed random change to the parameters.
     """
 
@@ -44,6 +51,8 @@ class BatchOracle(Oracle):
     weighted_advantages: Tensor | None = None
     mask: Tensor | None = None
     output: str = "logits"
+    entropy_weights: Tensor | None = None
+    action_rounding: Tensor | None = None
     dtype: torch.dtype = torch.float64
     jitter: float = 0.0
 
@@ -73,23 +82,58 @@ class BatchOracle(Oracle):
 
     @cached_property
     def _kl_hessian(self) -> Product:
-        return self.hessian(map(distributions.kl_divergence, self.old, self.new))
+        return self.hessian(map(_kl, self.old, self.new))
+
+    def kl_after(self, step: Tensor) -> tuple[float, float]:
+        """Return the mean KL(π_old ‖ π) and KL(π ‖ π_old) after a change of the parameters."""
+        changes = step.split(self.sizes)
+        moved = self._at(
+            [p.detach() + x.view_as(p) for p, x in zip(self.leaves, changes, strict=True)]
+        )
+        forward, backward = (
+            self._weighted(self.weights, map(_kl, *pair)).nan_to_num(math.inf, math.inf).item()
+            for pair in ((self.old, moved), (moved, self.old))
+        )
+        return forward, backward
 
     @cached_property
     def gradient(self) -> Tensor:
         assert self.weighted_advantages is not None
-        return self.gradient_of(self.weighted_advantages.to(self.dtype) @ self.log_pi)
+        return self._gradient_at(self.log_pi)
 
     @cached_property
     def log_pi(self) -> Tensor:
-        """The log-probability of each action taken, [N]."""
+        """The log-probability of each action taken, in the shape of `weights`."""
         assert self.actions is not None
-        counts = [math.prod(part.batch_shape[1:]) for part in self.new]
-        taken = self.actions.to(self.dtype).split(counts, 1)
-        return _sum_by_row(
-            getattr(part, "_categorical", part).log_prob(action.reshape(part.batch_shape))
-            for part, action in zip(self.new, taken, strict=True)
+        if self.jitter and self.action_rounding is not None:
+            noise = probe(self.actions.shape, self.actions.device) * math.copysign(1, self.jitter)
+            return self._log_prob(self.actions + noise * self.action_rounding)
+        return self._log_prob(self.actions)
+
+    def _log_prob(self, actions: Tensor) -> Tensor:
+        parts = [getattr(part, "_categorical", part) for part in self.new]  # for OneHotCategorical
+        shapes = [part.batch_shape + part.event_shape for part in parts]
+        columns = actions.to(self.dtype).split([math.prod(shape[1:]) for shape in shapes], 1)
+        return self._by_row(
+            part.log_prob(values.reshape(shape))
+            for part, values, shape in zip(parts, columns, shapes, strict=True)
         )
+
+    def _gradient_at(self, log_pi: Tensor) -> Tensor:
+        assert self.weighted_advantages is not None
+        objective = self._weighted(self.weighted_advantages, [log_pi])
+        if self.entropy_weights is not None:
+            entropies = (part.entropy() for part in self.new)
+            objective = objective + self._weighted(self.entropy_weights, entropies)
+        return self.gradient_of(objective)
+
+    def _by_row(self, terms: Iterable[Tensor]) -> Tensor:
+        """Add up the parts of each observation or token, to the shape of `weights`."""
+        columns = torch.cat([term.reshape(len(term), -1) for term in terms], 1)
+        return columns.reshape(*self.weights.shape, -1).sum(-1)
+
+    def _weighted(self, weights: Tensor, terms: Iterable[Tensor]) -> Tensor:
+        return torch.where(weights != 0, weights.to(self.dtype) * self._by_row(terms), 0.0).sum()
 
     def gradient_of(self, scalar: Tensor) -> Tensor:
         if not scalar.requires_grad:
@@ -101,7 +145,7 @@ class BatchOracle(Oracle):
 
     def hessian(self, terms: Any) -> Product:
         """Return the product with the Hessian of Σ_n weights[n]·Σ terms[n, ...]."""
-        mean = self.weights.to(self.dtype) @ _sum_by_row(terms)
+        mean = self._weighted(self.weights, terms)
         if not mean.requires_grad:
             return torch.zeros_like
         gradients = torch.autograd.grad(
@@ -117,11 +161,11 @@ class BatchOracle(Oracle):
             self.log_pi, self.leaves, u, create_graph=True, materialize_grads=True
         )
         (along,) = torch.autograd.grad(_flat(gradients) @ v.to(u), u, retain_graph=True)
-        return self.gradient_of((self.weights * along).to(u) @ self.log_pi)
+        return self.gradient_of(self._weighted(self.weights * along, [self.log_pi]))
 
     @cached_property
     def baseline_gradient(self) -> Tensor:
-        return self.gradient_of(self.weights @ self.log_pi)
+        return self.gradient_of(self._weighted(self.weights, [self.log_pi]))
 
     def wrong_factors(self) -> Iterator[tuple[str, float]]:
         count = len(self.weights)
@@ -129,7 +173,64 @@ class BatchOracle(Oracle):
         yield f"it is divided by the {count:,} observations once too often", 1 / count
         entries = sum(math.prod(part.batch_shape[1:]) for part in self.new)
         cause = f"it is off by the constant factor 1/{entries}, as a mean over an action's parts is"
-        yield cause, 1 / entries
+        if self.weights.ndim == 1:
+            yield cause, 1 / entries
+        else:
+            cause = "it is a mean over the tokens: pass weights=mask / mask.sum()"
+            yield cause, 1 / self.weights.sum().item()
+
+    def wrong_gradients(self, g: Tensor) -> Iterator[tuple[str, Tensor]]:
+        assert self.weighted_advantages is not None and self.actions is not None
+        mean_advantage = self.weighted_advantages.sum() / self.weights.sum()
+        if mean_advantage.abs() > 1e-5 * self.weighted_advantages.abs().sum():
+            cause = (
+                "each log pi has the mean of the advantages, as when advantages [N, 1] are "
+                "multiplied by log pi [N] and broadcast to [N, N]"
+            )
+            yield cause, mean_advantage * self.baseline_gradient
+        with contextlib.suppress(NotImplementedError):
+            entropy = self.gradient_of(
+                self._weighted(self.weights, (x.entropy() for x in self.new))
+            )
+            bonus = ((g - self.gradient) @ entropy / (entropy @ entropy)).item()
+            left_over = (g - self.gradient - bonus * entropy).norm()
+            if left_over < 0.05 * (g - self.gradient).norm():
+                cause = f"it has a further entropy bonus of {bonus:.3g}: pass it as entropy_bonus="
+                yield cause, self.gradient + bonus * entropy
+        if isinstance(self.new[0], _GAUSSIANS):
+            if self.actions.abs().max() <= 1:
+                unsquashed = self.actions.clamp(-1 + _FLOAT32_EPS, 1 - _FLOAT32_EPS).atanh()
+                cause = "its actions were squashed by tanh: pass squashed=True"
+                yield cause, self._gradient_at(self._log_prob(unsquashed))
+            for low, high in self._likely_bounds(g):
+                cause = f"it has log pi of the actions clipped to [{low:.3g}, {high:.3g}]"
+                yield cause, self._clipped_gradient(low, high)
+
+    def _clipped_gradient(self, low: float, high: float) -> Tensor:
+        assert self.actions is not None
+        return self._gradient_at(self._log_prob(self.actions.clamp(low, high)))
+
+    def _likely_bounds(self, g: Tensor) -> Iterator[tuple[float, float]]:
+        """Yield the usual bounds of actions, and then the symmetric ones that best explain g."""
+        yield from ((-1.0, 1.0), (0.0, 1.0))
+        assert self.actions is not None
+        low, high = 0.0, self.actions.abs().max().item()
+        for _ in range(4):  # a grid, refined around its best point
+            bounds = torch.linspace(low, high, 13, dtype=torch.float64).tolist()
+            errors = [(self._clipped_gradient(-x, x) - g).norm().item() for x in bounds]
+            best = errors.index(min(errors))
+            if errors[best] > 0.9 * (self.gradient - g).norm():
+                return
+            low, high = bounds[max(best - 1, 0)], bounds[min(best + 1, len(bounds) - 1)]
+        yield -bounds[best], bounds[best]
+
+    @property
+    def has_clipped_actions(self) -> bool:
+        """Whether Gaussian actions pile up at their largest or least value, as no samples do."""
+        if self.actions is None or not isinstance(self.new[0], _GAUSSIANS):
+            return False
+        is_extreme = (self.actions == self.actions.amax(0)) | (self.actions == self.actions.amin(0))
+        return self.weights.ndim == 1 and bool(is_extreme.sum(0).max() > 4)
 
     def wrong_fishers(self) -> Iterator[tuple[str, Product]]:
         if isinstance(self.new[0], distributions.Normal):
@@ -181,9 +282,8 @@ class BatchOracle(Oracle):
         if v is not None:
             return self.hessian((z - z.detach()).square() / 2 for z in logits)(v)
         assert self.weighted_advantages is not None
-        return self.gradient_of(
-            self.weighted_advantages @ _sum_by_row(z * probe(z.shape, z.device) for z in logits)
-        )
+        terms = (z * probe(z.shape, z.device) for z in logits)
+        return self.gradient_of(self._weighted(self.weighted_advantages, terms))
 
     def _at(self, theta: Sequence[Tensor]) -> list[Any]:
         factors: list[Any] = []
@@ -194,7 +294,7 @@ class BatchOracle(Oracle):
                 self.observations,
             )
             factors[:] = self._read(policy_in(self.net(inputs)))
-            return factors[0].logits if isinstance(factors[0], _DISCRETE) else factors[0].mean
+            return _parameters(factors[0])  # from whose dtype `call_pure` sees if float64 took hold
 
         with sdpa_kernel(SDPBackend.MATH):  # the other kernels can be differentiated only once
             swaps = list(zip(trainable(self.net), theta, strict=True))
@@ -204,14 +304,11 @@ class BatchOracle(Oracle):
     def _read(self, policy: Any) -> list[Any]:
         if isinstance(policy, Tensor):
             if self.output == "probabilities":
-                policy = (
-                    policy.masked_fill(policy == 0, 1).log().masked_fill(policy == 0, -math.inf)
-                )
+                policy = log_of(policy)
             policy = [distributions.Categorical(logits=policy)]
         factors, start = [], 0
-        for part in policy:
-            while isinstance(part, distributions.Independent):
-                part = part.base_dist
+        for distribution in policy:
+            part: Any = unwrap(distribution)[0]
             if self.mask is not None:
                 count, choices = math.prod(part.batch_shape[1:]), part.logits.shape[-1]
                 allowed = self.mask[:, start : start + count, :choices].reshape(part.logits.shape)
@@ -221,8 +318,29 @@ class BatchOracle(Oracle):
         return factors
 
 
-def _sum_by_row(terms: Any) -> Tensor:
-    return torch.stack([term.reshape(len(term), -1).sum(1) for term in terms]).sum(0)
+def _kl(old: Any, new: Any) -> Tensor:
+    """Return torch's own KL. For a user's distribution that it does not know, return the user's."""
+    kind = type(old)
+    family = family_of(old)
+    assert family is not None
+    is_users = not family.__module__.startswith("torchnpg.")
+    # torch would take a subclass for its parent, whatever its density.
+    has_other_density = any("log_prob" in vars(x) for x in kind.__mro__ if not _is_torchs(x))
+    if not (is_users and has_other_density):
+        with contextlib.suppress(NotImplementedError):
+            return distributions.kl_divergence(old, new)
+    old_z, new_z = (z.reshape(len(z), -1, z.shape[-1]) for z in map(_parameters, (old, new)))
+    return family.of(old_z).kl(family.of(new_z))
+
+
+def _is_torchs(kind: type) -> bool:
+    return kind.__module__.startswith("torch.")
+
+
+def _parameters(distribution: Any) -> Tensor:
+    family = family_of(distribution)
+    assert family is not None
+    return family.parameters(distribution)
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:

@@ -29,6 +29,7 @@ class Candidate:
     Attributes:
         fisher: the product v ↦ F v.
         probes: the vectors [k, P] on which that product is tested. The last must be random.
+        step, max_kl: the change of the parameters that was made along w, and its limit on the KL.
     """
 
     gradient: Computed | None
@@ -36,6 +37,8 @@ class Candidate:
     direction: Computed | None
     probes: Tensor
     damping: float = 0.0
+    step: Computed | None = None
+    max_kl: float | None = None
 
 
 def read_vector(value: Any, parameters: Sequence[Tensor], name: str) -> Computed:

@@ -73,12 +73,16 @@ class Checker(ABC, Generic[AnyOracle]):
         if name == "fisher":
             times = self.candidate.fisher
             return skipped("no fisher was given") if times is None else self.fisher(times)
-        argument = "gradient" if name == "gradient" else "direction"
+        argument = name if name in ("gradient", "step") else "direction"
         vector = getattr(self.candidate, argument)
         if vector is None:
             return skipped(f"no {argument} was given")
         if not vector.values.isfinite().all():
-            return _NOT_FINITE if name in ("gradient", "solve") else skipped(_NOT_FINITE.reason)
+            return (
+                _NOT_FINITE
+                if name in ("gradient", "solve", "step")
+                else skipped(_NOT_FINITE.reason)
+            )
         if name == "least norm" and self.candidate.damping:
             return skipped("with damping the system has one solution")
         return getattr(self, name.replace(" ", "_"))(vector)

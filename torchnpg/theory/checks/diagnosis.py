@@ -3,8 +3,9 @@
 Each function tries the oracle's catalogue of mistakes, and returns "" if none fits.
 """
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -24,7 +25,7 @@ _NO_SOLVE = "there is no solve: it is the plain gradient"
 
 def of_gradient(oracle: Oracle, g: Tensor) -> str:
     """Name the mistake in a gradient."""
-    gradients = [("", oracle.gradient), *oracle.wrong_gradients()]
+    gradients = itertools.chain([("", oracle.gradient)], oracle.wrong_gradients(g))
     if cause := _first_parallel(oracle, ((name, g, wrong) for name, wrong in gradients)):
         return cause
     if _is_close(g, oracle.gradient, oracle.resemblance):
@@ -35,7 +36,12 @@ def of_gradient(oracle: Oracle, g: Tensor) -> str:
         fit = _fit(oracle, g, oracle.gradient, oracle.baseline_gradient)
         if fit and fit[0] > 0:
             return "its advantages were centred or standardised, so pass those that it used"
-    return "" if g.any() else "it is 0, as if the policy had been detached"
+    if g.norm() > 1e-5 * oracle.gradient.norm():
+        return ""
+    cause = "it is 0, as if the policy had been detached"
+    if g.any() and oracle.baseline_gradient is not None:
+        cause += ", or as if centred advantages [N, 1] had been multiplied by log pi [N]"
+    return cause
 
 
 def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float) -> str:
@@ -75,7 +81,7 @@ def of_solution(oracle: Oracle, w: Tensor) -> str:
 
     def systems() -> Iterator[tuple[str, Tensor, Tensor]]:
         product = oracle.fisher_times(w)
-        gradients = [("", oracle.gradient), *oracle.wrong_gradients()]
+        gradients = [("", oracle.gradient), *oracle.wrong_gradients(product)]
         yield from ((name, product, g) for name, g in gradients)
         yield _NO_SOLVE, w, oracle.gradient
         for name, times in oracle.wrong_fishers():
@@ -97,10 +103,18 @@ class Guess:
     is_sure: bool = True
 
 
-def of_iterate(oracle: Oracle, g: Tensor, w: Tensor, damping: float, count: int) -> Guess:
+def of_iterate(
+    oracle: Oracle,
+    g: Tensor,
+    w: Tensor,
+    damping: float,
+    count: int,
+    is_iterate: Callable[[Tensor], bool],
+) -> Guess:
     """Name the mistake in a direction from truncated CG, on a batch of `count` observations.
 
     A wrong system A explains w if wᵀ(g − A w) = 0 and w is near one of CG's iterates for A.
+    `is_iterate` tells whether a vector lies on the path of CG for the right system.
     """
     if not w.any():
         return Guess(0.0, "it is 0")
@@ -122,10 +136,45 @@ def of_iterate(oracle: Oracle, g: Tensor, w: Tensor, damping: float, count: int)
         return min(guesses, key=lambda guess: guess.distance)
     if parallel:
         return Guess(0.0, f"{_NO_SOLVE} times {parallel[0]:.4g}", False)
-    if from_right <= _ITERATE_DISTANCE / 2:
+    if from_right <= _ITERATE_DISTANCE and abs(scale - 1) > 1e-3 and is_iterate(w / scale):
         advice = "If it was scaled to a trust region, pass it as it was before"
         return Guess(from_right, f"{_arbitrary_factor(scale)}. {advice}", False)
     return Guess(math.inf, "", False)
+
+
+def of_method(oracle: Oracle, g: Tensor, w: Tensor, damping: float) -> str:
+    """Name a wrong method that gives a multiple of w on the right system, or return ""."""
+
+    def damped(v: Tensor) -> Tensor:
+        return oracle.fisher_times(v) + damping * v
+
+    if _fit(oracle, w, g.sign()):
+        return "there is no solve: it is the sign of the gradient"
+    alignment = _alignment(damped(w), g)
+    if alignment > 1 - 1e-4 or _alignment(w, g) > 1 - 1e-6:  # every method begins and ends alike
+        return ""
+    mistakes = {
+        0: "it is steepest descent: each search direction lacks the term beta·p",
+        -1: "beta is inverted: it must be the new squared residual over the old one",
+    }
+    for beta_power, cause in mistakes.items():
+        for iterate in cg_iterates(damped, g, 30, beta_power=beta_power):
+            if _alignment(iterate, w) > 1 - oracle.resemblance**2:
+                return cause
+    return ""
+
+
+def _alignment(one: Tensor, other: Tensor) -> float:
+    return torch.cosine_similarity(one, other, 0, 0.0).abs().item()
+
+
+def of_step(predicted: tuple[float, float], limit: float) -> str:
+    """Name the mistake in a step whose KL is too large, from sᵀF s/2 with and without damping."""
+    if any(math.isclose(x, 2 * limit, rel_tol=0.01) for x in predicted):
+        return "it is sqrt(2) too long: the step is sqrt(2·max_kl / w·F w) times w"
+    if min(predicted) <= 1.01 * limit:
+        return "only the quadratic model of the KL is within the limit, so it needs a line search"
+    return f"even the quadratic model of its KL is {min(predicted):.3g}"
 
 
 def _wrong_systems(
@@ -166,7 +215,7 @@ def _nearest_iterate(
     w = w / scale
     distance = ((damped(w) - g).norm() / g.norm()).item()  # small if the solve was not truncated
     steps_past_w = 0
-    for iterate in cg_iterates(damped, g, 50, torch.float64):
+    for iterate in cg_iterates(damped, g, 50):
         distance = min(distance, ((iterate - w).norm() / w.norm()).item())
         steps_past_w += int(iterate @ g >= w @ g)
         if steps_past_w == 3 or distance < 1e-4:

@@ -137,7 +137,7 @@ class ExactOracle(Oracle):
         if self.mdp.gamma == 1:
             yield "it is a mean over an episode's steps, not their sum", 1 / self.d.sum().item()
 
-    def wrong_gradients(self) -> Iterator[tuple[str, Tensor]]:
+    def wrong_gradients(self, g: Tensor) -> Iterator[tuple[str, Tensor]]:
         if self.tau:
             for q in (self.q, Evaluation(self.mdp, self.log_pi, 0.0).q):
                 advantage = deviation(finite(q), self.pi) / self.scale

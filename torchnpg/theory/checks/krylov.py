@@ -11,9 +11,22 @@ from torchnpg.theory.checks.oracle import Product
 NULL = 1e-13  # float64 cannot tell an eigenvalue below this share of the largest from 0
 
 
-def cg_iterates(times: Product, g: Tensor, count: int, dtype: torch.dtype) -> Iterator[Tensor]:
-    """Yield the iterates of textbook CG from zero, in `dtype`, with no care for rounding."""
+def cg_iterates(
+    times: Product,
+    g: Tensor,
+    count: int,
+    dtype: torch.dtype = torch.float64,
+    start: Tensor | None = None,
+    beta_power: int = 1,
+) -> Iterator[Tensor]:
+    """Yield the iterates of textbook CG in `dtype`, with no care for rounding.
+
+    Two mistakes can be made on purpose: a `beta_power` of −1 inverts β, and 0 leaves it out, which
+    gives steepest descent.
+    """
     w, r = torch.zeros_like(g, dtype=dtype), g.to(dtype)
+    if start is not None:
+        w, r = start.to(dtype), r - times(start).to(dtype)
     p, size = r, r @ r
     for _ in range(count):
         q = times(p.double()).to(dtype)
@@ -23,7 +36,8 @@ def cg_iterates(times: Product, g: Tensor, count: int, dtype: torch.dtype) -> It
         w = w + step * p
         r = r - step * q
         yield w.double()
-        p = r + (r @ r) / size * p
+        beta = ((r @ r) / size) ** beta_power if beta_power else 0.0
+        p = r + beta * p
         size = r @ r
 
 

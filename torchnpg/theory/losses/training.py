@@ -19,6 +19,7 @@ from torchnpg.values.optimal import solve
 _LONGEST_STEP = 1.0  # in any one logit
 _AT_REST = 1e-6  # the largest change of a logit in a step that counts as none
 _STEPS_AT_REST = 3
+_DECAY = 0.96  # of the least step size, in each step
 _EXTINCT = (
     1e-9  # the probability below which a prefix, or a token that is still falling, is ignored
 )
@@ -65,7 +66,9 @@ def train(gradients: LossGradients, scenario: Scenario, tau: float, max_steps: i
         direction = deviation(gradient[:AFTER_END] / (visits * pi), pi)
         matters = (visits > _EXTINCT) & ((pi > _EXTINCT) | (direction > 0))
         change = step_size.step(direction, matters)
-        resting = resting + 1 if (change * matters).abs().max() <= _AT_REST else 0
+        # A step size that has become tiny must not pass for a gradient that has vanished.
+        movement = max(step_size.size, step_size.first / 100) * (direction * matters).abs().max()
+        resting = resting + 1 if movement <= _AT_REST else 0
         logits = logits.clone()
         logits[:AFTER_END] = (logits[:AFTER_END] + change).log_softmax(1).clamp(min=_LEAST_LOG_PI)
 
@@ -78,10 +81,14 @@ def train(gradients: LossGradients, scenario: Scenario, tau: float, max_steps: i
 
 
 class _StepSize:
-    """The rule of Barzilai and Borwein, which needs no objective: a biased gradient has none."""
+    """The rule of Barzilai and Borwein, which needs no objective: a biased gradient has none.
+
+    Dividing by a deviation makes the gradient jump wherever two rewards cross, and that rule alone
+    would stall there. So the step size has a lower bound, which falls geometrically.
+    """
 
     def __init__(self) -> None:
-        self.size = 0.0
+        self.size = self.first = self._least = 0.0
         self._last: tuple[Tensor, Tensor] | None = None
 
     def step(self, direction: Tensor, matters: Tensor) -> Tensor:
@@ -89,12 +96,15 @@ class _StepSize:
         if self._last is None:
             largest = direction.abs().max().item()
             self.size = 0.5 * _LONGEST_STEP / largest if largest > 1e-12 else 1.0
+            self.first = self.size
+            self._least = self.size / 2
         else:
             change, earlier = self._last
             fall = (earlier - direction) * matters
             curvature = (change * fall).sum().item()
             wanted = curvature / fall.square().sum().item() if curvature > 0 else 2 * self.size
-            self.size = min(max(wanted, self.size / 4), 2 * self.size)
+            self._least *= _DECAY
+            self.size = max(min(max(wanted, self.size / 4), 2 * self.size), self._least)
         change = (self.size * direction).clamp(-_LONGEST_STEP, _LONGEST_STEP)
         self._last = change, direction
         return change

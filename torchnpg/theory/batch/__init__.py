@@ -1,1 +1,0 @@
-"""Checking a natural gradient on a batch of observations, with no model."""
