@@ -54,7 +54,6 @@ def test_mistakes_in_the_objective_are_named():
     log_pi = policy.log_prob(client.actions)
     objectives = {
         r"broadcast to \[N, N\]": advantages[:, None] * log_pi,
-        r"centred advantages \[N, 1\]": (advantages - advantages.mean())[:, None] * log_pi,
         r"clipped to \[-1, 1\]": advantages * policy.log_prob(client.actions.clamp(-1, 1)),
         r"clipped to \[-0.4, 0.4\]": advantages * policy.log_prob(client.actions.clamp(-0.4, 0.4)),
         "entropy bonus of 0.01: pass": advantages * log_pi + 0.01 * policy.entropy(),
@@ -65,6 +64,10 @@ def test_mistakes_in_the_objective_are_named():
             raise AssertionError(check_batch(**arguments)["gradient"].reason)
     assert check_batch(**arguments, entropy_bonus=0.01)["gradient"].holds
     assert not check_batch(**arguments, entropy_bonus=0.02)["gradient"].holds
+    client.advantages = advantages - advantages.mean()
+    g = gradient_of(client.net, (client.advantages[:, None] * log_pi).mean())
+    reason = check_batch(**client.arguments(None, g, None))["gradient"].reason
+    assert "centred advantages [N, 1]" in reason
     client.actions = client.actions.clamp(-0.4, 0.4)
     assert "if they were clipped" in check_batch(**client.whole(1))["gradient"].reason
 

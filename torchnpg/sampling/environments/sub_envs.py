@@ -48,8 +48,7 @@ class SubEnv:
 
     def step(self, boundary: Boundary, action: Any) -> tuple[Any, Any, float, float, bool, bool]:
         """Return the observation, `info`, the reward, the raw reward, `terminated` and
-        `truncated`.
-        """
+        `truncated`."""
         self.time += 1
         if self.time > _LONGEST:
             self.actions = None
