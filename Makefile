@@ -36,8 +36,10 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
 	touch $@
 
+# curvlinops, the tests' oracle for K-FAC, is installed without torchvision, which it does not need.
 $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.core
 	$(INSTALL) --editable ".[$*]"
+	$(INSTALL) --no-deps curvlinops-for-pytorch==3.0.1 backpack-for-pytorch linear_operator unfoldNd
 	touch $@
 
 # Without their dependencies: the parts that we time need neither torchvision nor Julia.

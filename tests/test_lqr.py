@@ -138,3 +138,26 @@ def test_without_shortcuts_the_sampled_error_falls_as_one_over_root_n():
 
     few, many = (np.mean([error(n, seed) for seed in range(12)]) ** 0.5 for n in (50, 3200))
     assert math.log(many / few) / math.log(64) == pytest.approx(-0.5, abs=0.12)
+
+
+def test_a_cost_in_float32_is_checked_to_its_own_rounding():
+    C = np.array([[1, 0.3]], np.float32)
+    problem = npg.lqr.Problem(0.5 * np.eye(2), [[1], [0]], C.T @ C, 1, 0.9)
+    assert torch.linalg.eigvalsh(problem.Q)[0] > -1e-15
+    with pytest.raises(ValueError, match="semidefinite"):
+        problem.replace(Q=(C.T @ C - 1e-4 * np.eye(2)).astype(np.float32))
+
+
+def test_the_best_stable_gain_is_called_that():
+    with pytest.warns(UserWarning, match="best stable gain"):
+        gain = npg.lqr.solve(npg.lqr.Problem(2, 1, 0, 1, 0.9), 0.0).gain
+    assert gain.item() == pytest.approx(-13 / 9)
+
+
+def test_the_audit_needs_no_dense_fisher_matrix(monkeypatch):
+    problem = npg.lqr.Problem(2 * np.eye(2), np.eye(2), np.eye(2), np.eye(2), 0.9)
+    now = npg.lqr.evaluate(problem, [[-1.5, 0.1], [0, -2]], [0.1, -0.2], 0.1)
+    assert torch.allclose(now.fisher_times(now.gradient), now.fisher @ now.gradient)
+    monkeypatch.delattr(npg.lqr.Evaluation, "fisher")
+    agent = npg.SampledNPG(None, problem, initial_gain=now.gain, batch_size=64)
+    assert -1 <= agent.step().cosine <= 1

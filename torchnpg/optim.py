@@ -193,7 +193,8 @@ class NaturalGradient(torch.optim.Optimizer):
                 return 0.0, kl
             return loss - _evaluate(closure, parameters)[0], kl
 
-        move = self._search(step, F, -cg.direction, trial, has_closure=loss is not None)
+        curvature = _curvature_from_cg(cg, gradient, damping)
+        move = self._search(step, F, -cg.direction, curvature, trial, loss is not None)
         group["boost"] = adapted_boost(group["boost"], move.backtracks)
         improvement = None if loss is None else move.gain
         return NaturalGradientStep(
@@ -229,7 +230,13 @@ class NaturalGradient(torch.optim.Optimizer):
         return group["boost"] * _AUTO_DAMPING * curvature or 1.0
 
     def _search(
-        self, step: BatchStep, F: Fisher, direction: Tensor, trial: Any, has_closure: bool
+        self,
+        step: BatchStep,
+        F: Fisher,
+        direction: Tensor,
+        curvature: float | None,
+        trial: Any,
+        has_closure: bool,
     ) -> Move:
         group = self.param_groups[0]
         lr, max_kl = check.nonnegative(group["lr"], "lr"), group["max_kl"]
@@ -245,7 +252,7 @@ class NaturalGradient(torch.optim.Optimizer):
             region = replace(region, aim=region.aim * lr**2)
         else:
             region = step.trust_region(check.positive(max_kl, "max_kl"), lr)
-        move = step.search(F, direction, region, trial)
+        move = step.search(F, direction, region, trial, curvature=curvature)
         if move.rejected and max_kl is None and not has_closure:
             raise ValueError(
                 "this step gives a policy that is not finite, so it was not taken. Lower "
@@ -286,6 +293,16 @@ def _evaluate(
     if not isinstance(loss, int | float):
         raise ValueError(f"the closure must return the loss, one number; got {type(loss).__name__}")
     return float(loss), gradients
+
+
+def _curvature_from_cg(cg: CGResult, gradient: Tensor, damping: float) -> float | None:
+    """Return wᵀF w without a further product, from wᵀ(F + damping·I)w = wᵀg for an iterate of CG.
+
+    It only sizes the first try. It is None where the subtraction would lose too many digits.
+    """
+    along_gradient = (cg.direction @ gradient).item()
+    curvature = along_gradient - damping * cg.direction.square().sum().item()
+    return curvature if cg.solver == "cg" and curvature > 0.01 * along_gradient else None
 
 
 def _flat_gradient(parameters: list[nn.Parameter], of_closure: list[Any]) -> Tensor:

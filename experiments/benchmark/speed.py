@@ -16,7 +16,7 @@ from torchnpg.tracking import COLOURS, panels, table, write_csv
 
 from ..options import uses
 from ..results import Results
-from . import approximate, everyday, peers
+from . import approximate, everyday, optimizer, peers
 from .contest import HEADER, Contest, close
 
 _TOL, _GAMMA, _TAU = 1e-6, 0.99, 0.01
@@ -47,6 +47,7 @@ def run(
         "saturated": approximate.saturated,
         "dual": approximate.dual,
         "adam": approximate.adam,
+        "optimizer": optimizer.optimizer,
         "table": everyday.table,
         "command": everyday.command,
         "sweep": partial(everyday.sweep, baseline),

@@ -1,5 +1,6 @@
 """Every key, set in each kind of run, changes that run or is answered by name."""
 
+import json
 from dataclasses import asdict
 from pathlib import Path
 
@@ -53,6 +54,19 @@ OTHER = {
     "log.episodes": 2,
     "log.evaluate_every": 1,
     "log.info": "[x]",
+    "compare.tags": "value",
+    "compare.x": "seconds",
+    "compare.statistic": "iqm",
+    "env.seed_bits": 8,
+    "env.pool_weights": False,
+    "env.max_kl_decay": 0.5,
+    "env.decay_transitions": 10,
+    "env.variance_floor": 1.0,
+    "env.ignore_zeros": True,
+    "env.family": "beta",
+    "env.infinite_bound": 1.0,
+    "env.initial_gain": "[[1]]",
+    "env.critic_prefits": 1,
     "env.gamma": 0.5,
     "env.n_envs": 2,
     "env.batch_size": 16,
@@ -81,16 +95,17 @@ OTHER = {
 }
 # What a run must have for the key to show: something random, or a network in float32.
 WITH = {
-    "seed": {"policy": "mlp"},
+    "env.ignore_zeros": {"env": "gymnasium", "env.id": "BipedalWalker-v3"},
     "env.precision": {"policy": "module", "+policy.net": OTHER["env.critic"]},
 }
 CHOOSE_THE_JOB = {"env", "experiment", "init", "resume", "report"}
+TESTED_APART = {"env.learn_constants"}  # by the stored run with a constant action, in test_pinned.py
 
 
 def test_no_key_is_forgotten():
     keys = {*flatten(asdict(Config())), *(f"env.{key}" for key in ROLLOUTS), "mdp.gamma"}
     keys |= {f"algo.{key}" for key in yaml.safe_load((CONF / "algo/npg.yaml").read_bytes())}
-    assert {key for key in keys if not key.endswith("_target_")} == OTHER.keys() | CHOOSE_THE_JOB
+    assert {key for key in keys if not key.endswith("_target_")} == {*OTHER, *CHOOSE_THE_JOB, *TESTED_APART}
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -128,3 +143,50 @@ def test_each_key_acts_or_is_named(kind, cli, monkeypatch):
 
 def test_an_exact_run_says_that_env_keys_need_an_env(cli):
     assert "needs an env=" in cli("env.gamma=0.5", code=1).err
+
+
+PENDULUM = "env=pendulum steps=1 env.batch_size=32 log.episodes=0"
+LQR = "env=lqr steps=1 env.batch_size=32 log.episodes=0"
+
+
+@pytest.mark.parametrize(
+    "arguments, words",
+    [
+        (f"{PENDULUM} env.kwargs=5", "env.kwargs in the command) must be a dict"),
+        (f"{PENDULUM} policy=mlp policy.depth=abc", "policy.depth must be"),
+        (f"{PENDULUM} policy=mlp policy.depth=-1", "policy.depth must be"),
+        (f"{PENDULUM} env.wrappers=[builtins.str]", "wrappers must return an environment"),
+        (f"{PENDULUM} +env.critic={{_target_:builtins.dict}}", "env.critic must build"),
+        (f"{PENDULUM} env.critic_lr=1e30", "Lower critic_lr"),
+        (f"{PENDULUM} env.n_envs=100000000", "n_envs must be at most"),
+        (f"{PENDULUM} env.n_envs=20000", "at most 10,000 single environments"),
+        (f"{LQR} env.log_std=-400", "log_std must be in"),
+        (f"{LQR} env.gamma=1", "gamma must be below 1"),
+    ],
+)
+def test_bad_input_names_its_key_and_cause(cli, arguments, words):
+    assert words in cli(*arguments.split(), code=1).err
+
+
+@pytest.mark.parametrize(
+    "arguments, words",
+    [
+        (f"{LQR} env.gamma=0.5 env.problem.gamma=0.8", "env.problem.gamma is ignored"),
+        (f"{LQR} +env.id=CartPole-v1", "env.id is ignored"),
+        (f"{LQR} env.output=probabilities", "output is ignored"),
+        (f"{LQR} env.problem.A=[[2,0.2],[0,1]]", "env.initial_gain"),
+        (f"{PENDULUM} env.family=beta env.log_std=0", "log_std is ignored"),
+        ("steps=1 seed=12345678901234567890123", "seed is ignored"),
+        ("steps=1 algo=ppo algo.minibatch_size=8", "algo.minibatch_size is ignored"),
+    ],
+)
+def test_a_key_that_does_nothing_gets_a_warning(cli, arguments, words):
+    assert words in cli(*arguments.split()).err
+
+
+def test_a_record_with_no_log_section_is_called_damaged(cli):
+    cli("steps=1")
+    record = json.loads(Path("run/run.json").read_text())
+    del record["config"]["log"]
+    Path("run/run.json").write_text(json.dumps(record))
+    assert "run.json is damaged: the config has no `log`" in cli("resume=run", to=None, code=1).err

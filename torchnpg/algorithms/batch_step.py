@@ -46,7 +46,9 @@ class BatchStep:
 
     @staticmethod
     def trust_region(max_kl: float | None, eta: float | None) -> TrustRegion:
-        """The first try aims below the limit, as the KL's quadratic model is often too low."""
+        """Return the trust region. Its first try aims below the limit, which the KL often
+        overshoots.
+        """
         return TrustRegion(max_kl, eta, aim=0.9, shrink=0.8, backtracks=20)
 
     @staticmethod
@@ -56,11 +58,13 @@ class BatchStep:
         region: TrustRegion,
         trial: Callable[[], tuple[float, float]],
         total_weight: float = 1.0,
+        curvature: float | None = None,
     ) -> Move:
         """Move the network's parameters along `direction`, as far as the trust region allows.
 
         `trial` returns the gain and the KL at the present parameters. Its KL is weighted as F is,
-        but divided by `total_weight`.
+        but divided by `total_weight`. `curvature` is wᵀF w, if that is known already.
         """
-        curvature = F.curvature(direction) / total_weight if total_weight else 0.0
+        curvature = F.curvature(direction) if curvature is None else curvature
+        curvature = curvature / total_weight if total_weight else 0.0
         return region.search(F.logits.originals, direction, curvature, trial)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchnpg._random import probe
 from torchnpg.fisher.jacobians import Logits, NetworkLogits, agree, flatten, unflatten
 
+_PROBE_ROWS = 64
 _ELEMENTWISE = (nn.Tanh, nn.ReLU, nn.GELU, nn.ELU, nn.SiLU, nn.Sigmoid, nn.LeakyReLU)
 
 
@@ -28,9 +29,18 @@ class Perceptron:
             output = torch.addmm(fast.theta[-1], fast.inputs[-1], fast.weights[-1].T)
         except RuntimeError:  # the layers do not fit together without the net's own forward pass
             return None
-        u = probe(output.shape, output.device).to(output.dtype)
-        same = output.shape == logits.graph[1].shape and agree(output, logits.graph[1])
-        return fast if same and agree(fast.backward(u), flatten(logits.transposed(u))) else None
+        if output.shape != logits.graph[1].shape or not agree(output, logits.graph[1]):
+            return None
+        # Every row goes through the same operations, so a few of them show the derivative.
+        sample, sample_fast = logits, fast
+        if len(output) > 4 * _PROBE_ROWS:
+            rows = logits.observations[:: len(output) // _PROBE_ROWS]
+            sample = NetworkLogits(
+                logits.module, rows, logits.output, logits.theta, logits.originals
+            )
+            sample_fast = cls(sample)
+        u = probe(sample.graph[1].shape, output.device).to(output.dtype)
+        return fast if agree(sample_fast.backward(u), flatten(sample.transposed(u))) else None
 
     def __init__(self, logits: NetworkLogits) -> None:
         self.theta, self.weights = logits.theta, logits.theta[::2]

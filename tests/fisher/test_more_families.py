@@ -1,0 +1,230 @@
+"""The Fisher matrices of the further families, and what is verified of a network's result."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from oracles import distance, flat_gradient
+from scipy import integrate
+from stable_baselines3.common.distributions import SquashedDiagGaussianDistribution
+from torch import distributions as D
+from torch import nn
+from toys import built
+
+import torchnpg as npg
+from torchnpg.policies import families
+
+X = torch.linspace(-1, 1, 12, dtype=torch.float64).view(4, 3)
+
+
+class Net(nn.Module):
+    """A linear map to six numbers, and a function of those."""
+
+    def __init__(self, head):
+        super().__init__()
+        self.linear, self.head = built(lambda: nn.Linear(3, 6).double()), head
+
+    def forward(self, x):
+        return self.head(self.linear(x))
+
+
+def normal(y):
+    return D.Normal(y[:, :2], y[:, 2:4].exp())
+
+
+def full(y):
+    rows = [y[:, 2].exp(), 0 * y[:, 3], y[:, 4], y[:, 5].exp()]
+    return D.MultivariateNormal(y[:, :2], scale_tril=torch.stack(rows, 1).view(-1, 2, 2))
+
+
+def beta(y):
+    return D.Beta(y[:, :2].exp() + 1, y[:, 2:4].exp() + 1)
+
+
+BASES = {"normal": normal, "beta": beta, "full": full}
+TRANSFORMS = {
+    "plain": [],
+    "tanh": [D.TanhTransform()],
+    "affine, then sigmoid": [D.AffineTransform(0.3, -2.0), D.SigmoidTransform()],
+}
+
+
+def transformed(base, transforms):
+    return lambda y: D.TransformedDistribution(base(y), transforms) if transforms else base(y)
+
+
+@pytest.mark.parametrize("form", ["explicit", "matrix_free"])
+@pytest.mark.parametrize("transforms", TRANSFORMS)
+@pytest.mark.parametrize("base", BASES)
+def test_f_is_the_hessian_of_the_kl(base, transforms, form):
+    net = Net(transformed(BASES[base], TRANSFORMS[transforms]))
+    with torch.no_grad():
+        old = BASES[base](net.linear(X))
+
+    def kl(theta):
+        new = BASES[base](X @ theta[:18].view(6, 3).T + theta[18:])
+        return D.kl_divergence(old, new).sum() / len(X)
+
+    theta = nn.utils.parameters_to_vector(net.parameters()).detach()
+    F = npg.module_fisher(net, X, form=form)
+    assert distance(F.to_dense(), torch.autograd.functional.hessian(kl, theta)) < 1e-12
+
+
+@pytest.mark.parametrize("transforms", TRANSFORMS)
+@pytest.mark.parametrize("base", BASES)
+def test_the_scores_of_taken_actions_are_those_of_log_prob(base, transforms):
+    net = Net(transformed(BASES[base], TRANSFORMS[transforms]))
+    actions = built(lambda: net(X).sample())
+    log_probs = net(X).log_prob(actions).reshape(4, -1).sum(1)
+    scores = torch.stack([flat_gradient(x, net) for x in log_probs])
+    F = npg.module_fisher(net, X, actions=actions)
+    assert distance(F.to_dense(), scores.T @ scores / 4) < 1e-9
+
+
+def test_betas_f_by_quadrature():
+    z = torch.tensor([[[0.9, 0.4]]], dtype=torch.float64)
+
+    def integrand(a):
+        at = z.clone().requires_grad_()
+        log_prob = D.Beta(*at.exp().flatten()).log_prob(torch.tensor(a, dtype=torch.float64))
+        score = torch.autograd.grad(log_prob, at)[0].flatten()
+        return (log_prob.exp() * score.outer(score)).detach().numpy()
+
+    rows = families.Beta(z).factor()[0, 0]
+    assert distance(rows.T @ rows, integrate.quad_vec(integrand, 0, 1, epsrel=1e-9)[0]) < 1e-7
+
+
+class Truncated(D.Normal):
+    def log_prob(self, value):
+        mass = self.cdf(torch.ones(())) - self.cdf(-torch.ones(()))
+        return torch.where(value.abs() <= 1, super().log_prob(value) - mass.log(), -math.inf)
+
+
+class Clamped(D.Normal):
+    def sample(self, shape=()):
+        return super().sample(shape).clamp(-0.1, 0.1)
+
+
+class OtherMode(D.Normal):
+    mode = property(lambda self: self.loc + 1)
+
+
+class Squashing(D.Normal):
+    def sample(self, shape=()):
+        return super().sample(shape).tanh()
+
+    def log_prob(self, value):
+        return super().log_prob(value.atanh()) - (1 - value**2).log()
+
+
+class Masking(D.Categorical):
+    def __init__(self, logits):
+        super().__init__(logits=logits.masked_fill(torch.arange(6) == 0, -1e9))
+
+
+class TakesState(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell, self.out = nn.GRUCell(3, 5), nn.Linear(5, 2)
+
+    def forward(self, x, h=None):
+        h = self.cell(x, h)
+        return self.out(h), h
+
+
+class KeepsState(TakesState):
+    h = None
+
+    def forward(self, x):
+        logits, self.h = super().forward(x, self.h)
+        return logits
+
+
+class KeepsBuffer(nn.Linear):
+    def __init__(self):
+        super().__init__(3, 2)
+        self.register_buffer("memory", torch.zeros(3))
+
+    def forward(self, x):
+        self.memory += 1
+        return super().forward(x + self.memory)
+
+
+@pytest.mark.parametrize(
+    "make, message",
+    [
+        (lambda: Net(lambda y: (y[:, :2], y[:, 2:4].exp())), r"Normal\(mean, std\)"),
+        (lambda: Net(lambda y: (y[:, :2], y[:, 2:4], y[:, 2:4].exp())), r"Normal\(mean, std\)"),
+        (lambda: Net(lambda y: ((y[:, :2], y[:, 2:4].exp()), None)), r"Normal\(mean, std\)"),
+        (lambda: Net(lambda y: (y[:, :1], y[:, 2:3].exp())), r"Normal\(mean, std\)"),
+        (lambda: Net(lambda y: Truncated(y[:, :2], y[:, 2:4].exp())), "whose log_prob is not"),
+        (lambda: Net(lambda y: Truncated(0.01 * y[:, :2], 0.01)), "whose log_prob is not"),
+        (lambda: Net(lambda y: Clamped(y[:, :2], 1.0)), "whose sample is not"),
+        (lambda: Net(lambda y: OtherMode(y[:, :2], 1.0)), "whose mode is not"),
+        (
+            lambda: Net(lambda y: D.TransformedDistribution(normal(y), D.AffineTransform(y[:, 4:], 1))),
+            "trainable parameters",
+        ),
+        (TakesState, "recurrent: it takes a hidden state.*FrameStackObservation"),
+        (KeepsState, "recurrent: it keeps a state between calls, in h"),
+        (KeepsBuffer, "recurrent: it keeps a state between calls, in memory"),
+    ],
+)
+def test_what_cannot_be_read_is_refused_with_its_cause(make, message):
+    with pytest.raises(ValueError, match=message):
+        npg.module_fisher(built(make), X)
+
+
+def of_sb3(y):
+    return SquashedDiagGaussianDistribution(2).proba_distribution(y[:, :2], y[:, 2:4])
+
+
+@pytest.mark.parametrize("head", [of_sb3, lambda y: Squashing(y[:, :2], y[:, 2:4].exp())])
+def test_a_tanh_inside_a_subclass_or_a_wrapper_is_recognised(head):
+    squashed = Net(transformed(normal, TRANSFORMS["tanh"]))
+    actions = built(lambda: squashed(X).sample())
+    ours, right = (npg.module_fisher(x, X, actions=actions).to_dense() for x in (Net(head), squashed))
+    assert distance(ours, right) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        lambda y: (y, y[:, 0]),
+        lambda y: (y[:, :1], y),
+        lambda y: (y, None),
+        lambda y: (y, y[:, :4].tanh()),
+        lambda y: (y, y.softmax(1)),
+    ],
+)
+def test_logits_beside_a_value_or_features_are_read(head):
+    ours, right = (npg.module_fisher(Net(x), X).to_dense() for x in (head, lambda y: y))
+    assert distance(ours, right) == 0
+
+
+def test_a_subclass_that_only_masks_its_logits_is_read():
+    mask = (torch.arange(6) > 0).expand(4, 6)
+    right = npg.module_fisher(Net(lambda y: y), X, mask=mask).to_dense()
+    assert distance(npg.module_fisher(Net(Masking), X).to_dense(), right) < 1e-15
+
+
+@pytest.mark.parametrize("with_actions", [False, True])
+@pytest.mark.parametrize("form", ["explicit", "matrix_free"])
+def test_per_token_weights_and_padding(form, with_actions):
+    """The oracle takes the real tokens out, and treats each as an observation of its own."""
+    rng = np.random.default_rng(0)
+    net, tokens = built(lambda: nn.Linear(3, 4).double()), torch.tensor(rng.normal(size=(3, 5, 3)))
+    mask = torch.arange(5) < torch.tensor([[5], [2], [0]])
+    weights, advantages = torch.tensor(rng.random((2, 3, 5)))
+    actions = torch.tensor(rng.integers(4, size=(3, 5))).masked_fill(~mask, -100)
+    total = weights[mask].sum()
+    whole, flat = ({"actions": x} if with_actions else {} for x in (actions, actions[mask]))
+    F = npg.module_fisher(net, tokens, weights=weights, mask=mask, form=form, **whole)
+    right = npg.module_fisher(net, tokens[mask], weights=weights[mask] / total, **flat)
+    assert distance(F.to_dense(), total * right.to_dense()) < 1e-14
+    if with_actions:
+        log_probs = net(tokens[mask]).log_softmax(1)[range(7), actions[mask]]
+        g = flat_gradient((weights * advantages)[mask] @ log_probs, net)
+        expected = torch.linalg.solve(F.to_dense() + 0.1 * torch.eye(16).double(), g)
+        assert distance(F.fit(advantages, damping=0.1).direction, expected) < 1e-8
