@@ -217,6 +217,8 @@ class TokenMDP(MDP):
 
 
 def _checked_reward(value: Any, prompt: Ids, completion: Ids) -> float:
+    if type(value) in (float, int) and math.isfinite(value):  # the usual case, checked quickly
+        return value
     number = value
     if isinstance(value, Tensor | np.ndarray | np.generic) and math.prod(value.shape) == 1:
         number = value.item()

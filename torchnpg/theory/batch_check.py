@@ -128,7 +128,7 @@ def check_batch(
         candidate = _candidate(oracle, gradient, fisher, direction, damping, step, max_kl)
         checker = BatchChecker(oracle, candidate, tol, truncated=False, with_cosines=True)
         reports = BatchReports(checker.run(CHECKS[:4] if step is None else [*CHECKS[:4], "step"]))
-    violated = [name for name, report in reports.items() if report.verdict is Verdict.VIOLATED]
+    violated = checker.violated
     if "solve" in violated[1:] and checker.residual is not None:
         reason = (
             f"the residual is {checker.residual:.3g}: it is not the natural gradient, which may "

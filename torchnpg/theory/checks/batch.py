@@ -183,12 +183,14 @@ class BatchChecker(Checker[BatchOracle]):
             sides = compare(_FROM_CG, offset.from_path, 0, limit.from_path, 0)
             return _violated(sides, self._not_an_iterate(), cause)
 
+        is_near = offset.from_path <= _FURTHEST_FROM_CG
+        if self.violated and not is_near:
+            return violated("")  # The earlier violation is the cause.
         # Rounding may scatter CG further than a wrong method is from it, so look for those first.
         if offset.from_path > _DECISIVE / 10:
             method = diagnosis.of_method(self.oracle, g.values, w.values, self.candidate.damping)
             if method:
                 return violated(method)
-        is_near = offset.from_path <= _FURTHEST_FROM_CG
         guess = None if is_near else self._diagnose(w, g, path)
         if guess and guess.is_sure:
             return violated(guess.cause)

@@ -57,6 +57,7 @@ class Checker(ABC, Generic[AnyOracle]):
         self.candidate = candidate
         self.gradient_gap: float | None = None
         self.residual: float | None = None
+        self.violated: list[str] = []  # the names of the checks that have failed so far
 
     def run(self, names: Sequence[str]) -> Reports:
         """Return a report for each of the named `CHECKS`."""
@@ -67,6 +68,8 @@ class Checker(ABC, Generic[AnyOracle]):
             except OnceDifferentiable:
                 report = skipped("the policy is not twice differentiable")
             reports[name] = replace(report, name=name)
+            if report.verdict is Verdict.VIOLATED:
+                self.violated.append(name)
         return reports
 
     def check(self, name: str) -> Report:
