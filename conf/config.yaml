@@ -2,8 +2,8 @@
 defaults:
   - schema
   - _self_
+  - policy: tabular  # before mdp, so that mdp=tokens can choose another
   - mdp: gridworld
-  - policy: tabular
   - features: null
   - algo: npg
   - critic: exact

@@ -117,6 +117,7 @@ def _problems(config: Config) -> dict[str, npg.MDP]:
         "garnet": npg.problems.garnet(seed=config.seed),
         "sutton_barto": npg.problems.sutton_barto(),
         "frozenlake": npg.from_gymnasium("FrozenLake", 0.95),
+        "finite_horizon": npg.problems.garnet(4, gamma=1, seed=config.seed).with_horizon(4),
     }
     return {name: mdp.to(config.device) for name, mdp in suite.items()}
 

@@ -2,3 +2,4 @@ _target_: torchnpg.from_gymnasium
 env: CliffWalking
 gamma: 0.95
 rho: null
+horizon: null

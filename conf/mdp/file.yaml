@@ -7,3 +7,4 @@ encoding: null
 decimal: null
 layout: null
 columns: null
+horizon: null

@@ -4,3 +4,4 @@ gamma: 0.95
 rho: null
 map_name: 4x4
 is_slippery: true
+horizon: null

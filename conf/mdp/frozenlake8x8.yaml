@@ -4,3 +4,4 @@ gamma: 0.95
 rho: null
 map_name: 8x8
 is_slippery: true
+horizon: null

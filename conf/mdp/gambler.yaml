@@ -2,3 +2,4 @@ _target_: torchnpg.problems.gambler
 goal: 100
 heads: 0.4
 gamma: 1.0
+horizon: null

@@ -5,3 +5,4 @@ branching: 3
 gamma: 0.9
 seed: 0
 sparse: true
+horizon: null

@@ -5,3 +5,4 @@ slip: 0.2
 reward_fraction: null
 gamma: 0.95
 seed: 0
+horizon: null

@@ -4,3 +4,4 @@ n_actions: 4
 n_features: 6
 gamma: 0.9
 seed: 0
+horizon: null

@@ -1,2 +1,3 @@
 _target_: torchnpg.problems.sutton_barto
 gamma: 0.9
+horizon: null

@@ -1,2 +1,3 @@
 _target_: torchnpg.problems.two_state
 gamma: 0.9
+horizon: null

@@ -11,7 +11,8 @@ import torchnpg as npg
 from torchnpg.command import Config
 from torchnpg.tracking import panels, table, write_csv
 
-from ..shared import Results, uses
+from ..options import uses
+from ..results import Results
 from . import workloads
 
 _TAU, _TARGET = 0.01, 1.3

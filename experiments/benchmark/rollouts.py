@@ -14,7 +14,8 @@ import torchnpg as npg
 from torchnpg.command import Config, build_job
 from torchnpg.tracking import COLOURS, panels, table
 
-from ..shared import Results, uses
+from ..options import uses
+from ..results import Results
 from .trpo import ZOO, Training, trpo
 
 _POINTS = 40

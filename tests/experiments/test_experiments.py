@@ -7,6 +7,7 @@ from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import torch
 from oracles import logged, rows
 from PIL import Image
 
@@ -36,7 +37,7 @@ def test_verify_applies_every_claim(experiment):
         for claim, verdict in zip(table["claim"], table["verdict"], strict=True)
         if verdict == "holds"
     }
-    assert held == set(table["claim"]) and len(held) == 5 + 18 + 3
+    assert held == set(table["claim"]) and len(held) == 5 + 18 + 4
 
 
 def test_verify_fails_on_a_wrong_update(cli):
@@ -45,6 +46,8 @@ def test_verify_fails_on_a_wrong_update(cli):
         "class Timid(torchnpg.ClosedFormNPG):\n"
         "    def update(self, evaluation, q, generator):\n"
         "        return super().update(evaluation, 0.9 * q, generator)\n"
+        "    def rule(self):  # it says that it is exact NPG\n"
+        "        return {'eta': self.eta}\n"
     )
     out = cli(
         "experiment=verify",
@@ -185,6 +188,35 @@ def test_audit(experiment):
 def test_lqr(experiment):
     gaps = {name: x["error/value"][-1] for name, x in experiment("lqr", "steps=50").items()}
     assert gaps.pop("NPG") < 1e-9 and min(gaps.values()) > 1e-3
+
+
+def test_losses(cli):
+    keys = ["methods=[RLOO]", "trees=1", "group=2"]
+    assert "exact NPG" in cli("experiment=losses", *(f"experiment.{x}" for x in keys)).out
+    table = {row["kl"]: row for row in rows(Path("run/losses.csv"))}
+    assert float(table["k1 in reward"]["gap"]) < 1e-9 < 0.01 < float(table["k3 in loss"]["gap"])
+    assert list(Path("run").glob("RLOO/k3_in_loss/*/events.*"))
+
+
+def test_language_model(experiment, tmp_path):
+    from tokenizers import Tokenizer, models
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    words = ["The movie was", " good", " bad", " not", " very", "."]
+    vocabulary = Tokenizer(models.WordLevel({word: i for i, word in enumerate(words)}))
+    PreTrainedTokenizerFast(tokenizer_object=vocabulary).save_pretrained(tmp_path / "tiny")
+    sizes = {"n_embd": 16, "n_layer": 1, "n_head": 1, "initializer_range": 0.3}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        model = GPT2LMHeadModel(GPT2Config(vocab_size=6, bos_token_id=0, eos_token_id=0, **sizes))
+    model.save_pretrained(tmp_path / "tiny")
+    keys = ["model=tiny", "length=2", "trainable=mlp"]
+    data = experiment("language_model", "tau=1", *(f"experiment.{x}" for x in keys))
+    frontier, path = data["exact frontier"], data["tau=1"]
+    kls, rewards = (frontier[key][::-1] for key in ("kl/to_reference", "return/unregularized"))
+    best = np.interp(path["kl/to_reference"][-1], kls, rewards)
+    assert path["error/value"][-1] < 1e-4
+    assert path["return/unregularized"][-1] == pytest.approx(best, abs=1e-3)
 
 
 def test_choice(cli):

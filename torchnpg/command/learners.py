@@ -31,7 +31,13 @@ from torchnpg.sampling.environments.sources import spaces_of, to_gymnasium
 def build_mdp(config: Config) -> MDP:
     if config.mdp is None:
         raise ValueError("there is no problem to solve: choose one, as in mdp=gridworld")
-    return construct(config.mdp).to(config.device)
+    node = dict(config.mdp)
+    has_own_horizon = "horizon" in inspect.signature(target_of(node)).parameters  # as chain has
+    horizon = None if has_own_horizon else node.pop("horizon", None)
+    mdp = construct(node)
+    if horizon is not None:
+        mdp = mdp.with_horizon(check.integer(horizon, "mdp.horizon"))
+    return mdp.to(config.device)
 
 
 def offered_features(config: Config, mdp: MDP, asked: list[bool]) -> dict[str, Any]:

@@ -95,9 +95,10 @@ class TokenMDP(MDP):
         rho = np.zeros(n_states)
         rho[: -1 : self._tree_size] = 1 / len(self.prompts)
         super().__init__(P, rewards.reshape(mask.shape), 1.0, rho, mask, action_names=names)
+        del self.given_state_names  # They are many, so they are made when they are first read.
 
     @cached_property
-    def state_names(self) -> list[str]:
+    def given_state_names(self) -> list[str]:  # type: ignore[override]
         """Each state's prompt and prefix, as in "7 7 | 0 2"."""
         names = [self.describe(prompt, prefix) for prompt, prefix in self.prefixes()]
         return [*names, "terminal"]
@@ -208,12 +209,6 @@ class TokenMDP(MDP):
         table = check.as_tensor(log_pi, "log_pi").detach()
         check.require_shape(table, tuple(self.mask.shape), "log_pi", "[S, A]")
         return table
-
-    def save(self, path: Any) -> None:
-        """Write an .npz file, which `load_mdp` reads back as a plain MDP with the same names."""
-        named = self._copy_without()
-        named.given_state_names = self.state_names
-        MDP.save(named, path)
 
 
 def _checked_reward(value: Any, prompt: Ids, completion: Ids) -> float:

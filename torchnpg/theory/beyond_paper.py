@@ -122,6 +122,7 @@ def _budgeted(trace: Trace) -> tuple[Tensor, Tensor]:
     The advantage and the gap have the error of the values. d* weights terms V* − V − γP(V* − V).
     """
     hypotheses.require_step(trace)
+    hypotheses.require_softmax(trace)
     require(Column.BUDGET_ETA in trace, "the size of the steps is not known")
     steps = (trace[Column.BUDGET_ETA] < math.inf).nonzero()[:, 0]
     weight = rounding.total_weight(trace)[steps]

@@ -21,6 +21,7 @@ class Column(StrEnum):
     MISMATCH = auto()  # ‖d*/d‖
     VISITATION_ERROR = auto()  # ‖1 − d*/d‖
     LOG_PI_SCALE = auto()  # ‖log π‖
+    ZEROS = auto()  # the number of allowed actions with probability 0, where there are any
     ROUNDING = auto()  # a bound on the rounding of V and Q
     HORIZON = auto()  # at γ = 1, the largest expected number of steps from a state to the end
 

@@ -4,7 +4,6 @@ from torch import Tensor
 
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import require
-from torchnpg.theory.rounding import value_error as value_error
 from torchnpg.theory.trace import Trace
 
 
@@ -14,6 +13,10 @@ def require_step(trace: Trace) -> None:
 
 def require_discounted(trace: Trace) -> None:
     require(trace.mdp.discounting.is_discounted, "the paper's bound needs gamma < 1")
+
+
+def require_softmax(trace: Trace) -> None:
+    require(Column.ZEROS not in trace, "an iterate gives an allowed action probability 0")
 
 
 def require_exact(trace: Trace) -> None:

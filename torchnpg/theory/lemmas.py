@@ -125,6 +125,7 @@ def xi_system(trace: Trace) -> list[Comparison]:
 @claim("eq. (58)", "the recursion of the errors under an inexact Q")
 def xi_hat_system(trace: Trace) -> list[Comparison]:
     """z_{t+1} ≤ B z_t + b, with z = (‖Q* − Q‖, ‖Q* − τ log ξ̂‖, −min(Q − τ log ξ̂))."""
+    hypotheses.require_softmax(trace)
     eta, alpha, gamma = hypotheses.require_npg(trace), trace.setting.alpha, trace.mdp.gamma
     q, xi, lag = trace[Column.ERROR_Q], trace[Column.XI_ERROR], trace[Column.XI_LAG]
     mixed = ((1 - alpha) * q + alpha * xi)[:-1]
@@ -141,6 +142,7 @@ def xi_hat_system(trace: Trace) -> list[Comparison]:
 @claim("Lemma 4", "how far an inexact step can lower V")
 def lemma_4(trace: Trace) -> list[Comparison]:
     """Vᵗ(s) ≤ Vᵗ⁺¹(s) + 2 ‖Q̂ᵗ − Qᵗ‖/(1−γ) in every state, eq. (55)."""
+    hypotheses.require_softmax(trace)
     hypotheses.require_npg(trace, regularized=False)
     bound = 2 * trace[Column.DELTA][1:] * rounding.effective_horizon(trace)[1:]
     return [compare("largest fall of V", trace[Column.V_DROP][1:], bound, _one_step_slack(trace))]

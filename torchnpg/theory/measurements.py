@@ -19,6 +19,13 @@ from torchnpg.values.evaluation import action_values
 from torchnpg.values.log_domain import deviation, finite, probabilities
 
 Columns = dict[Column, Tensor]
+_NEED_SOFTMAX_STEPS = (
+    Column.CLOSED_FORM_GAP,
+    Column.KL_TO_CLOSED_FORM,
+    Column.EFFECTIVE_DELTA,
+    Column.COMPATIBLE_ERROR,
+    Column.TRANSFER_ERROR,
+)
 
 
 @dataclass(frozen=True)
@@ -53,13 +60,15 @@ class Window:
     q: Tensor
     v: Tensor
     d: Tensor
+    is_zero: Tensor  # True where an allowed action has probability 0. `log_pi` holds 0 there.
 
     @classmethod
     def of(cls, iterates: list[Iterate], setting: Setting) -> "Window":
         log_pi, q, v, d = (
             stack(iterates, key, setting) for key in ("log_pi", "q", "v", "visitation")
         )
-        return cls(setting, finite(log_pi), probabilities(log_pi), finite(q), v, d)
+        is_zero = (log_pi == -math.inf) & setting.mask
+        return cls(setting, finite(log_pi), probabilities(log_pi), finite(q), v, d, is_zero)
 
     def last(self) -> "Window":
         return Window(self.setting, *(table[-1:] for table in self._tables()))
@@ -72,7 +81,7 @@ class Window:
         return Window(self.setting, *(torch.cat([first, table[:-1]]) for first, table in pairs))
 
     def _tables(self) -> list[Tensor]:
-        return [self.log_pi, self.pi, self.q, self.v, self.d]
+        return [self.log_pi, self.pi, self.q, self.v, self.d, self.is_zero]
 
     @cached_property
     def masked_q(self) -> Tensor:
@@ -225,6 +234,48 @@ def measure_budget(
         Column.BUDGET_RESIDUAL: new - (contraction + eta * (transfer - gap) + curvature),
         Column.BUDGET_SCALE: logs + eta * (inverse_scale * _norm(advantage) + _norm(fit)),
     }, by_state
+
+
+def account_for_zeros(columns: Columns, before: Window | None, now: Window) -> Columns:
+    """Correct the measurements that rest on the logarithm of a probability of 0.
+
+    A distance that is truly infinite becomes inf. A term that is not defined becomes NaN.
+    """
+    setting = now.setting
+    has_zeros = now.is_zero.flatten(1).any(1)
+
+    def misses(pi: Tensor, other: Window, weights: Tensor) -> Tensor:
+        """Return whether `other` has a zero where π acts, in a state that has a weight."""
+        return ((other.is_zero & (pi > 0)).any(-1) & (weights > 0)).any(-1)
+
+    # With entropy π* is positive everywhere, even where it underflows.
+    misses_optimum = has_zeros if setting.tau else misses(setting.pi_star, now, setting.d_star)
+    infinite = {
+        Column.ERROR_LOG_PI: has_zeros,
+        Column.SPREAD_LOG_PI: has_zeros,
+        Column.KL_TO_OPTIMAL: misses_optimum,
+    }
+    undefined = dict.fromkeys((Column.XI_ERROR, Column.XI_DISTANCE, Column.XI_LAG), has_zeros)
+    if before is not None:
+        either = has_zeros | before.is_zero.flatten(1).any(1)
+        infinite |= {
+            Column.KL_STEP: misses(before.pi, now, before.d),
+            Column.KL_OLD_NEW: misses(before.pi, now, now.d),
+            Column.KL_OLD_NEW_OPTIMAL: misses(before.pi, now, setting.d_star),
+            Column.KL_NEW_OLD: misses(now.pi, before, now.d),
+        }
+        undefined |= dict.fromkeys(_NEED_SOFTMAX_STEPS, either)
+        undefined |= {name: either for name in columns if name.startswith("budget_")}
+        if setting.delta == "effective":
+            infinite[Column.DELTA] = either
+
+    corrected = dict(columns)
+    for value, places in ((math.inf, infinite), (math.nan, undefined)):
+        for name in places.keys() & columns.keys():
+            corrected[name] = columns[name].masked_fill(places[name], value)
+    if has_zeros.any():
+        corrected[Column.ZEROS] = now.is_zero.sum((1, 2)).double().masked_fill(~has_zeros, math.nan)
+    return corrected
 
 
 def measure_xi(now: Window, xi: Tensor) -> Columns:

@@ -88,6 +88,7 @@ def soft_value_rate(trace: Trace) -> list[Comparison]:
 @claim("Theorem 2", "convergence to a floor under an inexact Q")
 def theorem_2(trace: Trace) -> list[Comparison]:
     """Inexact NPG: Theorem 1's bounds with C₁ (1 − ητ)ᵗ + C₂ in the place of C₁ (1 − ητ)ᵗ."""
+    hypotheses.require_softmax(trace)
     sides, mdp = linear_rate(trace), trace.mdp
     rewards = mdp.r[mdp.mask]
     span = (rewards.max() - rewards.min()).item() + trace.tau * math.log(mdp.most_actions)

@@ -43,6 +43,7 @@ class Trace:
 
     Args:
         iterates: tables log π [S, A], `Evaluation`s or `Iterate`s. More can be appended later.
+            Unless they are said to follow NPG or CPI itself, they may have probabilities of 0.
         eta: says that they follow NPG, eq. (16), with this step size.
         beta: says that they follow CPI, eq. (93). Soft policy iteration may be given either way.
         delta: says how far each step's Q̂ may be from Q, eq. (26). "critic" measures that from each
@@ -151,7 +152,8 @@ class Trace:
         if not (isinstance(source, Evaluation) and source.mdp is mdp and source.tau == self.tau):
             log_pi = source.log_pi if isinstance(source, Evaluation | Solution) else source
             source = Evaluation(mdp, checked_log_policy(mdp, log_pi).detach(), self.tau)
-        if not torch.equal(source.log_pi > -math.inf, mdp.mask):
+        is_softmax_rule = (self.eta or self.beta) and self.setting.delta != "effective"
+        if is_softmax_rule and not torch.equal(source.log_pi > -math.inf, mdp.mask):
             raise ValueError(
                 f"iterate {len(self)} gives an allowed action probability 0, so it is no softmax "
                 "policy. Keep the update in the log domain"
@@ -192,13 +194,16 @@ class Trace:
         columns[Column.ROUNDING] = torch.tensor(rounding, dtype=torch.float64)
         if not self.mdp.discounting.is_discounted:
             columns[Column.HORIZON] = torch.tensor(horizons, dtype=torch.float64)
-        if self.first is None:
+        before = None if self.first is None else now.shifted(self._previous)
+        if before is None:
             self.first = iterates[0].log_pi
             if self.follows_xi:  # eq. (42a)
                 self._xi = (setting.v_star[:, None] + self.tau * now.log_pi) * setting.mask
                 columns |= measurements.measure_xi(now, self._xi)
         else:
-            columns |= self._measure_steps(now.shifted(self._previous), now, iterates)
+            columns |= self._measure_steps(before, now, iterates)
+        if now.is_zero.any() or (before is not None and before.is_zero.any()):
+            columns = measurements.account_for_zeros(columns, before, now)
         self._previous, self._last = now.last(), iterates[-1].log_pi
 
         values = torch.stack([column.cpu() for column in columns.values()]).tolist()
@@ -260,7 +265,7 @@ class Trace:
                 measurements.stack([iterates[i] for i in with_fit], "fit", self.setting)
             )
         columns, by_state = measurements.measure_budget(before, now, eta, fit, q_hat)
-        if iterates[-1].size is not None:
+        if iterates[-1].size is not None and not (before.is_zero[-1] | now.is_zero[-1]).any():
             zeros = torch.zeros_like(self.mdp.rho)
             self._transfer = zeros.masked_scatter_(self.mdp.reachable, by_state[-1])
         return {name: x.masked_fill(eta.isnan(), math.nan) for name, x in columns.items()}

@@ -25,6 +25,7 @@ from torchnpg.algorithms.ppo import PPO
 from torchnpg.algorithms.target import Target
 from torchnpg.fisher.forms import fisher
 from torchnpg.fisher.jacobians import TableLogits, logits_of
+from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.policies.observations import arrays
 from torchnpg.theory.certificate import Certificate, certify
 from torchnpg.theory.report import Report, Verdict
@@ -345,6 +346,9 @@ class ExactLearner(Learner):
             epsilon, gap = self.target.epsilon, self.gap_to_target
             summary["target"] = {"epsilon": epsilon, "gap": gap, "reached": self.done}
         trace = self.meter.trace
+        if isinstance(now.mdp, TokenMDP):
+            optimal = None if trace is None else trace.setting.optimum.log_pi
+            summary["completions"] = known_model.completions(now.mdp, now.log_pi, optimal)
         if trace is not None:
             gaps = metrics.get("fisher/closed_form_gap", np.empty(0))
             if len(gaps := gaps[~np.isnan(gaps)]):

@@ -7,9 +7,12 @@ from typing import Any
 from torch import Tensor
 
 from torchnpg.mdp.model import MDP
+from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
+
+_SHOWN_PROMPTS, _SHOWN_COMPLETIONS = 3, 6
 
 
 def with_tables(at: Evaluation, **state: Any) -> Snapshot:
@@ -42,10 +45,26 @@ def digest(mdp: MDP, *inputs: Any) -> str:
 def problem(objective: Objective) -> Summary:
     """Describe the model, with hashes by which a comparison tells objectives apart."""
     model, mdp, reference = objective.given, objective.mdp, objective.reference
+    unreachable = ~mdp.reachable if mdp.discounting.is_discounted else ~mdp.reachable & ~mdp.ended
     return {
         "model": digest(model)[:16],
         "reference": None if reference is None else digest(model, reference)[:16],
         "states": mdp.n_states,
         "actions": mdp.n_actions,
-        "unreachable_states": int((~mdp.reachable).sum()),
+        "unreachable_states": int(unreachable.sum()),
     }
+
+
+def completions(mdp: TokenMDP, log_pi: Tensor, optimal: Tensor | None) -> list[Summary]:
+    """List the likeliest completions of the first prompts, with their probabilities under π*."""
+    shown = mdp.prompts[:_SHOWN_PROMPTS]
+    return [
+        {
+            "text": mdp.describe(x.prompt, x.tokens),
+            "reward": x.reward,
+            "probability": x.probability,
+            "optimal": None if optimal is None else mdp.probability(optimal, x.prompt, x.tokens),
+        }
+        for x in mdp.likeliest(log_pi, _SHOWN_COMPLETIONS // len(shown))
+        if x.prompt in shown
+    ]

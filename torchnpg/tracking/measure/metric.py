@@ -57,7 +57,7 @@ class Metric:
 
     The traits are "exact" or "rollouts", and any of: "model", "diagnostics", "tau", "eta",
     "admissible", "fisher", "damping", "max_kl", "critic", "target", "reference", "exact_steps",
-    "bandit", "cpi", "spi", "changed", "other_rule" and "rates".
+    "bandit", "discounted", "cpi", "spi", "changed", "other_rule" and "rates".
 
     Attributes:
         of_trace: a column of the run's `Trace`, or a function of it that ends at the newest step.

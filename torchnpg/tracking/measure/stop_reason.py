@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.learner import Series, Summary
@@ -81,12 +82,15 @@ def _reason(
                 f"and no state's value is off by more than {worst_error:.1e}",
             )
         state = int(((trace.setting.optimum.v - now.v) * now.mdp.reachable).argmax())
+        advice = "To train on every state, start uniformly: mdp.rho=uniform"
+        if isinstance(now.mdp, TokenMDP):
+            advice = ""  # A completion always starts from a prompt.
         return stop_reason(
             "rare states",
             "optimal from rho, but wrong in states that the policy rarely visits. The worst is "
             f"state {now.mdp.state_names[state]}, whose value is off by {worst_error:.1e} and "
             f"whose visitation is {now.visitation[state]:.1e}",
-            "To train on every state, start uniformly: mdp.rho=uniform",
+            advice,
         )
     if gap > 2 * gaps[best] and summary["first_fall"] is not None:
         return stop_reason(

@@ -2,7 +2,7 @@
 
 A row is about the policy π after that many steps, or about the step that led to it from π_old.
 Stars mark the optimum, and d is the discounted visitation from ρ. Norms are max norms over the
-allowed actions of reachable states.
+allowed actions of reachable states. At γ = 1, d counts the visits in an episode, and 1 − γ is 1.
 """
 
 import math
@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchnpg.theory.columns import Column
-from torchnpg.theory.hypotheses import value_error
 from torchnpg.theory.lemmas import improvement_identity
 from torchnpg.theory.report import Claim
+from torchnpg.theory.rounding import value_error
 from torchnpg.theory.theorems import linear_rate, proposition_1, theorem_3, theorem_4
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.measure.metric import Metric, Moment
@@ -139,7 +139,7 @@ _DECLARED = [
             f"{factor}·(C₁(1−ητ)^(step−1) + C₂), a bound on error/{key}: Theorem 1 for exact "
             "steps, where C₂ = 0, and otherwise Theorem 2 with the largest δ so far"
             + (", carried over to V as in eq. (24), corrected" if key == "v" else ""),
-            "tau admissible",
+            "tau admissible discounted",
             _bound(key),
             chart=(chart,),
             from_start=True,

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 from torchnpg.theory.report import Verdict
 from torchnpg.tracking.learner import Summary
+from torchnpg.tracking.show.spreadsheets import table
 
 Lines = Iterator[tuple[str, str]]  # each with its heading
 
 _WIDTH, _INDENT = 100, 13
+_COARSE = 1e-6  # a bound on rounding above which "converged" needs a caveat
 _FORMS = {
     "explicit blocks": "F was formed exactly, as one block for each state",
     "explicit": "F was formed explicitly",
@@ -33,7 +35,7 @@ def title(s: Summary) -> str:
 
 def describe(s: Summary) -> str:
     lines = [*_setup(s), *_rollouts(s), *_results(s)] if "algorithm" in s else []
-    lines += [*_derivation(s), *_claims(s)]
+    lines += [*_completions(s), *_derivation(s), *_claims(s)]
     lines += [("note", note) for note in s.get("notes", [])]
     if advice := s.get("ending", {}).get("next"):
         lines.append(("next", advice))
@@ -54,6 +56,8 @@ def _setup(s: Summary) -> Lines:
         text = f"{s['states']:,} states, {s['actions']:,} actions"
         if s["unreachable_states"]:
             text += f"; {s['unreachable_states']:,} unreachable states are left out of the errors"
+        if s["gamma"] == 1:
+            text += ". Rewards, KLs and F are summed over an episode"
         yield "problem", text
     sentences = []
     if s.get("fisher_form"):
@@ -110,6 +114,12 @@ def _results(s: Summary) -> Lines:
             text += ", converged" if s["converged"] else ", NOT converged"
         if s.get("first_fall"):
             text += f"; it first fell at step {s['first_fall']:,}"
+        if s.get("converged") and final.get("error/rounding", 0) > _COARSE:
+            text += (
+                f", but only to within {final['error/rounding']:.1e}: float64 resolves no more here"
+            )
+            if 0.999 < s["gamma"] < 1:
+                text += ". If the episodes end, gamma = 1 is more accurate"
         yield "result", text
     if "return/unregularized" in final and "kl/to_reference" in final:
         text = f"{final['return/unregularized']:.10g} without the penalty"
@@ -137,12 +147,22 @@ def _results(s: Summary) -> Lines:
         yield "why", _cause(s, ending["kind"])
     rate = s.get("local_rate")
     if rate and rate["since"]:
+        formula = "(1 - eta tau)^2" if s["gamma"] == 1 else "(1 - eta tau/(1 - gamma))^2"
         yield (
             "local rate",
-            f"from step {rate['since']} on, the gap shrank as predicted near the optimum: "
-            f"last by a "
-            f"factor of {rate['measured']:.4g} a step, against (1 - eta tau/(1 - gamma))^2 = "
+            f"from step {rate['since']} on, the gap shrank as predicted near the optimum: last by "
+            f"a factor of {rate['measured']:.4g} a step, against {formula} = "
             f"{rate['predicted']:.4g}",
+        )
+
+
+def _completions(s: Summary) -> Lines:
+    if "completions" in s:
+        header = ["prompt | completion", "reward", "probability", "optimal"]
+        rows = [[x["text"], x["reward"], x["probability"], x["optimal"]] for x in s["completions"]]
+        yield (
+            "likeliest",
+            f"completions, beside their probabilities under pi*:\n{table(header, rows)}",
         )
 
 
@@ -205,6 +225,8 @@ def _claims(s: Summary) -> Lines:
         text += (
             f". The steps were within {s['largest_closed_form_gap'] or 0:.1e} of eq. (16) in log pi"
         )
+    if s.get("gamma") == 1:
+        text += ". The rates of Theorems 1 to 4 need gamma < 1"
     if _with_verdict(claims, Verdict.NOT_APPLICABLE):
         text += (
             ". The other claims assume other settings, which is no fault; summary.json says which"
