@@ -30,7 +30,9 @@ HEADS = {
 class Net(nn.Module):
     def __init__(self, head="logits"):
         super().__init__()
-        self.body = built(lambda: nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 4)).double())
+        self.body = built(
+            lambda: nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 4)).double()
+        )
         self.head = head
 
     def forward(self, x):
@@ -98,7 +100,9 @@ def test_with_a_closure_the_loss_must_fall_and_a_failure_changes_nothing():
         return loss
 
     step = optimizer.step(X, closure)
-    assert step.improvement > 0 and -loss_of(net).item() == pytest.approx(step.loss - step.improvement)
+    assert step.improvement > 0 and -loss_of(net).item() == pytest.approx(
+        step.loss - step.improvement
+    )
     with pytest.raises(ValueError, match="not finite, so it was not taken"):
         backward(net := Net("normal"))
         npg.NaturalGradient(net, 1e300, None).step(X)
@@ -172,14 +176,16 @@ def test_bad_input():
 
 def test_the_cartpole_example_learns():
     with torch.random.fork_rng():
-        assert runpy.run_path(EXAMPLES / "cartpole_loop.py")["train"](updates=12) > 60
+        assert runpy.run_path(str(EXAMPLES / "cartpole_loop.py"))["train"](updates=12) > 60
 
 
 def test_the_lora_example_learns_on_a_tiny_model():
     from transformers import GPT2Config, GPT2LMHeadModel
 
-    finetune = runpy.run_path(EXAMPLES / "lora_finetune.py")["finetune"]
-    config = GPT2Config(vocab_size=8, n_embd=16, n_layer=1, n_head=1, n_positions=16, initializer_range=0.3)
+    finetune = runpy.run_path(str(EXAMPLES / "lora_finetune.py"))["finetune"]
+    config = GPT2Config(
+        vocab_size=8, n_embd=16, n_layer=1, n_head=1, n_positions=16, initializer_range=0.3
+    )
     with torch.random.fork_rng():
         model = built(lambda: GPT2LMHeadModel(config))
         curve = list(finetune(model, torch.tensor([1, 2]), torch.arange(8.0) % 2, 8, size=(64, 4)))

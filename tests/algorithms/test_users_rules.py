@@ -56,7 +56,10 @@ class ByAutograd(npg.PolicyOptimizer):
 def test_it_may_use_autograd():
     ours = trained(ByAutograd(npg.TabularPolicy(MDP), MDP, tau=0.1, lr=0.5), 3)
     right = trained(npg.PolicyGradient(npg.TabularPolicy(MDP), MDP, 0.1, 0.5), 3)
-    assert distance(ours.policy.theta.detach(), right.policy.theta.detach()) < 1e-12 and ours.calls == 3
+    assert (
+        distance(ours.policy.theta.detach(), right.policy.theta.detach()) < 1e-12
+        and ours.calls == 3
+    )
 
 
 def test_a_failed_step_puts_its_state_back():

@@ -107,7 +107,11 @@ def test_finding_nothing_claims_nothing(cli, monkeypatch):
     out = " ".join(cli(*LIMITED.split()).out.split())
     ending = npg.load_run("run").summary["ending"]
     assert "better_value" not in ending and not Path("run/better.pt").exists()
-    assert "Nothing better was found" in out and "limit of the class" not in out and "within 10 s" in out
+    assert (
+        "Nothing better was found" in out
+        and "limit of the class" not in out
+        and "within 10 s" in out
+    )
     monkeypatch.setattr(projection, "SEARCH_SECONDS", 1e-9)
     assert "cut short" in " ".join(cli("resume=run", to=None).out.split())
 

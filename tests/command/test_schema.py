@@ -99,13 +99,19 @@ WITH = {
     "env.precision": {"policy": "module", "+policy.net": OTHER["env.critic"]},
 }
 CHOOSE_THE_JOB = {"env", "experiment", "init", "resume", "report"}
-TESTED_APART = {"env.learn_constants"}  # by the stored run with a constant action, in test_pinned.py
+TESTED_APART = {
+    "env.learn_constants"
+}  # by the stored run with a constant action, in test_pinned.py
 
 
 def test_no_key_is_forgotten():
     keys = {*flatten(asdict(Config())), *(f"env.{key}" for key in ROLLOUTS), "mdp.gamma"}
     keys |= {f"algo.{key}" for key in yaml.safe_load((CONF / "algo/npg.yaml").read_bytes())}
-    assert {key for key in keys if not key.endswith("_target_")} == {*OTHER, *CHOOSE_THE_JOB, *TESTED_APART}
+    assert {key for key in keys if not key.endswith("_target_")} == {
+        *OTHER,
+        *CHOOSE_THE_JOB,
+        *TESTED_APART,
+    }
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -41,10 +41,17 @@ def test_kfac_is_that_of_curvlinops(name):
     data = [(x, torch.zeros(len(x), dtype=torch.long))]
     options = {"fisher_type": "type-2", "separate_weight_and_bias": False}
     theirs = curvlinops.KFACLinearOperator(
-        net, nn.CrossEntropyLoss(), list(net.parameters()), data, check_deterministic=False, **options
+        net,
+        nn.CrossEntropyLoss(),
+        list(net.parameters()),
+        data,
+        check_deterministic=False,
+        **options,
     )
     result = npg.module_fisher(net, x, solver="kfac").solve(g, damping=0.01)
-    assert distance(result.direction, damped_solution(theirs @ torch.eye(len(g)).double(), g)) < 1e-9
+    assert (
+        distance(result.direction, damped_solution(theirs @ torch.eye(len(g)).double(), g)) < 1e-9
+    )
     assert result.status == "approximate" and result.residual > 0.01
 
 
@@ -82,7 +89,9 @@ def test_kfac_gives_other_parameters_the_diagonal():
     by_diagonal = g / (F.to_dense().diag() + 0.01)
     by_kfac = F.solve(g, damping=0.01, solver="kfac").direction
     assert distance(F.solve(g, damping=0.01, solver="diagonal").direction, by_diagonal) < 1e-11
-    assert distance(by_kfac[:18], by_diagonal[:18]) < 1e-11 < distance(by_kfac[18:], by_diagonal[18:])
+    assert (
+        distance(by_kfac[:18], by_diagonal[:18]) < 1e-11 < distance(by_kfac[18:], by_diagonal[18:])
+    )
 
 
 def test_the_estimates_for_large_problems_tend_to_the_exact_ones(monkeypatch):
@@ -94,7 +103,9 @@ def test_the_estimates_for_large_problems_tend_to_the_exact_ones(monkeypatch):
     monkeypatch.setattr(diagonal, "_EXACT_ENTRIES", 0)
     monkeypatch.setattr(diagonal, "_PROBES", 400)
     for name, direction in exact.items():
-        error = (F.solve(g, damping=0.1, solver=name).direction - direction).norm() / direction.norm()
+        error = (
+            F.solve(g, damping=0.1, solver=name).direction - direction
+        ).norm() / direction.norm()
         assert 1e-6 < error < 0.05
 
 

@@ -77,7 +77,7 @@ def test_the_scores_of_taken_actions_are_those_of_log_prob(base, transforms):
     net = Net(transformed(BASES[base], TRANSFORMS[transforms]))
     actions = built(lambda: net(X).sample())
     log_probs = net(X).log_prob(actions).reshape(4, -1).sum(1)
-    scores = torch.stack([flat_gradient(x, net) for x in log_probs])
+    scores = torch.stack([flat_gradient(x, list(net.parameters())) for x in log_probs])
     F = npg.module_fisher(net, X, actions=actions)
     assert distance(F.to_dense(), scores.T @ scores / 4) < 1e-9
 
@@ -163,7 +163,9 @@ class KeepsBuffer(nn.Linear):
         (lambda: Net(lambda y: Clamped(y[:, :2], 1.0)), "whose sample is not"),
         (lambda: Net(lambda y: OtherMode(y[:, :2], 1.0)), "whose mode is not"),
         (
-            lambda: Net(lambda y: D.TransformedDistribution(normal(y), D.AffineTransform(y[:, 4:], 1))),
+            lambda: Net(
+                lambda y: D.TransformedDistribution(normal(y), D.AffineTransform(y[:, 4:], 1))
+            ),
             "trainable parameters",
         ),
         (TakesState, "recurrent: it takes a hidden state.*FrameStackObservation"),
@@ -184,7 +186,9 @@ def of_sb3(y):
 def test_a_tanh_inside_a_subclass_or_a_wrapper_is_recognised(head):
     squashed = Net(transformed(normal, TRANSFORMS["tanh"]))
     actions = built(lambda: squashed(X).sample())
-    ours, right = (npg.module_fisher(x, X, actions=actions).to_dense() for x in (Net(head), squashed))
+    ours, right = (
+        npg.module_fisher(x, X, actions=actions).to_dense() for x in (Net(head), squashed)
+    )
     assert distance(ours, right) < 1e-12
 
 
@@ -225,6 +229,6 @@ def test_per_token_weights_and_padding(form, with_actions):
     assert distance(F.to_dense(), total * right.to_dense()) < 1e-14
     if with_actions:
         log_probs = net(tokens[mask]).log_softmax(1)[range(7), actions[mask]]
-        g = flat_gradient((weights * advantages)[mask] @ log_probs, net)
+        g = flat_gradient((weights * advantages)[mask] @ log_probs, list(net.parameters()))
         expected = torch.linalg.solve(F.to_dense() + 0.1 * torch.eye(16).double(), g)
         assert distance(F.fit(advantages, damping=0.1).direction, expected) < 1e-8

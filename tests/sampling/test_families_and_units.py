@@ -49,7 +49,7 @@ def test_each_family_learns_resumes_and_loads(family, rule, tmp_path):
     assert same(everything(resumed), everything(trained(agent(), 16)))
     assert {x["verdict"] for x in run.summary["derivation"].values()} == {"holds"}
     policy = npg.load_policy(tmp_path)
-    assert distance(policy.act([1.0]), [1, 1]) < 0.45
+    assert policy.act([1.0]).min() > 0.5 and policy.act([-1.0]).max() < -0.5  # The best are ±1.
     assert np.array_equal(policy.act([1.0]), resumed.policy.act([1.0]))
     assert agent(reference=policy).step().kl_to_reference > 0.1
 
@@ -78,7 +78,14 @@ def test_the_full_covariance_reaches_the_optimum_of_lqr():
     problem = npg.lqr.Problem(0.5, [[0.3, 0.1]], 1.0, R, 0.5)
     options = {"weighting": "discounted", "damping": 1e-3, "max_kl": 0.05, "critic_updates": 5}
     agent = npg.SampledNPG(
-        None, problem, 1.0, family="full_covariance", n_envs=512, batch_size=4096, eta=0.1, **options
+        None,
+        problem,
+        1.0,
+        family="full_covariance",
+        n_envs=512,
+        batch_size=4096,
+        eta=0.1,
+        **options,
     )
     best = npg.lqr.solve(problem, 1.0)
     H = npg.lqr.evaluate(problem, best.gain, best.log_std, 1.0).H
@@ -117,21 +124,33 @@ def test_a_support_is_held_to_the_action_space():
     with pytest.warns(UserWarning, match="only a part"):
         small(one_step(), net)
     mean = net(torch.ones(1, 1).double()).base_dist.loc[0].detach()
-    assert distance(small(one_step(0.0, 10.0), net, rescale=True).policy.act([1.0]), 5 + 5 * mean.tanh()) < 1e-14
+    assert (
+        distance(
+            small(one_step(0.0, 10.0), net, rescale=True).policy.act([1.0]), 5 + 5 * mean.tanh()
+        )
+        < 1e-14
+    )
 
 
-@pytest.mark.parametrize("head", [lambda y: y.view(-1, 2, 3), lambda y: D.Categorical(logits=y.view(-1, 2, 3))])
+@pytest.mark.parametrize(
+    "head", [lambda y: y.view(-1, 2, 3), lambda y: D.Categorical(logits=y.view(-1, 2, 3))]
+)
 def test_padded_logits_never_act_outside_a_multidiscrete_space(head):
     env = toy(action_space=spaces.MultiDiscrete([2, 3]))  # which asserts that
     assert trained(small(env, built(lambda: Headed(head, 6))), 2).steps == 2
 
 
 def test_other_networks_from_rollouts():
-    parts, bits = toy(action_space=spaces.MultiDiscrete([2, 3])), toy(action_space=spaces.MultiBinary(4))
+    parts, bits = (
+        toy(action_space=spaces.MultiDiscrete([2, 3])),
+        toy(action_space=spaces.MultiBinary(4)),
+    )
     swapped = Headed(lambda y: [D.Categorical(logits=x) for x in y.split([3, 2], 1)], 5)
     with pytest.raises(ValueError, match="Return them in that order"):
         small(parts, swapped)
-    with_zero = Headed(lambda y: torch.cat([y[:, :2].softmax(1), y[:, 2:].softmax(1), 0 * y[:, :1]], 1))
+    with_zero = Headed(
+        lambda y: torch.cat([y[:, :2].softmax(1), y[:, 2:].softmax(1), 0 * y[:, :1]], 1)
+    )
     assert small(parts, with_zero, output="probabilities").step().kl > 0
     with pytest.warns(UserWarning, match="after a sigmoid"):
         small(bits, Headed(torch.sigmoid))
@@ -161,9 +180,13 @@ def test_an_entry_with_equal_bounds_is_a_constant(family):
     agent = small(one_step(np.array([0.0, 3, 0]), np.array([1.0, 3, 1]), shape=(3,)), family=family)
     agent.certify = True
     step = agent.step()
-    assert step.entropy == pytest.approx(small(one_step(0, 1), family=family).step().entropy, abs=0.02)
+    assert step.entropy == pytest.approx(
+        small(one_step(0, 1), family=family).step().entropy, abs=0.02
+    )
     assert all(report.holds for report in step.certificate.reports.values())
-    assert agent.policy.act([1.0], greedy=False)[1] == 3 and agent.policy([[1.0]]).event_shape == (2,)
+    assert agent.policy.act([1.0], greedy=False)[1] == 3 and agent.policy([[1.0]]).event_shape == (
+        2,
+    )
 
 
 def test_bounds_that_leave_no_choice_or_mean_none():
@@ -182,7 +205,10 @@ def test_a_run_resumes_exactly_under_a_normalising_wrapper(wrapper, tmp_path):
 
     npg.train(agent(), 3, tmp_path, **QUIET)
     run = npg.train(resumed := agent(), 6, tmp_path, **QUIET)
-    assert same(everything(resumed), everything(trained(agent(), 6))) and run.summary["resumes_exactly"]
+    assert (
+        same(everything(resumed), everything(trained(agent(), 6)))
+        and run.summary["resumes_exactly"]
+    )
 
 
 def test_resumes_exactly_turns_false_when_a_replay_fails():
@@ -204,8 +230,12 @@ FAULTS = {
     "a value after termination": with_changed(
         "gae", lambda b, *rest: (replace(b, terminated=0 * b.terminated), *rest)
     ),
-    "no value after truncation": with_changed("gae", lambda b, *rest: (replace(b, terminated=b.ended), *rest)),
-    "a sum across episodes": with_changed("gae", lambda b, *rest: (replace(b, ended=b.terminated), *rest)),
+    "no value after truncation": with_changed(
+        "gae", lambda b, *rest: (replace(b, terminated=b.ended), *rest)
+    ),
+    "a sum across episodes": with_changed(
+        "gae", lambda b, *rest: (replace(b, ended=b.terminated), *rest)
+    ),
     "another lambda": with_changed("gae", lambda *all: (*all[:-1], 0.94)),
     "the entropy's sign": with_changed("soft_rewards", lambda b, tau, *rest: (b, -tau, *rest)),
     "no entropy": with_changed("soft_rewards", lambda b, tau, *rest: (b, 0.0, *rest)),
@@ -224,7 +254,7 @@ def test_the_certificate_finds_a_planted_error_in_the_advantages(fault, monkeypa
 def test_the_last_good_checkpoint_stays(tmp_path):
     def look(self):
         self.looks = getattr(self, "looks", 0) + 1
-        return self.np_random.normal(size=1) * (1e160 if self.looks == 50 else 1)
+        return self.np_random.normal(size=1) * (1e160 if self.looks == 48 else 1)
 
     with pytest.raises(ValueError, match="too large to standardise"):
         npg.train(small(toy(look=look)), 5, tmp_path, **QUIET)
@@ -235,12 +265,12 @@ def test_the_last_good_checkpoint_stays(tmp_path):
 
 def test_a_checkpoint_is_not_replaced_by_one_that_is_not_finite(tmp_path):
     agent = small(toy())
-    with pytest.raises(ValueError, match="last good one stays"):
-        with npg.Recorder(agent, tmp_path, pictures=False, checkpoint_every=1) as recorder:
-            recorder.record(agent.step())
-            step = agent.step()
-            agent.critic.net[0].bias.data[0] = math.nan
-            recorder.record(step)
+    recorder = npg.Recorder(agent, tmp_path, pictures=False, checkpoint_every=1)
+    with pytest.raises(ValueError, match="last good one stays"), recorder:
+        recorder.record(agent.step())
+        step = agent.step()
+        agent.critic.net[0].bias.data[0] = math.nan
+        recorder.record(step)
     assert npg.load_run(tmp_path).step == 1
 
 

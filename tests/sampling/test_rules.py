@@ -27,13 +27,29 @@ class Recording(npg.rules.PPO):
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("env", ["CartPole-v1", "Pendulum-v1"])
 def test_the_loss_and_an_update_are_those_of_stable_baselines3(env, normalize, monkeypatch):
-    options = {"n_steps": 64, "batch_size": 16, "n_epochs": 3, "vf_coef": 0.0, "learning_rate": 0.02}
+    options = {
+        "n_steps": 64,
+        "batch_size": 16,
+        "n_epochs": 3,
+        "vf_coef": 0.0,
+        "learning_rate": 0.02,
+    }
     with torch.random.fork_rng():
-        model = PPO("MlpPolicy", env, normalize_advantage=normalize, device="cpu", **options)
+        model = PPO(
+            "MlpPolicy",
+            env,
+            seed=0,
+            normalize_advantage=normalize,
+            clip_range=0.02,
+            device="cpu",
+            **options,
+        )
     theirs = model.policy
     net = copy.deepcopy(nn.Sequential(*theirs.mlp_extractor.policy_net, theirs.action_net))
-    rule = Recording(0.02, epochs=3, minibatch_size=16, normalize_advantages=normalize)
-    agent = small(env, net, tau=0.0, rule=rule, **({"log_std": -math.log(2)} if "Pend" in env else {}))
+    rule = Recording(0.02, clip=0.02, epochs=3, minibatch_size=16, normalize_advantages=normalize)
+    agent = small(
+        env, net, tau=0.0, rule=rule, **({"log_std": -math.log(2)} if "Pend" in env else {})
+    )
 
     # Both get the same minibatches, and then the same batch.
     orders = [np.random.default_rng(epoch).permutation(64) for epoch in range(3)]
@@ -43,14 +59,19 @@ def test_the_loss_and_an_update_are_those_of_stable_baselines3(env, normalize, m
     step = agent.step()
     experience, buffer = rule.experience, model.rollout_buffer
     buffer.observations[:, 0], buffer.actions[:, 0] = experience.obs, experience.actions
-    buffer.log_probs[:, 0], buffer.advantages[:, 0] = experience.old_log_probs, experience.advantages
+    buffer.log_probs[:, 0], buffer.advantages[:, 0] = (
+        experience.old_log_probs,
+        experience.advantages,
+    )
     buffer.full, replay = True, iter(orders)
     monkeypatch.setattr(np.random, "permutation", shuffler.permutation)
     model.set_logger(Logger(None, []))
     model.train()
 
     assert step.metrics["clip_fraction"] > 0.1
-    for layer, other in zip(net, [*theirs.mlp_extractor.policy_net, theirs.action_net], strict=True):
+    for layer, other in zip(
+        net, [*theirs.mlp_extractor.policy_net, theirs.action_net], strict=True
+    ):
         for ours, right in zip(layer.parameters(), other.parameters(), strict=True):
             assert distance(ours.detach(), right.detach()) < 2e-4  # They have moved by 0.1.
     if "Pend" in env:
@@ -64,7 +85,10 @@ def test_the_loss_and_an_update_are_those_of_stable_baselines3(env, normalize, m
 
 
 def test_ppo_reaches_the_soft_optimum_of_a_bandit_with_a_reference():
-    mdp, reference = npg.problems.bandit([1.0, 0.5, 0.0]), torch.tensor([[0.1, 0.3, 0.6]]).double().log()
+    mdp, reference = (
+        npg.problems.bandit([1.0, 0.5, 0.0]),
+        torch.tensor([[0.1, 0.3, 0.6]]).double().log(),
+    )
     optimum = (reference + mdp.r / 0.5).softmax(1)
     options = {"tau": 0.5, "reference": reference}
     exact = trained(npg.PPO(npg.TabularPolicy(mdp), mdp, eta=0.01, **options), 60)
@@ -81,7 +105,9 @@ def test_exact_ppo_is_adam_on_the_clipped_objective_and_logs_its_cosine(tmp_path
     adam = torch.optim.Adam(twin.parameters(), 0.05)
     for _ in range(10):
         pi, advantages = twin().exp(), old.q - 0.1 * old.log_pi - old.v[:, None]
-        limited = torch.where(advantages > 0, pi.clamp(max=1.2 * old.pi), pi.clamp(min=0.8 * old.pi))
+        limited = torch.where(
+            advantages > 0, pi.clamp(max=1.2 * old.pi), pi.clamp(min=0.8 * old.pi)
+        )
         objective = limited * advantages - 0.1 * pi * (pi / old.pi).log()
         adam.zero_grad()
         (-old.visitation @ objective.sum(1)).backward()
@@ -107,7 +133,9 @@ class Momentum(npg.rules.UpdateRule):
         previous = self.state.get("velocity", [0.0] * len(gradients))
         self.state["velocity"] = [0.9 * v + g for v, g in zip(previous, gradients, strict=True)]
         with torch.no_grad():
-            for parameter, velocity in zip(experience.parameters, self.state["velocity"], strict=True):
+            for parameter, velocity in zip(
+                experience.parameters, self.state["velocity"], strict=True
+            ):
                 parameter += self.lr * velocity
         return npg.rules.Update(metrics={"speed": velocity.norm().item()})
 

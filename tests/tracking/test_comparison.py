@@ -24,10 +24,19 @@ def two_taus():
 def test_runs_of_different_objectives_are_ranked_by_their_true_return(two_taus):
     comparison = npg.compare(two_taus)
     assert two_taus[0].metrics["value"][-1] > two_taus[1].metrics["value"][-1]
-    assert comparison.tags == ("return/unregularized",) and list(comparison.scores) == ["tau=0.0", "tau=0.01"]
+    assert comparison.tags == ("return/unregularized",) and list(comparison.scores) == [
+        "tau=0.0",
+        "tau=0.01",
+    ]
     true_return = npg.evaluate(LAKE, two_taus[0].log_pi, 0.0).value.item()
-    assert comparison.scores["tau=0.01"]["return/unregularized"].centre == pytest.approx(true_return)
-    assert "too few seeds" in repr(comparison) and repr(comparison).split()[:3] == ["settings", "tau", "seeds"]
+    assert comparison.scores["tau=0.01"]["return/unregularized"].centre == pytest.approx(
+        true_return
+    )
+    assert "too few seeds" in repr(comparison) and repr(comparison).split()[:3] == [
+        "settings",
+        "tau",
+        "seeds",
+    ]
 
 
 def test_values_of_different_objectives_or_problems_are_not_ranked(two_taus):
@@ -39,24 +48,33 @@ def test_values_of_different_objectives_or_problems_are_not_ranked(two_taus):
     assert problems.ranked_by is None and "different problems" in repr(problems)
 
 
-@pytest.mark.parametrize("name, function", [("mean", np.mean), ("iqm", lambda x: stats.trim_mean(x, 0.25))])
+@pytest.mark.parametrize(
+    "name, function", [("mean", np.mean), ("iqm", lambda x: stats.trim_mean(x, 0.25))]
+)
 def test_the_statistics_and_their_intervals_are_scipys(name, function):
     values = np.random.default_rng(0).exponential(size=13)
     expected = stats.bootstrap((values,), function, method="percentile", rng=0, n_resamples=2000)
     assert statistics.centre(values, name) == pytest.approx(function(values))
-    assert statistics.interval(values, name) == pytest.approx(expected.confidence_interval, abs=0.06)
+    assert statistics.interval(values, name) == pytest.approx(
+        expected.confidence_interval, abs=0.06
+    )
 
 
 def test_the_files_and_the_escaping_of_names(tmp_path):
     runs = [run(0.01, seed, 2, critic=npg.critics.Noisy(0.1)) for seed in range(5)]
     comparison = npg.compare({r"[a_b] 50% & $x^2$ \ #{~}": runs}, x="seconds", statistic="iqm")
     comparison.save(tmp_path)
-    escaped = r"{[}a\_b{]} 50\% \& \$x\textasciicircum{}2\$ \textbackslash{} \#\{\textasciitilde{}\} & $5$"
+    escaped = r"{[}a\_b{]} 50\% \& \$x\textasciicircum{}2\$ "
+    escaped += r"\textbackslash{} \#\{\textasciitilde{}\} & $5$"
     assert escaped in (tmp_path / "report.tex").read_text() and "too few" not in repr(comparison)
     assert (tmp_path / "report.pdf").read_bytes().startswith(b"%PDF")
     (row,) = rows(tmp_path / "report.csv")
     assert list(row)[:4] == ["settings", "seeds", "value mean", "value std"]
-    assert float(row["error/value low"]) < float(row["error/value iqm"]) < float(row["error/value high"])
+    assert (
+        float(row["error/value low"])
+        < float(row["error/value iqm"])
+        < float(row["error/value high"])
+    )
 
 
 def test_the_x_axes(two_taus, tmp_path):
@@ -64,7 +82,9 @@ def test_the_x_axes(two_taus, tmp_path):
         sampled = npg.train(small("CartPole-v1"), steps, tmp_path, episodes=0, **QUIET)
     assert sampled.seconds[0] == 0 and (np.diff(sampled.seconds) > 0).all()
     for x, expected in {"transitions": [0, 64, 128, 192], "seconds": sampled.seconds}.items():
-        assert np.array_equal(npg.compare([tmp_path], x=x).plot().axes[0].lines[0].get_xdata(), expected)
+        assert np.array_equal(
+            npg.compare([tmp_path], x=x).plot().axes[0].lines[0].get_xdata(), expected
+        )
     with pytest.raises(ValueError, match="needs runs that sample"):
         npg.compare(two_taus, x="transitions")
     with pytest.raises(ValueError, match=r"not every run has the tags \['error/log_pi'\]"):

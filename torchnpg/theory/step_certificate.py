@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnpg._modes import tracked
 from torchnpg._random import probe
 from torchnpg.fisher.base import Fisher
 from torchnpg.fisher.solvers.cg import CGResult
@@ -14,6 +15,7 @@ from torchnpg.theory.checks.candidate import Candidate, Computed
 from torchnpg.theory.checks.checker import skipped
 
 
+@tracked
 def certify_batch_step(
     oracle: BatchOracle,
     F: Fisher,
