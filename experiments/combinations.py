@@ -23,7 +23,7 @@ _PROBLEMS = (
 )
 _FEATURES = "aggregation coordinates image one_hot own radial_basis random tiles"
 _NAMES_A_KEY = re.compile(r"\b(eta|tau|epsilon|damping|max_kl)\b|\w=\w")
-_MOST_LINES, _MOST_COLUMNS = 17, 100
+_MOST_LINES, _MOST_COLUMNS = 30, 100
 
 
 @uses("seed")

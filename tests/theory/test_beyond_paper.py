@@ -44,7 +44,7 @@ def test_a_run_measures_the_predicted_rates():
     assert run.metrics["rate/value_predicted"][1:] == pytest.approx(0.49)
     since = run.summary["local_rate"]["since"]
     near = abs(run.metrics["rate/value"] / 0.49 - 1) <= 0.05
-    assert near[since] and not near[since - 1] and f"took over at step {since}" in repr(run)
+    assert near[since] and not near[since - 1] and f"from step {since} on" in repr(run)
 
 
 def test_the_loss_of_a_bandit_keeps_its_digits():

@@ -43,7 +43,7 @@ def scores_without_pi(patch):
 def gradient_without_entropy(patch):
     def plain(evaluation, q):
         q = q.nan_to_num(neginf=0.0)
-        return (q - (evaluation.pi * q).sum(1, keepdim=True)) / (1 - evaluation.mdp.gamma)
+        return (q - (evaluation.pi * q).sum(1, keepdim=True)) / evaluation.mdp.discounting.scale
 
     patch(algorithm, "scaled_advantage", plain)
 

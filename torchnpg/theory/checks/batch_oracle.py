@@ -294,7 +294,9 @@ class BatchOracle(Oracle):
                 self.observations,
             )
             factors[:] = self._read(policy_in(self.net(inputs)))
-            return _parameters(factors[0])  # from whose dtype `call_pure` sees if float64 took hold
+            return _family_parameters(
+                factors[0]
+            )  # from whose dtype `call_pure` sees if float64 took hold
 
         with sdpa_kernel(SDPBackend.MATH):  # the other kernels can be differentiated only once
             swaps = list(zip(trainable(self.net), theta, strict=True))
@@ -329,7 +331,7 @@ def _kl(old: Any, new: Any) -> Tensor:
     if not (is_users and has_other_density):
         with contextlib.suppress(NotImplementedError):
             return distributions.kl_divergence(old, new)
-    old_z, new_z = (z.reshape(len(z), -1, z.shape[-1]) for z in map(_parameters, (old, new)))
+    old_z, new_z = (z.reshape(len(z), -1, z.shape[-1]) for z in map(_family_parameters, (old, new)))
     return family.of(old_z).kl(family.of(new_z))
 
 
@@ -337,7 +339,7 @@ def _is_torchs(kind: type) -> bool:
     return kind.__module__.startswith("torch.")
 
 
-def _parameters(distribution: Any) -> Tensor:
+def _family_parameters(distribution: Any) -> Tensor:
     family = family_of(distribution)
     assert family is not None
     return family.parameters(distribution)

@@ -1,5 +1,6 @@
 """A finished run in words: what happened, whether to worry, and what to do next."""
 
+import math
 import textwrap
 from collections.abc import Iterator
 
@@ -130,7 +131,7 @@ def _results(s: Summary) -> Lines:
         verdict = "within" if target["reached"] else "NOT within"
         yield "target", f"true gap {target['gap']:.3g}, {verdict} epsilon = {target['epsilon']:g}"
     errors = {"V(rho)": "error/value", "Q": "error/q", "log pi": "error/log_pi"}
-    distances = [f"{final[tag]:.1e} in {name}" for name, tag in errors.items() if tag in final]
+    distances = [f"{_size(final[tag])} in {name}" for name, tag in errors.items() if tag in final]
     if distances:
         yield "errors", f"the distance from the optimum is {_listed(distances)}"
     if s.get("median_cosine") is not None:
@@ -154,6 +155,11 @@ def _results(s: Summary) -> Lines:
             f"a factor of {rate['measured']:.4g} a step, against {formula} = "
             f"{rate['predicted']:.4g}",
         )
+
+
+def _size(value: float | None) -> str:
+    """Format an error. A stored summary holds None where it is infinite, as JSON has no inf."""
+    return "infinite" if value is None or value == math.inf else f"{value:.1e}"
 
 
 def _completions(s: Summary) -> Lines:
