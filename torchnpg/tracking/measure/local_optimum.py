@@ -34,12 +34,12 @@ def with_search(
     tried = {"value": value, "steps": result.steps, "seconds_allowed": SEARCH_SECONDS}
     record = {"search": tried | {"out_of_time": result.out_of_time}}
     if value - now.value <= _WORTH_TELLING * (best - now.value):
-        what += f". Nothing better was result by {effort}, which does not prove that there is none"
+        what += f". Nothing better was found by {effort}, which does not prove that there is none"
         return stop_reason("stationary", what, advice) | record
     state = Snapshot(result.policy.state_dict(), log_pi=result.evaluation.log_pi)
     write_better(folder / BETTER, state)
     gap = max(best - value, optimum.error_bound)
-    what += f". A search of at most {SEARCH_SECONDS:g} s result better in this class: "
+    what += f". A search of at most {SEARCH_SECONDS:g} s found better in this class: "
     what += f"V(rho) = {value:.6g}, a gap of {gap:.2g}"
     return stop_reason("stationary", what, _how_to_start(folder)) | record | {"better_value": value}
 
