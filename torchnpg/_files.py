@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
-    """A binary file that takes the place of `path` once it is complete and on disk."""
+    """Yield a binary file that takes the place of `path` once it is complete and on disk."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:

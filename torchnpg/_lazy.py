@@ -8,7 +8,10 @@ from typing import Any
 
 
 def export(package: str, homes: Mapping[str, str]) -> None:
-    """`homes` maps a module of the package to the names that it supplies, separated by spaces."""
+    """Make a package import its names on first use.
+
+    `homes` maps a module of the package to the names that it supplies, separated by spaces.
+    """
     home_of = {name: home for home, names in homes.items() for name in names.split()}
 
     class Package(ModuleType):

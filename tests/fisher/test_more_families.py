@@ -207,6 +207,14 @@ def test_logits_beside_a_value_or_features_are_read(head):
     assert distance(ours, right) == 0
 
 
+def test_logits_beside_q_values_are_read_where_the_actions_are_discrete():
+    ours, right = (
+        npg.module_fisher(Net(head), X, actions=[0, 1, 2, 3]).to_dense()
+        for head in (lambda y: (y, 2 * y), lambda y: y)
+    )
+    assert distance(ours, right) == 0
+
+
 def test_a_subclass_that_only_masks_its_logits_is_read():
     mask = (torch.arange(6) > 0).expand(4, 6)
     right = npg.module_fisher(Net(lambda y: y), X, mask=mask).to_dense()

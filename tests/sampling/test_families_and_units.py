@@ -106,10 +106,11 @@ def test_a_users_family_trains_from_rollouts(tmp_path):
     with mock.patch.dict("torchnpg.policies.families.FAMILIES"):
         Gamma = runpy.run_path(Path(__file__).parents[2] / "docs/examples/gamma_family.py")["Gamma"]
         net = built(lambda: Headed(lambda y: D.Gamma(*y.exp().chunk(2, 1))))
-        for options in ({"net": net}, {"family": Gamma, "rescale": False}):
+        for options in ({"net": net}, {"family": Gamma}):
             agent = small(one_step(0.0, 4.0), max_kl=0.05, **options)
             run = npg.train(agent, 20, **QUIET)
             assert {x["verdict"] for x in run.summary["derivation"].values()} == {"holds"}
+            assert agent.policy.act([-1.0]).max() < 1.9  # in the lower half of the range
             assert run.metrics["episode/return"][-1] > run.metrics["episode/return"][1] / 2
 
 

@@ -31,14 +31,14 @@ def closed_form(log_pi: Tensor, q: Tensor, tau: float, eta: float, gamma: float)
 
 
 def spi_update(q: Any, *, tau: float) -> Tensor:
-    """Soft policy iteration: π'(a|s) ∝ exp(Q(s, a)/τ), eq. (17). Q is -inf where masked."""
+    """Return log π' of soft policy iteration, π' ∝ exp(Q/τ), eq. (17). Q is -inf where masked."""
     q = check.as_tensor(q, "q")
     _, q = _checked_tables(torch.where(q == -math.inf, q, 0.0), q)
     return soft_greedy(q, check.positive(tau, "tau"))
 
 
 def cpi_update(log_pi: Any, q: Any, *, tau: float, beta: float) -> Tensor:
-    """Conservative policy iteration: π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
+    """Return log π' of conservative policy iteration, π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
     log_pi, q = _checked_tables(log_pi, q)
     improved = spi_update(q, tau=tau)
     if (beta := checked_beta(beta)) == 1:

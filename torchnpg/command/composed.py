@@ -33,7 +33,7 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
     if values.experiment and folder is None:
         raise ValueError("an experiment needs a folder for its figures and tables")
     if overrides is None:
-        changed = {} if values.experiment else changes(values)  # which sets defaults of its changed
+        changed = {} if values.experiment else changes(values)  # which sets defaults of its own
         overrides = [f"{key}={value}" for key, value in changed.items()]
     with ExitStack() as stack:
         stack.enter_context(importing_from_here())

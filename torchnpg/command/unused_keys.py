@@ -58,7 +58,7 @@ def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bo
     for key in given & values.keys() & KEY_ALIASES.keys():
         applies = KEY_ALIASES[key]
         if applies in overridden and values.get(applies) != values[key]:
-            exact = not config.env  # whose optimizer reads algo's reason
+            exact = not config.env  # whose optimizer reads algo's own
             loser, winner = (applies, key) if exact else (key, applies)
             reasons[loser] = f"{winner} is set too"
         elif config.env and not (key == "mdp.gamma" and samples_model(config)):

@@ -76,7 +76,10 @@ class BatchPolicy:
 
     def _taken(self, actions: Tensor, bijection: Bijection | None) -> Tensor:
         family = self.family
-        typical = torch.from_numpy(family.mode()).to(actions)
+        try:
+            typical = torch.from_numpy(family.mode()).to(actions)
+        except (ValueError, NotImplementedError):  # A family may define `taken` alone.
+            typical = actions.new_zeros(family.z.shape[:2])
         N, entries = typical.shape
         if actions.ndim == 0 or len(actions) != N or actions.numel() != N * entries:
             shape, axes = ((N, entries), "[N, G]") if entries > 1 else ((N,), "[N]")

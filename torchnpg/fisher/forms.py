@@ -69,7 +69,11 @@ def module_fisher(
         output: as for `NeuralPolicy`.
     """
     find_solver(solver)
-    probe = probe_network(net, observations, trainable(net)[0].device, output)
+    is_discrete = mask is not None
+    if actions is not None:
+        is_discrete |= not check.as_tensor(actions, "actions").frac().any()
+    device = trainable(net)[0].device
+    probe = probe_network(net, observations, device, output, is_discrete=is_discrete)
     pairs = BatchPolicy(probe.family, probe.z, weights, mask).pairs(actions, probe.bijection)
     F = in_form(pairs, NetworkLogits(net, probe.observations, output), form)
     F.solver = solver

@@ -212,7 +212,11 @@ class Actor(NetworkAdapter):
 
     def parameters_at(self, obs: Tensor, dtype: torch.dtype) -> Tensor:
         """Return the distributions' parameters z at encoded observations, flat and in float64."""
-        features = self.features(obs.to(self.device), dtype)
+        return self.parameters_from(self.features(obs.to(self.device), dtype))
+
+    def parameters_from(self, features: Tensor) -> Tensor:
+        """Return z from features, computed in their dtype."""
+        dtype = features.dtype
         if self.is_built_in and dtype == own_dtype(self.net) and self.actions.free.all():
             # It has no modes, buffers or other dtypes, so it needs no `call_pure`.
             outputs = self.net(features)

@@ -1,5 +1,6 @@
 """Connecting a network, the user's or a built-in one, to an observation space."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -39,7 +40,8 @@ class NetworkAdapter(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return next(iter([*self.net.parameters(), *self.net.buffers(), torch.empty(0)])).device
+        tensors = itertools.chain(self.net.parameters(), self.net.buffers())
+        return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
     @property
     def on_features(self) -> nn.Module:

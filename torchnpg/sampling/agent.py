@@ -276,7 +276,8 @@ class SampledNPG:
         if not self.rule.moves_normalization:
             self.policy.features.follow()
         if update.kl is None:
-            kl = experience.weights @ experience.old_policy.kl(experience.policy()).sum(1)
+            now = self.policy.policy(experience.obs, experience.mask)[experience.rows]
+            kl = experience.weights @ experience.old_policy.kl(type(now)(now.z.cpu())).sum(1)
             update = replace(update, kl=float(kl))
         direction = update.cg.direction if update.cg else change
         return update, exact.cosine(direction) if exact else None

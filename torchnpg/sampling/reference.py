@@ -34,7 +34,7 @@ class Reference:
         self.network: Actor | None = None
         self.table: Tensor | None = None
         if isinstance(reference, str):
-            self.kind = check.one_of(reference, "a reference reference by name", ["uniform"])
+            self.kind = check.one_of(reference, "a reference given by name", ["uniform"])
             if actor.family not in (Categorical, Bernoulli):
                 raise ValueError(
                     f"with {actor.family.__name__} actions the reference must be a network: only "

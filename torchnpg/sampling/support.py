@@ -92,6 +92,8 @@ def _fit_interval(
     free = actions.free
     support = f"[{least[free].min():g}, {largest[free].max():g}]"
     if not (np.isfinite(least) & np.isfinite(largest)).all():
+        if stretch:  # A support with one end, such as the Gamma's, starts at that bound.
+            actions.align_ends(least, largest)
         reach = actions.reach[np.isfinite(actions.reach)]
         if ((reach > _EXTREME) | (reach < 1 / _EXTREME)).any():
             warnings.warn(

@@ -31,7 +31,7 @@ def resume(
             f"{folder} holds a run of {made}; continue it there, or use another folder"
         )
     changed = _changed(stored, record)
-    # The same optimizer may go on with difference settings. Another one must be set up as it was.
+    # The same optimizer may go on with other settings. Another one must be set up as it was.
     fixed = [key for key in changed if not taken or key in ("diagnostics", "algo")]
     if fixed := [key for key in fixed if key not in adjustable]:
         raise ValueError(f"{folder} holds a run with another {fixed[0]}. Use another folder")
@@ -82,9 +82,7 @@ def _difference(learner: Learner, checkpoint: Checkpoint) -> str:
             if old.shape != new.shape or not torch.allclose(
                 old.cpu(), new.cpu(), _ALIKE, _ALIKE, True
             ):
-                return (
-                    f"{key}: from the same weights and inputs, this one computes difference values"
-                )
+                return f"{key}: from the same weights and inputs, this one computes other values"
         elif isinstance(old, Tensor) or isinstance(new, Tensor):
             return key
         elif old != new and repr(old) != repr(new):

@@ -83,7 +83,7 @@ def methods(system: LinearSystem) -> list[Method]:
 
 
 def _undamped_methods(system: LinearSystem, iterating: float) -> list[Method]:
-    """Without damping rare pairs count in full, and each of these goes further to keep them."""
+    """Return the methods for an undamped solve, in which even the rarest pairs count in full."""
     F = system.F
     methods = []
     if F.factored and not system.is_network and F.pairs.span <= _UNSATURATED:

@@ -69,7 +69,7 @@ class ActionSpace:
         infinite = min(infinite or math.inf, largest * (1 - 1e-6))
         has_low, has_high = self.low > -infinite, self.high < infinite
         low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
-        self.is_bounded = has_low & has_high
+        self._has_low, self._has_high, self.is_bounded = has_low, has_high, has_low & has_high
         half = np.where(self.is_bounded & (high > low), (high - low) / 2, 1.0)
         self.offset, self.unit = np.zeros(self.parts), np.ones(self.parts)
         if rescale:
@@ -86,6 +86,15 @@ class ActionSpace:
         unit = np.where(self.high > self.low, self.high - self.low, 1.0) / (largest - least)
         self.offset, self.unit = self.low - unit * least, unit
         self.reach = ((largest - least) / 2)[self.free]
+
+    def align_ends(self, least: np.ndarray, largest: np.ndarray) -> None:
+        """Let the one finite end of a policy's support stand for the Box's bound on that side."""
+        for end, bound, has_bound in (
+            (least, self.low, self._has_low),
+            (largest, self.high, self._has_high),
+        ):
+            is_aligned = np.isfinite(end) & has_bound
+            self.offset[is_aligned] = (bound - self.unit * np.where(is_aligned, end, 0))[is_aligned]
 
     def with_constants(self, actions: np.ndarray, filler: float = 0.5) -> np.ndarray:
         """Return [N, parts] from the free entries, with `filler` at the constant ones."""

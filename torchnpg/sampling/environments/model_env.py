@@ -20,7 +20,7 @@ Info = dict[str, Any]
 
 
 class _Model:
-    """What the two forms share: the model, how a state is observation, and the time limit."""
+    """What the two forms share: the model, how a state is observed, and the time limit."""
 
     def _describe(self, mdp: MDP, observations: Any, limit: int | None) -> spaces.Space:
         if not isinstance(mdp, MDP):

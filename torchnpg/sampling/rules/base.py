@@ -33,7 +33,8 @@ class Experience:
         total_weight: the batch's total discount weight, relative to that of recent batches.
         obs, mask: the encoded observations and the action masks, as `actor.policy` takes them.
         rows: for each transition, its row in `obs` and `mask`. Equal states may share a row.
-        env_steps: the number of transitions before this batch.
+        time: for each transition, the number of steps since its episode began.
+        step, env_steps: the numbers of updates and of transitions before this batch.
         certify: whether the rule should check its own step, if it can.
     """
 
@@ -63,10 +64,16 @@ class Experience:
         """The log-probability of each action under `old_policy`, [N]."""
         return self.old_policy.log_prob(self.actions).sum(1)
 
+    @cached_property
+    def _features(self) -> Tensor:
+        return self.actor.features(
+            torch.from_numpy(self.obs).to(self.actor.device), self.actor.dtype
+        )
+
     def policy(self, indices: Any = _ALL) -> Family:
         """Return the policy's present distributions at these transitions, differentiable in θ."""
         rows = self.rows[indices]
-        z = self.actor.parameters_at(torch.from_numpy(self.obs[rows]), self.actor.dtype)
+        z = self.actor.parameters_from(self._features[torch.as_tensor(rows)])
         return self.actor.distributions(z.cpu(), self.mask[rows])
 
     def log_probs(self, indices: Any = _ALL) -> Tensor:
