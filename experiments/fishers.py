@@ -18,7 +18,7 @@ from torchnpg.tracking import COLOURS, panels, positive, table
 from .options import BASIC, regularized, require_npg, steps_of, uses
 from .results import GAP, Results, log_axis
 
-_METHODS = ("exact", "K-FAC", "diagonal", "empirical Fisher", "truncated CG")
+_METHODS = ("exact F", "K-FAC", "diagonal", "empirical Fisher", "truncated CG")
 _TUNING_SEED = 1000  # added to `seed`, so that it is not one of those that are reported
 
 
@@ -88,11 +88,11 @@ def _train(
         return sampled.solve(gradient, damping=damping).direction
 
     ways: dict[str, dict[str, Any]] = {
-        "exact": {"solver": "auto"},
+        "exact F": {"solver": "auto"},
         "K-FAC": {"solver": "kfac"},
         "diagonal": {"solver": "diagonal"},
         "empirical Fisher": {"solver": empirical},
-        "truncated CG": {"solver": "cg", "cg_iterations": iterations},
+        "truncated CG": {"solver": "cg", "cg_iterations": iterations, "form": "matrix_free"},
     }
     optimizer = _Timed(policy, mdp, tau, base.eta, damping, config.max_kl, **ways[method])
     best = float(mdp.rho @ npg.solve(mdp, tau).v)

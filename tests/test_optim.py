@@ -188,6 +188,8 @@ def test_the_lora_example_learns_on_a_tiny_model():
     )
     with torch.random.fork_rng():
         model = built(lambda: GPT2LMHeadModel(config))
-        curve = list(finetune(model, torch.tensor([1, 2]), torch.arange(8.0) % 2, 8, size=(64, 4)))
+        curve = list(
+            finetune(model, torch.tensor([1, 2]), torch.arange(8.0) % 2, 8, 0.3, size=(64, 4))
+        )
     (_, first_reward, first_kl), (_, reward, kl) = curve[0], curve[-1]
     assert first_kl < 1e-6 < kl and reward > first_reward + 0.5

@@ -14,13 +14,16 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import torchnpg as npg
 
 
-def finetune(model, prompt, token_rewards, steps=40, adam_lr=None, tau=0.05, size=(16, 8), seed=0):
+def finetune(
+    model, prompt, token_rewards, steps=20, max_kl=1.0, adam_lr=None, tau=0.05, size=(16, 8), seed=0
+):
     """Yield the seconds so far, and each batch's mean reward and KL. `size` is
     (completions, tokens)."""
     torch.manual_seed(seed)
     lora = LoraConfig(r=4, target_modules=["c_attn"], fan_in_fan_out=True)
     model = get_peft_model(model, lora).eval()
-    natural = npg.NaturalGradient(model, max_kl=0.3, damping="auto", cg_iterations=5)
+    model.generation_config.eos_token_id = None  # Every completion has the same length.
+    natural = npg.NaturalGradient(model, max_kl=max_kl, damping="auto", cg_iterations=5)
     adam = adam_lr and torch.optim.Adam([p for p in model.parameters() if p.requires_grad], adam_lr)
     (batch, length), start, started = size, len(prompt) - 1, time.perf_counter()
 
@@ -29,11 +32,9 @@ def finetune(model, prompt, token_rewards, steps=40, adam_lr=None, tau=0.05, siz
 
     for _ in range(steps):
         with torch.no_grad():
-            ids, cache = prompt.expand(batch, -1), None
-            for _ in range(length):  # from the full vocabulary
-                output = model(ids if cache is None else ids[:, -1:], past_key_values=cache)
-                ids = torch.cat([ids, output.logits[:, -1].softmax(1).multinomial(1)], 1)
-                cache = output.past_key_values
+            prompts = prompt.expand(batch, -1)  # top_k=0 samples from the full vocabulary
+            options = {"do_sample": True, "top_k": 0, "max_new_tokens": length, "pad_token_id": 0}
+            ids = model.generate(prompts, attention_mask=torch.ones_like(prompts), **options)
             with model.disable_adapter():
                 log_ref = log_policy(ids)
         log_pi, tokens = log_policy(ids), ids[:, start + 1 :, None]

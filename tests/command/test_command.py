@@ -111,6 +111,7 @@ def options(group):
 NEEDS = {
     "mdp=file": f"mdp.path={ROOT}/docs/examples/machine.csv mdp.gamma=0.9",
     "mdp=gymnasium": "mdp.env=FrozenLake +mdp.is_slippery=false",
+    "policy=transformer": "mdp=tokens",
     "features=own": "mdp=linear",
     "features=file": "features.path=x.npy",
     "policy=module": "policy.net._target_=small_cnn.SmallCNN features=image",

@@ -150,9 +150,9 @@ def test_the_benchmark_checks_answers_before_it_gives_ratios(experiment, cli, mo
     for slow in ("mdpsolver", "quantecon"):  # to start, if they are installed
         monkeypatch.setitem(sys.modules, slow, None)
     small = ["experiment.shrink=400", "experiment.repeats=1"]
-    quick = "garnet,grid,dense,explicit,product,step,saturated,dual,adam,table,release"
+    quick = "garnet,grid,dense,explicit,product,step,saturated,dual,adam,optimizer,table,release"
     verdicts = experiment("benchmark", *small, f"experiment.only=[{quick}]")[None]["verdict"]
-    assert len(verdicts) == 25 and all(
+    assert len(verdicts) == 26 and all(
         v in ("met", "missed") or "not installed" in v for v in verdicts
     )
     monkeypatch.setattr(
@@ -249,3 +249,34 @@ def test_rollouts(experiment):
     data = experiment("rollouts", "experiment.seeds=1", "env_steps=5000", "experiment.trpo_steps=0")
     returns = data["torchnpg/run 0"]["episode/return"]
     assert returns[-1] > 1.5 * returns[0]
+
+
+def test_ppo_runs_beside_stable_baselines3(cli):
+    small = ["env.batch_size=128", "env.critic_updates=2", "algo.epochs=1"]
+    with torch.random.fork_rng():
+        out = cli("experiment=ppo", "experiment.seeds=1", "env_steps=256", *small).out
+    assert "of that of SB3's PPO" in out
+
+
+def test_methods_ends_with_a_figure_and_a_table(cli):
+    out = cli("experiment=methods", "experiment.seeds=2", "steps=6").out
+    returns = {row["settings"].split(",")[0]: row for row in rows(Path("run/report.csv"))}
+    natural, plain = (
+        returns[x]["return/unregularized mean"] for x in ("unregularized NPG", "policy gradient")
+    )
+    assert len(returns) == 4 and float(natural) > float(plain) and "too few seeds" in out
+    assert Path("run/report.pdf").exists() and "tabular" in Path("run/report.tex").read_text()
+
+
+def test_methods_tunes_each_step_size(cli, monkeypatch):
+    monkeypatch.setattr("torchnpg.experiments.methods._TUNING_SEEDS", (1000,))
+    out = cli("experiment=methods", "experiment.seeds=1", "experiment.etas=null", "steps=1").out
+    assert "policy gradient, eta=30" in out  # One step is best when it is the longest.
+
+
+def test_fishers(experiment):
+    data = experiment(
+        "fishers", "mdp=frozenlake", "experiment.seeds=1", "experiment.dampings=[1e-7]", "steps=2"
+    )
+    cosines = {name: series["audit/cosine"][0] for name, series in data.items()}
+    assert cosines.pop("exact F") > 0.99 > max(cosines.values()) and len(cosines) == 4
