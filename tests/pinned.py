@@ -26,7 +26,7 @@ import torchnpg as npg
 
 STORED = Path(__file__).absolute().with_name("stored")
 STORED_AT, RESUMED_TO = 2, 5
-NAMESPACES = ["command", "critics", "features", "lqr", "problems", "theory", "tracking"]
+NAMESPACES = ["command", "critics", "features", "lqr", "problems", "rules", "theory", "tracking"]
 SMALL = {"n_envs": 4, "batch_size": 64, "critic_hidden": [8], "critic_updates": 3}
 SMALL_KEYS = ["env.n_envs=4", "env.batch_size=64", "++env.critic_hidden=[8]", "++env.hidden=[8]"]
 
@@ -62,6 +62,9 @@ COMMANDS = {
     "cartpole": (2, ["env=cartpole", *SMALL_KEYS]),
     "known model": (2, ["env=mdp", "mdp=garnet", "env.n_envs=4", "env.batch_size=64"]),
     "pendulum": (3, ["env=pendulum", *SMALL_KEYS]),
+    "ppo": (4, ["env=pendulum", "algo=ppo", "env.family=beta", *SMALL_KEYS]),
+    "exact ppo": (4, ["mdp=garnet", "algo=ppo"]),
+    "undiscounted": (4, ["mdp=frozenlake", "mdp.gamma=1", "mdp.horizon=7"]),
     "mujoco": (3, ["env=mujoco", "env.id=InvertedPendulum-v5", *SMALL_KEYS]),
 }
 SCRIPTS = {
@@ -138,7 +141,10 @@ def public_names():
         return {name for name in names if name[0] != "_"}
 
     names = {}
-    for prefix, module in [("", npg), *((f"{x}.", getattr(npg, x)) for x in NAMESPACES)]:
+    for prefix, module in [
+        ("", npg),
+        *((f"{x}.", getattr(npg, x)) for x in NAMESPACES if x in npg.__all__),
+    ]:
         for name in module.__all__:
             value = getattr(module, name)
             is_ours = str(getattr(value, "__module__", "")).startswith("torchnpg")

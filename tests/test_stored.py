@@ -17,7 +17,7 @@ import torchnpg as npg
 RUN = ["mdp=two_state", "tau=0.5"]  # stored after 3 steps
 
 
-@pytest.fixture(params=["version1.zip", "version2.zip", "version3.zip"])
+@pytest.fixture(params=["version1.zip", "version2.zip", "version3.zip", "version4.zip"])
 def stored(request, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("stored") / request.param, tmp_path)
     return tmp_path
@@ -58,7 +58,7 @@ def test_a_stored_run_opens_and_goes_on(stored, cli):
     assert [step for step, _ in logged(stored / "run", "value")] == list(range(7))
 
 
-@pytest.mark.parametrize("archive", ["version2.zip", "version3.zip"])
+@pytest.mark.parametrize("archive", ["version2.zip", "version3.zip", "version4.zip"])
 def test_the_other_kinds_of_run_go_on(tmp_path, cli, archive):
     """One from rollouts, stored after 2 steps, and one from a script, after 3."""
     shutil.unpack_archive(Path(__file__).with_name("stored") / archive, tmp_path)
@@ -77,8 +77,9 @@ def test_the_other_kinds_of_run_go_on(tmp_path, cli, archive):
     assert distance(resumed.log_pi, unbroken.log_pi) < 1e-12 and resumed.metrics["mine/x"][3] == 3
 
 
-def test_version_3s_best_and_better_policies_load(tmp_path, cli):
-    shutil.unpack_archive(Path(__file__).with_name("stored") / "version3.zip", tmp_path)
+@pytest.mark.parametrize("archive", ["version3.zip", "version4.zip"])
+def test_the_best_and_the_better_policy_load(tmp_path, cli, archive):
+    shutil.unpack_archive(Path(__file__).with_name("stored") / archive, tmp_path)
     old = npg.load_run("continuous")
     assert abs(npg.load_policy("continuous", best=True).act(np.zeros(3))[0]) <= 2
     cli("resume=continuous", "steps=3", to=None)

@@ -1,7 +1,7 @@
 """Fine-tune distilgpt2 with LoRA to write with the letter s, under a penalty on the KL.
 
 python lora_finetune.py          # the natural gradient
-python lora_finetune.py 0.003    # Adam, with this step size
+python lora_finetune.py 0.01     # Adam, with this step size
 """
 
 import sys
@@ -15,7 +15,7 @@ import torchnpg as npg
 
 
 def finetune(
-    model, prompt, token_rewards, steps=20, max_kl=1.0, adam_lr=None, tau=0.05, size=(16, 8), seed=0
+    model, prompt, token_rewards, steps=20, max_kl=4.0, adam_lr=None, tau=0.05, size=(16, 8), seed=0
 ):
     """Yield the seconds so far, and each batch's mean reward and KL. `size` is
     (completions, tokens)."""

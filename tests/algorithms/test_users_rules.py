@@ -69,3 +69,23 @@ def test_a_failed_step_puts_its_state_back():
     with pytest.raises(ValueError, match="not taken"):
         optimizer.step()
     assert torch.equal(optimizer.state[optimizer.policy.theta]["direction"], before)
+
+
+def test_a_float32_policy_gets_its_float64_state_back():
+    def optimizer():
+        return Momentum(npg.TabularPolicy(MDP).float(), MDP, 0.1, 0.3)
+
+    first, resumed = trained(optimizer(), 2), optimizer()
+    resumed.load_state_dict(first.state_dict())
+    assert torch.equal(*(x.state[x.policy.theta]["direction"] for x in (first, resumed)))
+
+
+def test_a_tensor_that_is_kept_outside_its_state_is_named_on_resuming():
+    class Forgetful(npg.NPG):
+        def direction(self, F, target, damping):
+            self.last = super().direction(F, target, damping).direction
+            return self.last
+
+    optimizer = trained(Forgetful(npg.TabularPolicy(MDP), MDP, 0.1, 0.3), 1)
+    with pytest.warns(UserWarning, match=r"self\.last"):
+        optimizer.load_state_dict(optimizer.state_dict())

@@ -118,6 +118,16 @@ def squashed(y):
     return D.TransformedDistribution(D.Normal(y[:, :2], y[:, 2:].exp()), D.TanhTransform())
 
 
+def test_stable_baselines3s_squashed_gaussian_acts_by_its_own_mode():
+    from stable_baselines3.common.distributions import SquashedDiagGaussianDistribution as Squashed
+
+    net = built(lambda: Headed(lambda y: Squashed(2).proba_distribution(y[:, :2] + 1.5, y[:, 2:])))
+    agent = trained(small(one_step(-1.0, 1.0), net), 1)
+    assert (
+        distance(agent.policy.act([1.0]), net(torch.ones(1, 1).double()).mode()[0].detach()) < 1e-15
+    )
+
+
 def test_a_support_is_held_to_the_action_space():
     net = built(lambda: Headed(squashed))
     with pytest.raises(ValueError, match=r"lie in \[-1, 1\], beyond .*rescale=True"):

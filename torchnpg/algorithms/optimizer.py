@@ -3,6 +3,7 @@
 import copy
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -103,7 +104,6 @@ class PolicyOptimizer(torch.optim.Optimizer):
     # torch wraps these to hide them from its compiler, and imports the compiler to do so. That
     # takes two seconds, which is longer than a small run.
     state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
-    load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
 
     _needs_autograd = False  # It is set once `update` has asked autograd for a gradient.
 
@@ -137,6 +137,24 @@ class PolicyOptimizer(torch.optim.Optimizer):
                 "one step size serve the whole policy. Unfreeze a layer with requires_grad_()"
             )
         inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a `state_dict`. A rule of the user's gets its `state` back in the dtypes
+        that it had."""
+        inspect.unwrap(torch.optim.Optimizer.load_state_dict)(self, state_dict)
+        group = self.param_groups[0]
+        if self.is_custom():  # torch has cast it to the parameters' dtype.
+            for index, p in zip(
+                state_dict["param_groups"][0]["params"], group["params"], strict=True
+            ):
+                if index in state_dict["state"]:
+                    self.state[p] = _copied(state_dict["state"][index])
+        if group.get("unsaved"):
+            warnings.warn(
+                f"{type(self).__name__} changes self.{group['unsaved'][0]} at its steps, which no "
+                "checkpoint holds, so it starts anew. Keep it in self.state",
+                stacklevel=2,
+            )
 
     @property
     def objective(self) -> Objective:
@@ -205,7 +223,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
         estimate = self._checked(self.critic(evaluation, generator), evaluation)
         before = self._theta()
-        undo = self._undoer(before)
+        undo, attributes = self._undoer(before), dict(vars(self))
         try:
             step = self._run_update(evaluation, estimate.q, generator, undo)
             if not self._is_finite():
@@ -218,6 +236,12 @@ class PolicyOptimizer(torch.optim.Optimizer):
             undo()
             raise
         group["steps"] += 1
+        if self.is_custom():
+            group["unsaved"] = [
+                name
+                for name, value in vars(self).items()
+                if isinstance(value, Tensor) and value is not attributes.get(name)
+            ]
         if self.objective.reference is not None:
             estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
         origin = Origin(evaluation, self.rule(), before, self.eta)
