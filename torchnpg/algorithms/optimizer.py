@@ -1,6 +1,7 @@
 """What every algorithm shares: a `torch.optim.Optimizer` that evaluates its own policy."""
 
 import copy
+import functools
 import inspect
 import math
 import warnings
@@ -194,8 +195,10 @@ class PolicyOptimizer(torch.optim.Optimizer):
         """Return whether a subclass from outside this package decides where a step goes."""
         return self._is_overridden("update")
 
-    def _is_overridden(self, method: str) -> bool:
-        owner = next(kind for kind in type(self).__mro__ if method in vars(kind))
+    @classmethod
+    @functools.cache
+    def _is_overridden(cls, method: str) -> bool:
+        owner = next(kind for kind in cls.__mro__ if method in vars(kind))
         return not owner.__module__.startswith("torchnpg.algorithms.")
 
     @untracked

@@ -286,13 +286,19 @@ def backward(
     The sum is formed here because `torch.autograd.grad` imports SymPy when it is given the seeds
     themselves, and that takes longer than a small run.
     """
-    terms = [(output * seed).sum() for output, seed in zip(outputs, seeds, strict=True)]
+    terms = [_inner_product(output, seed) for output, seed in zip(outputs, seeds, strict=True)]
     total = sum(terms[1:], terms[0]) if terms else torch.zeros(())
     if not total.requires_grad:
         return [None] * len(inputs)
     return torch.autograd.grad(
         total, inputs, retain_graph=True, create_graph=create_graph, allow_unused=True
     )
+
+
+def _inner_product(output: Tensor, seed: Tensor) -> Tensor:
+    if output.shape != seed.shape or output.dtype != seed.dtype:
+        return (output * seed).sum()
+    return output.flatten().dot(seed.flatten())  # This needs no temporary of their size.
 
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:

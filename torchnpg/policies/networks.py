@@ -145,8 +145,7 @@ def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch
         return net(each(Tensor.clone, inputs), *more)
 
     def verify() -> Tensor:
-        verification.require_memoryless(net, call)
-        result = call()
+        result = verification.require_memoryless(net, call)
         if not is_discrete:
             verification.require_plain_tuple(result)
         family, z = read_output(result)

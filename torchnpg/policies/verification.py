@@ -33,16 +33,20 @@ _SAMPLES = 400
 _DIFFERENT = 0.2  # a distance between two samples' CDFs that chance exceeds once in 5 million
 
 
-def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> None:
-    """Refuse a recurrent net. `call(*more)` runs it on a probe, with any further arguments."""
+def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> Any:
+    """Refuse a recurrent net, and return `call()`, which runs it on a probe.
+
+    `call(*more)` passes the net further arguments.
+    """
     try:
-        _require_no_kept_state(net, call)
+        result = _require_no_kept_state(net, call)
     except TypeError as error:
         has_rnn = any(isinstance(x, nn.RNNBase | nn.RNNCellBase) for x in net.modules())
         if has_rnn and "required positional" in str(error):
             raise NoPolicy(RECURRENT.format("it needs a hidden state")) from error
         raise
-    _require_no_state_argument(net, call, call())
+    _require_no_state_argument(net, call, result)
+    return result
 
 
 def _require_no_state_argument(net: nn.Module, call: Callable[..., Any], result: Any) -> None:
@@ -62,22 +66,27 @@ def _require_no_state_argument(net: nn.Module, call: Callable[..., Any], result:
             raise NoPolicy(RECURRENT.format(f"it takes a hidden state, {parameters[1].name}"))
 
 
-def _require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> None:
-    """Refuse a net whose output changes from call to call through an attribute or a buffer."""
+def _require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> Any:
+    """Return `call()`, unless the net's output changes through an attribute or a buffer."""
     attributes = [(module, dict(vars(module))) for module in net.modules()]
     try:
+        before = _held_tensors(net)
         with seeded(0):
-            first = _tensors_in(policy_in(call()))
-        kept = _held_tensors(net)
-        with seeded(0):
-            second = _tensors_in(policy_in(call()))
-        changed = [name for name, x in _held_tensors(net).items() if not _equal(x, kept.get(name))]
+            result = call()
+        changed = [
+            name for name, x in _held_tensors(net).items() if not _equal(x, before.get(name))
+        ]
+        if changed:
+            first = _tensors_in(policy_in(result))
+            with seeded(0):
+                result = call()
+            if not _equal(first, policy_in(result)):
+                raise NoPolicy(RECURRENT.format(f"it keeps a state between calls, in {changed[0]}"))
     finally:
-        for module, before in attributes:
+        for module, values in attributes:
             vars(module).clear()
-            vars(module).update(before)
-    if changed and not _equal(first, second):
-        raise NoPolicy(RECURRENT.format(f"it keeps a state between calls, in {changed[0]}"))
+            vars(module).update(values)
+    return result
 
 
 def require_plain_tuple(result: Any) -> None:

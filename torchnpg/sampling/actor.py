@@ -296,8 +296,7 @@ class Actor(NetworkAdapter):
             return self.on_features(features.clone(), *more)
 
         def run() -> Any:
-            verification.require_memoryless(self.net, call)
-            results.append(policy_in(call()))
+            results.append(policy_in(verification.require_memoryless(self.net, call)))
             return results[-1] if isinstance(results[-1], Tensor) else None
 
         with torch.random.fork_rng(devices=[]):
