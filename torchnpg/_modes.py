@@ -28,8 +28,10 @@ def _with_autograd(is_on: bool, function: Function) -> Function:
 
 
 def tracked(function: Function) -> Function:
+    """Decorate a function so that it runs with autograd on."""
     return _with_autograd(True, function)
 
 
 def untracked(function: Function) -> Function:
+    """Decorate a function so that it runs with autograd off."""
     return _with_autograd(False, function)

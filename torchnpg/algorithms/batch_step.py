@@ -46,9 +46,7 @@ class BatchStep:
 
     @staticmethod
     def trust_region(max_kl: float | None, eta: float | None) -> TrustRegion:
-        """Return the trust region. Its first try aims below the limit, which the KL often
-        overshoots.
-        """
+        """Return a trust region that aims below `max_kl`, as the KL often exceeds its estimate."""
         return TrustRegion(max_kl, eta, aim=0.9, shrink=0.8, backtracks=20)
 
     @staticmethod

@@ -27,7 +27,7 @@ WARM_START = "warm_start"  # the key of `state` for the direction that the next 
 
 
 class NPG(PolicyOptimizer):
-    """θ ← θ + η F†∇V_τ(ρ). With the defaults this is exactly eq. (15), and at τ = 0 eq. (13).
+    """Takes the step θ ← θ + η F†∇V_τ(ρ): with the defaults eq. (15), and at τ = 0 eq. (13).
 
     Args:
         damping, solver: as for `natural_gradient`.
@@ -71,7 +71,7 @@ class NPG(PolicyOptimizer):
             solver=find_solver(solver).name,
             lr=check.positive(eta, "eta"),
             damping=check.damping(damping),
-            boost=1.0,
+            boost=1.0,  # the factor on an "auto" damping, which the line search adapts
             max_kl=None if max_kl is None else check.positive(max_kl, "max_kl"),
             form=check.one_of(form, "form", FORMS),
             samples=None if samples is None else check.integer(samples, "samples"),
@@ -82,14 +82,16 @@ class NPG(PolicyOptimizer):
         warn_if_inadmissible(eta, tau, mdp.gamma)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
+        """Form F, solve for the natural gradient, and move θ along it."""
         group = self.param_groups[0]
         F = fisher_at(evaluation, self.policy, group["form"], group["samples"], generator)
         target = scaled_advantage(evaluation, q)
         damping = damping_for(F, target, group["damping"], group["boost"])
-        cg = self._as_result(self.direction(F, target, damping), F, target, damping)
+        answer = self.direction(F, target, damping)
+        cg = self._as_result(answer, F, target, damping)
         warn_if_short(cg)
-        settings = SolveOptions.checked(damping, group["cg_tol"], group["cg_iterations"])
-        system = SolvedSystem(target, settings, q)
+        options = SolveOptions.checked(damping, group["cg_tol"], group["cg_iterations"])
+        system = SolvedSystem(target, options, q)
         if group["max_kl"] is None:
             self.move(group["lr"] * cg.direction)  # eq. (15)
             step = Step(fisher=F, cg=cg, size=float(group["lr"]), system=system)
@@ -101,6 +103,9 @@ class NPG(PolicyOptimizer):
 
     def direction(self, F: Fisher, target: Tensor, damping: float) -> CGResult:
         """Return the natural gradient (F + damping·I)† Σ ν ψ·target.
+
+        Here ν = d_ρ^π·π is the weight of each state-action pair, ψ = ∇_θ log π is its score, and
+        `target` [S, A] is A_τ/(1 − γ). So the sum is the policy gradient ∇V_τ(ρ).
 
         Override it to take the same step along another direction, given as a `CGResult` or as a
         flat tensor. Keep what you need between steps in `self.state`.
@@ -116,6 +121,7 @@ class NPG(PolicyOptimizer):
         )
 
     def _as_result(self, answer: Any, F: Fisher, target: Tensor, damping: float) -> CGResult:
+        """Return what `direction` gave as a `CGResult`, with the residual of a bare tensor."""
         if isinstance(answer, CGResult):
             return replace(answer, direction=answer.direction.detach())
 
@@ -136,12 +142,13 @@ class NPG(PolicyOptimizer):
             return {}
         if self._tabular is None:
             self._tabular = isinstance(logits_of(self.policy, self.objective.mdp.mask), TableLogits)
-        altered = any(
+        is_altered = any(
             group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations")
         )
         # Other solvers and the matrix-free form lose the rare actions, or only approximate F.
         is_exact = group["form"] != "matrix_free" and group["solver"] in ("auto", "cg", "pinv")
-        if altered or not is_exact or not self._tabular or self.is_custom():
+        if is_altered or not is_exact or not self._tabular or self.is_custom():
+            # The step may differ from eq. (18), so its error δ is measured from the step itself.
             return {"eta": self.eta, "delta": "effective"}
         return {"eta": self.eta, **self._precision()}
 
@@ -152,6 +159,7 @@ class NPG(PolicyOptimizer):
         return None if any(part is None for part in parts) else flatten(parts).double()
 
     def _remember(self, F: Fisher, cg: CGResult) -> None:
+        """Note whether the policy is a table, and keep a "nystrom" direction as a warm start."""
         self._tabular = isinstance(F.logits, TableLogits)
         for p in list(self.state):
             if isinstance(self.state[p], dict) and WARM_START in self.state[p]:
@@ -162,9 +170,11 @@ class NPG(PolicyOptimizer):
                 self.state[p][WARM_START] = part.to(p.dtype)  # as `load_state_dict` would
 
     def _trust_region(self, before: Evaluation, F: Fisher, cg: CGResult) -> Step:
+        """Move θ by a backtracking line search on the exact value and the exact KL."""
         group = self.param_groups[0]
         region = TrustRegion(check.positive(group["max_kl"], "max_kl"), float(group["lr"]))
         check.require_finite(cg.direction, "the natural gradient")
+        # A fall in the value that is within its rounding error does not reject a step.
         floor = before.value - 4 * check.EPS * before.v.abs().max()
 
         def trial() -> tuple[float, float]:

@@ -27,7 +27,7 @@ from torchnpg.policies.softmax import Policy, TabularPolicy, is_stock
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
-# Below this a policy is as good as at −inf: the squares in the next step's norms would overflow.
+# A log π below this counts as −inf, since the squares in the next step's norms would overflow.
 _LEAST_LOG_PI = -1e100
 
 
@@ -50,7 +50,7 @@ class SolvedSystem:
 
     target: Tensor
     settings: SolveOptions
-    q: Tensor  # the Q̂ of the shaped problem that the target was made from
+    q: Tensor  # the Q̂ that the target was made from; with a reference, it includes τ log π_ref
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a `state_dict`. A rule of the user's gets its `state` back in the dtypes
-        that it had."""
+        """Load a `state_dict`. A custom subclass's `state` keeps its saved dtypes."""
         inspect.unwrap(torch.optim.Optimizer.load_state_dict)(self, state_dict)
         group = self.param_groups[0]
         if self.is_custom():  # torch has cast it to the parameters' dtype.
@@ -221,12 +220,13 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def _step(self) -> Step:
         group = self.param_groups[0]
         group["params"] = trainable(self.policy)  # layers may have been frozen or unfrozen
-        self.eta  # noqa: B018 (checked before anything moves)
+        self.eta  # noqa: B018 (reading it validates the step size before θ changes)
         evaluation = self.evaluate().shaped
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
         estimate = self._checked(self.critic(evaluation, generator), evaluation)
-        before = self._theta()
-        undo, attributes = self._undoer(before), dict(vars(self))
+        old_theta = self._theta()
+        old_attributes = dict(vars(self))
+        undo = self._undoer(old_theta)
         try:
             step = self._run_update(evaluation, estimate.q, generator, undo)
             if not self._is_finite():
@@ -240,14 +240,15 @@ class PolicyOptimizer(torch.optim.Optimizer):
             raise
         group["steps"] += 1
         if self.is_custom():
+            # No checkpoint holds tensors kept as attributes, so `load_state_dict` warns of them.
             group["unsaved"] = [
                 name
                 for name, value in vars(self).items()
-                if isinstance(value, Tensor) and value is not attributes.get(name)
+                if isinstance(value, Tensor) and value is not old_attributes.get(name)
             ]
         if self.objective.reference is not None:
             estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
-        origin = Origin(evaluation, self.rule(), before, self.eta)
+        origin = Origin(evaluation, self.rule(), old_theta, self.eta)
         return replace(step, estimate=estimate, origin=origin)
 
     def _undoer(self, theta: Tensor) -> Callable[[], None]:
@@ -274,8 +275,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     ) -> Step:
         """Call `update` with autograd off, as torch's optimizers do, unless it needs autograd.
 
-        A rule that needs it shows so by failing. It is then undone and called again with autograd
-        on.
+        If a custom `update` fails for lack of autograd, it is undone and called again with it on.
         """
         random_state = generator.get_state() if self.is_custom() else None
         try:
@@ -306,6 +306,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         _legacy.upgrade_optimizer(self, Objective)
 
     def _checked(self, estimate: Estimate, evaluation: Evaluation) -> Estimate:
+        """Check the shape and finiteness of the critic's Q̂, and set masked entries to -inf."""
         if estimate.q is evaluation.q:
             return estimate
         q = check.as_tensor(estimate.q, "the critic's q", self.mdp.device)
@@ -348,6 +349,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         )
 
     def _is_finite(self) -> bool:
+        """Return whether θ still gives a valid policy, with no log π below `_LEAST_LOG_PI`."""
         if self.is_custom():  # It may set a probability to exactly 0.
             log_pi = self.policy()
             is_valid = (log_pi > _LEAST_LOG_PI) | (log_pi == -math.inf)

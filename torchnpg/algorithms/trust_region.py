@@ -28,12 +28,13 @@ class Move:
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """The longest step, up to η, that gains and moves the policy by no more than `max_kl`.
+    """A line search for a step of at most η that loses nothing and keeps the KL within `max_kl`.
 
     Attributes:
         max_kl: None takes any step whose result is finite.
-        aim: the share of `max_kl` that the first try predicts.
-        shrink, backtracks: each further try is this much shorter, and there are so many.
+        aim: the first try is sized so that its predicted KL is this share of `max_kl`.
+        shrink: the factor by which each backtrack multiplies the size.
+        backtracks: the most backtracks before the step is rejected.
     """
 
     max_kl: float | None
@@ -47,8 +48,7 @@ class TrustRegion:
         return within and math.isfinite(gain + kl)
 
     def first_size(self, curvature: float) -> float:
-        """Return the size at which the quadratic model size²·wᵀF w/2 meets the KL limit,
-        at most η."""
+        """Return the size, at most η, whose predicted KL size²·curvature/2 is aim·max_kl."""
         if self.max_kl is None or not curvature > 0:
             return self.eta or 0.0
         return min(self.eta or math.inf, math.sqrt(2 * self.aim * self.max_kl / curvature))
@@ -63,7 +63,8 @@ class TrustRegion:
     ) -> Move:
         """Move the parameters along `direction`, or put them back exactly.
 
-        `trial` gives the gain and the KL of the parameters as they are when it is called.
+        `curvature` is wᵀF w for the direction w. `trial` returns the gain and the KL of the
+        parameters as they are when it is called.
         """
         before = [p.clone() for p in parameters]
         parts = unflatten(direction, parameters)
@@ -79,8 +80,9 @@ class TrustRegion:
                     break
                 size *= self.shrink
         finally:
-            for p, old in zip(parameters, before, strict=True) if move is None else ():
-                p.copy_(old)
+            if move is None:
+                for p, old in zip(parameters, before, strict=True):
+                    p.copy_(old)
         return move or Move(0.0, 0.0, 0.0, self.backtracks, rejected=True)
 
 

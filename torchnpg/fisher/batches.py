@@ -57,8 +57,7 @@ class BatchPolicy:
         return torch.where(weights > 0, weights * by_part, 0.0).sum()
 
     def pairs(self, actions: Any = None, bijection: Bijection | None = None) -> Pairs:
-        """Return the pairs that F averages over: with every action, or with those that
-        were taken."""
+        """Return the pairs that F averages over: every action, or only the `actions` taken."""
         family, weights = self.family, self.weights
         if actions is not None:
             taken = self._taken(check.as_tensor(actions, "actions", weights.device), bijection)
@@ -69,8 +68,7 @@ class BatchPolicy:
         return _weighted(family, self._by_part() if weights.ndim == 2 else weights)
 
     def _by_part(self) -> Tensor:
-        """Return the weights [N, G]. A token's parts, such as a vector's entries, share
-        its weight."""
+        """Return the weights [N, G], in which each part of a token has that token's weight."""
         weights = self.weights.reshape(len(self.weights), -1)
         return weights.repeat_interleave(self.family.z.shape[1] // weights.shape[1], 1)
 

@@ -120,8 +120,9 @@ def fisher_at(
     generator: torch.Generator,
 ) -> Fisher:
     """Return the Fisher matrix of a policy that has been evaluated already."""
-    mdp, family = evaluation.mdp, Categorical(evaluation.log_pi.unsqueeze(1))
-    family.shares = evaluation.pi.unsqueeze(1)  # as it would compute them
+    mdp = evaluation.mdp
+    family = Categorical(evaluation.log_pi.unsqueeze(1))
+    family.shares = evaluation.pi.unsqueeze(1)  # A softmax's shares are π, which is known already.
     d = evaluation.visitation
     pairs = Pairs(family, d, mdp.reachable, exact_log_weights=lambda: log_visitation(evaluation))
     if samples is not None:

@@ -249,8 +249,7 @@ def _same_policy(fast: Logits, whole: Logits, mask: Tensor) -> bool:
 
 
 def agree(fast: Tensor, plain: Tensor, scale: Any = 0.0) -> bool:
-    """Return whether two computations of one result differ only by rounding, relative to
-    `scale`."""
+    """Return whether two results differ only by rounding, relative to `scale`."""
     fast, plain = fast.detach(), plain.detach()
     rounding = max(_AGREEMENT[fast.dtype], _AGREEMENT[plain.dtype])
     return bool((fast - plain).norm() <= rounding * (plain.norm() + scale))

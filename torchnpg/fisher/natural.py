@@ -82,13 +82,14 @@ def evaluated(
 
 
 def damping_for(F: Fisher, target: Tensor, damping: float | str, boost: float = 1.0) -> float:
-    """Return the damping λ. For "auto" it is a share of E_ν[target²], which falls with
-    the error."""
-    if not isinstance(damping := check.damping(damping), str):
+    """Return the damping λ. "auto" follows E_ν[target²], which vanishes at the optimum."""
+    damping = check.damping(damping)
+    if not isinstance(damping, str):
         return damping
-    size = F.norm_estimate(F.pairs.nu.sqrt()) ** 2  # about the trace of F
+    trace = F.norm_estimate(F.pairs.nu.sqrt()) ** 2  # an estimate of the trace of F
     wanted = _DAMPING_SHARE * (F.pairs.nu * target.square()).sum().item()
-    return max(boost * min(wanted, _MOST_DAMPING * size), _LEAST_DAMPING * size) or _LEAST_DAMPING
+    boosted = boost * min(wanted, _MOST_DAMPING * trace)
+    return max(boosted, _LEAST_DAMPING * trace) or _LEAST_DAMPING
 
 
 def scaled_advantage(evaluation: Evaluation, q: Tensor) -> Tensor:

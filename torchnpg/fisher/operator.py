@@ -1,6 +1,7 @@
 """The operations on F that a solver may use, whatever form F is stored in.
 
-With Ψ [N·K, P] the rows Jᵀc of a family's factor, and ν [N, K] their weights,
+Each of N states adds K rows Jᵀc to a matrix Ψ [N·K, P], where J is the network's Jacobian and the
+vectors c factor the action distribution's own Fisher matrix. With the rows' weights ν [N, K],
 
     F = Ψᵀ diag(ν) Ψ,  eq. (14),    and    ∇V_τ = Ψᵀ diag(ν) A_τ / (1 − γ),  eq. (90).
 
@@ -110,7 +111,7 @@ class Operator(ABC):
     # What a solver can count on: "scores", if products with Ψ cost no more than those with F;
     # "blocks", if F is block diagonal and `blocks()` gives them; "matrix", if `to_dense` is cheap.
     offers: frozenset[str]
-    form_is_free = False  # whether the form was left to us, so that a solver may go without it
+    form_is_free = False  # True for form="auto", where a solver may bypass the stored form
 
     def __init__(self, pairs: Pairs, logits: Logits) -> None:
         self.pairs, self.logits = pairs, logits

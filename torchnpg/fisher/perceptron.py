@@ -20,8 +20,7 @@ class Perceptron:
 
     @classmethod
     def of(cls, policy: Logits) -> "Perceptron | None":
-        """Return the fast path if it gives the network's own logits and derivative, or
-        else None."""
+        """Return the fast path if it matches the network's logits and derivative, or None."""
         if not ((logits := policy.network) and _is_perceptron(logits)):
             return None
         try:

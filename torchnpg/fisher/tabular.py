@@ -30,8 +30,7 @@ class BlockFisher(Fisher):
     _stored: list[Blocks] | None = None
 
     def blocks(self) -> Iterator[Blocks]:
-        """Yield F's blocks, a chunk of states at a time. Products and solves all read F
-        from here."""
+        """Yield F's blocks, a chunk of states at a time, for every product and solve."""
         if self._stored is not None:
             return iter(self._stored)
         S, A = self.pairs.pi.shape

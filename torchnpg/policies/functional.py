@@ -26,8 +26,7 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
 
 
 def own_dtype(module: nn.Module) -> torch.dtype:
-    """Return float64 if any parameter has it, and otherwise float32, the least that a
-    solve needs."""
+    """Return float64 if any parameter has it, and otherwise float32, even for half precision."""
     wide = any(p.dtype == torch.float64 for p in module.parameters())
     return torch.float64 if wide else torch.float32
 

@@ -32,14 +32,12 @@ from torchnpg.sampling.support import ToEnvironment, fit_support
 
 @_legacy.with_actor_aliases
 class Actor(NetworkAdapter):
-    """A policy network, with the normalisation of its observations, which is in its `state_dict`
-    too.
+    """A policy network with its observation normalisation. Its `state_dict` holds both.
 
     Args:
         net: used as it is and trained in place; or None for a built-in one. It returns a torch
             distribution, or a tensor: logits, those of a MultiDiscrete's parts side by side, or for
-            a
-            Box the outputs of the head that `family` names, by default the means of a Gaussian.
+            a Box the outputs of the head that `family` names, by default the means of a Gaussian.
         options: those of `Settings` that concern the policy.
 
     Attributes:
@@ -90,8 +88,7 @@ class Actor(NetworkAdapter):
 
     @property
     def network(self) -> nn.Module:
-        """The module from features to the distributions of `family`: the bare net, where
-        it will do."""
+        """The module from features to `family`'s distributions, which may be the net itself."""
         layers = self._layers()
         if self.bijection is not None or not self.actions.free.all():
             layers.append(BaseDistribution(torch.from_numpy(self.actions.free)))
@@ -102,8 +99,7 @@ class Actor(NetworkAdapter):
 
         With Discrete actions it is logits [N, A], where column a is the action `start + a`, and
         -inf where `mask` [N, A] or the observation's own `action_mask` is 0. With others it is a
-        torch
-        distribution of flat actions. For a Box that is in the environment's units, before any
+        torch distribution of flat actions. For a Box that is in the environment's units, before any
         clipping, and without the constant entries.
         """
         numbers = self.layout.numbers(observations)
@@ -192,8 +188,7 @@ class Actor(NetworkAdapter):
         return policy
 
     def transformed(self, samples: np.ndarray) -> np.ndarray:
-        """Return the actions [N, parts], in the policy's units, that samples of `family`
-        stand for."""
+        """Return the actions [N, parts], in the policy's units, for samples of `family`."""
         actions = self.actions.with_constants(samples)
         if self.bijection is None:
             return actions
@@ -204,7 +199,7 @@ class Actor(NetworkAdapter):
         return self.actions.for_env(self.transformed(samples))
 
     def log_det(self, samples: np.ndarray) -> np.ndarray:
-        """Return what the bijection takes from the log-density of each sample, [N]."""
+        """Return log|det ∂action/∂sample| [N] of the bijection, or 0 if there is none."""
         if self.bijection is None:
             return np.zeros(len(samples))
         x = torch.from_numpy(samples).to(self.device)
@@ -233,7 +228,8 @@ class Actor(NetworkAdapter):
 
     @property
     def reading(self) -> str:
-        """The `output` of `network`. A head has taken the logarithm of probabilities already."""
+        """How to read the output of `network`: as "logits" or as "probabilities"."""
+        # A head has taken the logarithm of probabilities already.
         return self.output if self.actions.is_single else "logits"
 
     def _built_in(self, convolves: bool) -> nn.Module:

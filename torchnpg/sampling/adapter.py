@@ -45,8 +45,7 @@ class NetworkAdapter(nn.Module):
 
     @property
     def on_features(self) -> nn.Module:
-        """The net as a module of the feature matrix [N, k]. That is the bare net, where
-        it will do."""
+        """The net as a module of the feature matrix [N, k], wrapped only if it has to be."""
         is_vector = self.inputs == "structured" and self.layout.is_vector
         if self.inputs == "flat" or is_vector:
             return self.net
@@ -121,8 +120,7 @@ class NetworkAdapter(nn.Module):
         return any(gradient is None for gradient in gradients)
 
     def net_for(self, state: Mapping[str, Any], prefix: str = "") -> nn.Module:
-        """Return the net to load a `state_dict` into: a built-in one is of the kind that
-        was saved."""
+        """Return the net to load `state` into, rebuilding a built-in one of another kind."""
         convolves = Convolutional.wrote(state, f"{prefix}net.")
         if self.is_built_in and convolves != isinstance(self.net, Convolutional):
             return self._built_in(convolves).to(self.device)

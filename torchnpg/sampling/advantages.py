@@ -17,7 +17,8 @@ def soft_rewards(
 ) -> np.ndarray:
     """Return r − τ log π(a|s), or with a reference r − τ log(π/π_ref).
 
-    `log_det` is that of the policy's bijection. It cancels from the ratio with a reference.
+    `log_det` is log|det ∂action/∂sample| for a policy that transforms its samples, as by tanh. It
+    cancels from the ratio with a reference.
     """
     actions = torch.from_numpy(batch.actions)
     log_probs = batch.policy.log_prob(actions)

@@ -162,12 +162,14 @@ class SampledNPG:
             batch = self._collect(rng)
             reference = self.behaviour.reference_at(batch.obs, batch.mask)
             metrics = self._batch_metrics(batch, reference)
-            self._warn_about(batch, 0.0 if reference else self.tau * metrics["entropy"])
+            entropy_bonus = 0.0 if reference else self.tau * metrics["entropy"]
+            self._warn_about(batch, entropy_bonus)
             obs = self.behaviour.observations(batch.obs)
             self.policy.features.observe(torch.from_numpy(obs).to(self.policy.device))
 
             values, gae = self._estimate(batch, reference)
             explained_variance = advantages.explained_variance(values, values + gae)
+            # The critic is fitted to the λ-returns either here, or once after the policy's update.
             for _ in range(self.options.critic_prefits):
                 self.critic.fit(obs, values + gae, rng)
                 values, gae = self._estimate(batch, reference)
@@ -200,12 +202,15 @@ class SampledNPG:
         )
 
     def _collect(self, rng: np.random.Generator) -> Batch:
-        boundary, actor = self.source.training.boundary, self.policy
+        """Roll out one batch, and tell the actor of the masks and wrapper moments in use."""
+        actor = self.policy
+        boundary = self.source.training.boundary  # It validates what the environments return.
         self._stream.resume(draw_seed(rng))
         boundary.watched = {key: [] for key in self.info}
-        first = torch.from_numpy(self.behaviour.observations(self._stream.obs)).to(actor.device)
-        with actor.features.scaled_by_first(first):
+        first_obs = torch.from_numpy(self.behaviour.observations(self._stream.obs))
+        with actor.features.scaled_by_first(first_obs.to(actor.device)):
             batch = collect(self._stream, self.behaviour, self._steps_per_env, rng)
+        # `act` warns if it is not given the masks that came from outside the observation.
         outside = {name for name in boundary.masks_seen if "observation" not in name}
         actor.outside_masks = sorted({*actor.outside_masks, *outside})
         actor.statistics = self._stream.statistics()
@@ -230,11 +235,13 @@ class SampledNPG:
         return values, advantages.gae(batch, rewards, values, next_values, self.gamma, lam)
 
     def _experience(self, batch: Batch, gae: np.ndarray) -> Experience:
+        """Return the batch as an update rule takes it, with its advantages and state weights."""
         options = self.options
         total_weight = 1.0
         if options.weighting == "discounted" and options.pool_weights:
             self._pool, total_weight = self._pool.with_batch(batch, self.gamma)
-        obs, mask, rows = batch.obs, batch.mask, np.arange(len(gae))
+        obs, mask = batch.obs, batch.mask
+        rows = np.arange(len(gae))  # each transition's row in obs and mask
         if self.mdp is not None or self.policy.layout.is_discrete:  # Equal states are common.
             first, rows = estimators.distinct(obs, mask)
             obs, mask = obs[first], mask[first]
@@ -261,8 +268,7 @@ class SampledNPG:
     def _update(
         self, experience: Experience, rng: np.random.Generator
     ) -> tuple[Update, float | None]:
-        """Run the rule. Return its update, and the cosine with the exact natural
-        gradient, if known."""
+        """Run the rule, and return its update and its cosine with the exact direction, or None."""
         exact = self.exact.direction(self.tau) if self.audit else None
         before = flatten(experience.parameters).double()
         with torch.enable_grad():
@@ -276,8 +282,9 @@ class SampledNPG:
         if not self.rule.moves_normalization:
             self.policy.features.follow()
         if update.kl is None:
-            now = self.policy.policy(experience.obs, experience.mask)[experience.rows]
-            kl = experience.weights @ experience.old_policy.kl(type(now)(now.z.cpu())).sum(1)
+            new_policy = self.policy.policy(experience.obs, experience.mask)[experience.rows]
+            new_policy = type(new_policy)(new_policy.z.cpu())
+            kl = experience.weights @ experience.old_policy.kl(new_policy).sum(1)
             update = replace(update, kl=float(kl))
         direction = update.cg.direction if update.cg else change
         return update, exact.cosine(direction) if exact else None
@@ -312,7 +319,7 @@ class SampledNPG:
         self.source.training.seed_bits = self.options.seed_bits
 
     def _follow_defaults(self, defaults: dict[str, Any]) -> None:
-        """Go on with the defaults that a stored run began with, wherever no value was asked for."""
+        """Use the defaults that a stored run began with, for each setting that was not given."""
         if defaults == self._stored_defaults:
             return
         self._stored_defaults = dict(defaults)
@@ -329,8 +336,7 @@ class SampledNPG:
 
     @property
     def resumes_exactly(self) -> bool:
-        """Whether this run, stored and restored at any step, equals the unbroken one bit
-        for bit."""
+        """Whether saving and resuming at any step reproduces this run bit for bit."""
         return (
             self.source.seeded and self._stream.is_unbroken and self.source.training.is_replayable
         )
@@ -341,6 +347,7 @@ class SampledNPG:
 
     @contextmanager
     def _undone_on_failure(self) -> Iterator[None]:
+        """Restore the agent, θ and the observations' moments if the block raises."""
         self._require_open()
         moved = [*trainable(self.policy.network), *self.policy.features.buffers()]
         state, before = self.state_dict(), [tensor.clone() for tensor in moved]
@@ -367,9 +374,7 @@ class SampledNPG:
         return self.behaviour.log_reference
 
     def log_pi(self) -> Tensor:
-        """Return log π [S, A] in a known MDP, with -inf where the model or the reference masks an
-        action.
-        """
+        """Return log π [S, A] in a known MDP, with -inf at the masked actions."""
         return self.behaviour.log_pi()
 
     @torch.no_grad()

@@ -83,7 +83,7 @@ class Critic:
         return (mean + deviation * standard.cpu()).numpy()
 
     def spread(self, values: np.ndarray) -> float:
-        """Return the size of the network's own numbers behind these values, in their units."""
+        """Return the scale of these values' rounding errors, as a multiple of the dtype's eps."""
         targets = self.model.targets
         deviation = targets.deviation(_TARGET_VARIANCE_FLOOR).item()
         return deviation + float(np.abs(values - targets.mean.item()).max())

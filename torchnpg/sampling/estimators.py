@@ -51,8 +51,7 @@ class Sample:
         settings: Settings,
         total_weight: float = 1.0,
     ) -> "Sample":
-        """Centre the advantages if asked to. They are not standardised, so that η keeps
-        its units."""
+        """Build a sample. Advantages may be centred, but not standardised: η keeps its units."""
         assert settings.gamma is not None
         centred = advantages - (weights @ advantages if settings.centre else 0.0)
         return cls(rows, actions, weights, centred / Horizon(settings.gamma).scale, total_weight)
@@ -69,9 +68,8 @@ class Sample:
         )
         scores = policy[rows].taken(actions) * weighted[:, None, None]
         nu = self.totals(len(policy.z)).to(policy.z)[:, None, None] * policy.shares
-        return torch.where(
-            nu > 0, torch.zeros_like(nu).index_add_(0, rows, scores) / nu, 0.0
-        ).flatten(1)
+        sums = torch.zeros_like(nu).index_add_(0, rows, scores)
+        return torch.where(nu > 0, sums / nu, 0.0).flatten(1)
 
 
 def pairs_of(policy: Family, sample: Sample) -> Pairs:
@@ -101,14 +99,15 @@ def natural_gradient(
     settings: Settings,
     rng: np.random.Generator,
 ) -> SampledGradient:
-    """Solve for the direction. With `fisher_share` below 1, F̂ is of a subsample, but ĝ of all."""
-    step, damping = BatchStep(settings.solver, settings.cg_iterations), settings.damping or 0.0
+    """Solve for the direction. With `fisher_share` below 1, F̂ uses a subsample and ĝ the batch."""
+    step = BatchStep(settings.solver, settings.cg_iterations)
+    damping = settings.damping or 0.0
     F = step.fisher(pairs_of(policy, sample), network)
     target = sample.target(policy)
     if settings.fisher_share == 1:
         return SampledGradient(F, lambda: F.gradient(target), step.solve(F, target, damping))
 
-    # Systematic sampling by weight: each transition is drawn in proportion to it, on average.
+    # Systematic sampling draws each transition, on average, in proportion to its weight.
     count = max(1, round(settings.fisher_share * len(sample.rows)))
     order = rng.permutation(len(sample.rows))
     marks = (np.arange(count) + rng.random()) / count
@@ -123,8 +122,7 @@ def natural_gradient(
 
 
 def distinct(obs: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one transition for each distinct state and mask, and each transition's row
-    among those."""
+    """Return the first transition of each distinct (obs, mask), and each transition's row."""
     keys = np.concatenate([obs, mask], 1)
     packed = np.ascontiguousarray(keys).view(f"V{keys.shape[1] * keys.itemsize}")[:, 0]
     _, first, rows = np.unique(packed, return_index=True, return_inverse=True)

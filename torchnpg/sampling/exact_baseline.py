@@ -92,8 +92,7 @@ class ExactBaseline:
         return bool(self.problem and is_linear and is_plain and type(actor.head) is NormalHead)
 
     def lqr_evaluation(self, tau: float) -> lqr.Evaluation | None:
-        """Return the policy's exact values, or None unless `has_exact_lqr` and the gain
-        is stable."""
+        """Return the exact values if `has_exact_lqr` and the gain is stable, or else None."""
         if not (self.problem and self.has_exact_lqr):
             return None
         gain, log_std = (

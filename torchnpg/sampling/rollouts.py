@@ -27,7 +27,7 @@ class Batch:
 
     Attributes:
         grid: [steps, sub-environments], True at the N places that hold a transition.
-        policy: the distributions that acted.
+        policy: the action distributions that the actions were drawn from.
         actions: their samples, flat, before any bijection or bound was applied.
         time: the number of steps since the episode began.
         ended: terminated, truncated, or cut to stagger the sub-environments.
@@ -51,7 +51,7 @@ class Batch:
 def collect(
     stream: Stream, behaviour: Behaviour, steps: int, rng: np.random.Generator, once: bool = False
 ) -> Batch:
-    """Take `steps` steps in every sub-environment. With `once`, keep only the present episodes."""
+    """Take `steps` steps in every sub-environment. With `once`, keep only its first episode."""
     grid: list[np.ndarray] = []
     columns: dict[str, list[np.ndarray]] = defaultdict(list)
     live = np.ones(stream.count, bool)

@@ -156,8 +156,7 @@ class ToEnvironment(distributions.Transform):
         return self.log_det_of_bijection(x) + self.unit.to(x).log().sum()
 
     def log_det_of_bijection(self, x: Tensor) -> Tensor:
-        """Return log|det| of the bijection alone, which leaves the actions in the
-        policy's units."""
+        """Return log|det| of the bijection alone, without the scaling to the Box's units."""
         if self.bijection is None:
             return x.new_zeros(x.shape[:-1])
         return self._on_free(self.bijection.log_det, x).sum(-1)

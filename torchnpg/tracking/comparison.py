@@ -288,8 +288,7 @@ def _x_values(run: Run, x: str) -> np.ndarray:
 
 
 def _curve(runs: list[Run], tag: str, x: str, statistic: str) -> Curve:
-    """Put the runs on one grid. Each has its latest value there, and keeps its last once
-    it ends."""
+    """Put the runs on one grid, where each run holds its latest value, even after it ends."""
     positions = [_x_values(run, x) for run in runs]
     grid = max(positions, key=lambda values: values[-1])
     grid = grid[np.unique(np.linspace(0, len(grid) - 1, _CURVE_POINTS).round().astype(int))]

@@ -67,7 +67,8 @@ class Evaluation:
         """
         if self._episodes:
             return self._episodes.visits().clamp(min=0.0) * self.mdp.reachable
-        mass = self._solve(self.mdp.rho, True, False).clamp(min=0.0) * self.mdp.reachable
+        visits = self._solve(self.mdp.rho, transpose=True, refined=False)
+        mass = visits.clamp(min=0.0) * self.mdp.reachable
         return mass / mass.sum()
 
     @property
@@ -96,7 +97,7 @@ class Evaluation:
         """
         if self._episodes:
             return self._episodes.values(reward)
-        return self._solve(reward, False, refined)
+        return self._solve(reward, transpose=False, refined=refined)
 
     def __repr__(self) -> str:
         return f"Evaluation(V(rho)={self.value.item():.10g}, tau={self.tau:g})"
@@ -135,9 +136,7 @@ def value_rounding(mdp: MDP, tau: float, v: Tensor, horizon: float) -> float:
 
 
 def log_sum_tolerance(log_pi: Any, n_actions: int) -> float:
-    """Return how far from 1 exp(log_pi) may sum, given the rounding of the dtype that it came
-    in.
-    """
+    """Return how far from 1 exp(log_pi) may sum, given the rounding of its dtype."""
     return max(1e-4, epsilon_of(log_pi) * (2 + math.log(n_actions)))
 
 
@@ -171,10 +170,10 @@ def _discounted_solver(transitions: Transitions, pi: Tensor, discounting: Horizo
     """Return a differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b."""
     gamma = discounting.gamma
     if transitions.n_states > _DIRECT:
-        return lambda b, transpose, _: _Solve.apply(pi, b, transitions, gamma, transpose)
+        return lambda b, transpose, refined: _Solve.apply(pi, b, transitions, gamma, transpose)
     chain = transitions.dense_chain(pi)
     system = _identity(len(chain), chain.device).sub(chain, alpha=gamma)
-    # Its transpose is in LAPACK's order, and has dominant columns, so that no rows are exchanged.
+    # Its transpose is column-major, as LAPACK wants, and diagonally dominant, so LU never pivots.
     *factors, _ = torch.linalg.lu_factor_ex(system.mT)
 
     def by_factors(b: Tensor, transpose: bool) -> Tensor:

@@ -16,9 +16,7 @@ def probabilities(log_p: Tensor) -> Tensor:
 
 
 def _exp(x: Tensor) -> Tensor:
-    """Return exp(x). In a large tensor, entries below the floor are first raised to just under
-    it.
-    """
+    """Return exp(x). A large tensor is first clamped just below `_FLOOR`, for speed."""
     return (x if x.numel() <= _FEW else x.clamp(min=_FLOOR - 1)).exp()
 
 

@@ -45,9 +45,7 @@ class Objective:
         self._shaped = 0.0, self.mdp
 
     def shaped(self, tau: float) -> MDP:
-        """Return the model with the reward r + τ log π_ref, whose soft values are this
-        objective's.
-        """
+        """Return the model whose reward is r + τ log π_ref, or r if there is no reference."""
         if self.reference is not None and self._shaped[0] != tau:
             self._shaped = tau, self.mdp.with_bonus(tau * finite(self.reference))
         return self._shaped[1]

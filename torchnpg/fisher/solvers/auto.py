@@ -64,14 +64,14 @@ def methods(system: LinearSystem) -> list[Method]:
     if "blocks" in F.offers:
         return [Method("blocks", _by_blocks, 0.0)]
     has_matrix = "matrix" in F.offers
-    iterating = F.cost(system.iterations) + costs.orthogonalising(F.shape[0], system.iterations)
+    cg_cost = F.cost(system.iterations) + costs.orthogonalising(F.shape[0], system.iterations)
     methods = []
     if F.factored and not options.exact:
-        methods.append(Method("cgls", _by_cgls, iterating))
+        methods.append(Method("cgls", _by_cgls, cg_cost))
     if has_matrix and not options.exact:
-        methods.append(Method("cg", _by_products, 1.001 * iterating))
+        methods.append(Method("cg", _by_products, 1.001 * cg_cost))
     if system.condition < _WELL_CONDITIONED:
-        methods.append(Method("cg", _by_products, 0.9 * iterating))
+        methods.append(Method("cg", _by_products, 0.9 * cg_cost))
         if has_matrix and F.shape[0] <= literal.DENSE_PARAMETERS:
             methods.append(Method("cg on F", literal.solve_by_cg, F.dense_cost(system.iterations)))
     if system.is_network and not options.limited:
@@ -79,21 +79,21 @@ def methods(system: LinearSystem) -> list[Method]:
             methods.append(Method("dual", _by_dual, system.dual_cost, final=False))
         if options.damping and F.pairs.pi.numel() > _MANY_PAIRS:
             methods.append(Method("nystrom", nystrom.solve, nystrom.cost(system)))
-    return methods + _undamped_methods(system, iterating) if options.exact else methods
+    return methods + _undamped_methods(system, cg_cost) if options.exact else methods
 
 
-def _undamped_methods(system: LinearSystem, iterating: float) -> list[Method]:
+def _undamped_methods(system: LinearSystem, cg_cost: float) -> list[Method]:
     """Return the methods for an undamped solve, in which even the rarest pairs count in full."""
     F = system.F
     methods = []
     if F.factored and not system.is_network and F.pairs.span <= _UNSATURATED:
-        methods.append(Method("cgls", _by_cgls, iterating))
+        methods.append(Method("cgls", _by_cgls, cg_cost))
     if graded.applies(F):
         if F.pairs.span <= _MILDLY_SATURATED:
             closely = partial(cgls.solve_and_verify, tolerance=1e-11)
-            methods.append(Method("cgls, verified closely", closely, 2 * iterating, final=False))
-        methods.append(Method("graded", lambda x: graded.fit(x.F, x.right_side), 4 * iterating))
-    methods.append(Method("equal weights", cgls.solve_with_equal_weights, 3 * iterating))
+            methods.append(Method("cgls, verified closely", closely, 2 * cg_cost, final=False))
+        methods.append(Method("graded", lambda x: graded.fit(x.F, x.right_side), 4 * cg_cost))
+    methods.append(Method("equal weights", cgls.solve_with_equal_weights, 3 * cg_cost))
     methods.append(Method("cgls, verified", cgls.solve_and_verify, _LAST_RESORT))
     return methods
 

@@ -18,7 +18,7 @@ from torchnpg.fisher.solvers.cg import (
 )
 from torchnpg.values.log_domain import probabilities
 
-_FEW = 4096  # entries, up to which the cost of a call outweighs that of its arithmetic
+_FEW = 4096  # Up to this many entries, NumPy is used, since its calls cost less than torch's.
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class Blocks:
     """The blocks of n states, with row i of each divided by exp(log_scale[i]).
 
     Attributes:
-        matrix: [n, A, A], eq. (14) so scaled. It is weighted @ scores.
-        weighted: [n, i, b], the factors ν_b ψ_b[i] so scaled.
-        scores: [n, b, i].
+        matrix: [n, A, A], the scaled blocks of eq. (14), equal to weighted @ scores.
+        weighted: [n, i, b], the scaled factors ν_b ψ_b[i], for each logit i and action b.
+        scores: [n, b, i], the scores ψ_b[i] = ∂ log π(b|s)/∂θ(s, i), which are not scaled.
     """
 
     states: slice
@@ -58,7 +58,8 @@ def fit(blocks: Iterable[Blocks], pairs: Pairs, target: Tensor, options: SolveOp
 def _fit_chunk(
     chunk: Blocks, pairs: Pairs, target: Tensor, options: SolveOptions
 ) -> tuple[Tensor, bool, int, float]:
-    # Scaled rows would weigh damping, or a few samples, unevenly. F's factor √ν·Ψ serves there.
+    # A damped or sampled system uses F's factor √ν·Ψ, since scaled rows would weigh it unevenly.
+    """Return the directions [n, A], whether all converged, the iterations and the residual."""
     factored = options.damping > 0 or pairs.sampled
     if factored:
         root = pairs.nu[chunk.states].sqrt()
@@ -82,12 +83,12 @@ def _fit_chunk(
 
     norm = (rows * rows).sum((0, 1)) ** 0.5
     w, converged, iterations = least_squares(times, transposed, b, norm, options)
-    left = b - times(w)
+    misfit = b - times(w)
     if factored:
-        residual = relative_size(transposed(left) - options.damping * w, transposed(b))
+        residual = relative_size(transposed(misfit) - options.damping * w, transposed(b))
     else:
-        residual = relative_size(left, b)
+        residual = relative_size(misfit, b)
         if not options.exact:  # a solve that was cut short may be worse without the scaling
             scale = states_last(chunk.scale)
-            residual = max(residual, relative_size(left * scale, b * scale))
+            residual = max(residual, relative_size(misfit * scale, b * scale))
     return torch.from_numpy(w.T.copy()) if is_small else w.T, converged, iterations, residual

@@ -164,36 +164,46 @@ def least_squares(
         scale = torch.maximum(scale, start.abs().amax(0))
     r = b / scale
     s = Bt(r)
-    x, size = xp.zeros_like(s), _square(s)
-    goal, misfit = options.tol**2 * size, _square(r)
-    noise, floor = (_FLOOR * norm) ** 2, _FLOOR**2 * misfit
+    x = xp.zeros_like(s)
+    size = _square(s)  # ‖s‖², for the residual s = Bᵀr − damping·x of the normal equations
+    misfit = _square(r)  # ‖r‖², for the residual r = b − B x
+    goal = options.tol**2 * size
+    noise = (_FLOOR * norm) ** 2  # the squared rounding error of B times a unit vector
+    floor = _FLOOR**2 * misfit  # the squared rounding error of b
     if start is not None:
         x = start / scale
         r = r - B(x)
         s = Bt(r) - damping * x
         size, misfit = _square(s), _square(r)
     basis = _Basis(s, options.max_iterations) if s.ndim == 1 else None
-    active, p, whole, before = True, s, s, None
+    active = True  # for each system, whether it has yet to converge
+    p = s  # the search direction
+    raw_s = s  # s before it is orthogonalized against the basis
+    previous_size = None
     for iteration in range(options.max_iterations + 1):
         active &= size > xp.maximum(goal, noise * misfit)  # Bᵀr is more than its own rounding
         if not damping:
             active &= misfit > floor + noise * _square(x)  # and so is r
-        if (is_done := not xp.count_nonzero(active)) or iteration == options.max_iterations:
+        is_done = not xp.count_nonzero(active)
+        if is_done or iteration == options.max_iterations:
             break
-        if before is not None:
-            p = _plus(s, xp.where(active, size / before, 0.0), p)
+        if previous_size is not None:
+            p = _plus(s, xp.where(active, size / previous_size, 0.0), p)
         if basis:
-            if basis.count and size < check.EPS * _square(whole):
+            if basis.count and size < check.EPS * _square(raw_s):
                 # The basis spans F's range, and rounding has left some of the residual inside it.
-                basis.count, s, p, size = 0, whole, whole, _square(whole)
+                basis.count = 0
+                s = p = raw_s
+                size = _square(raw_s)
             basis.add(s, size.sqrt())
         moved = B(p)
         curvature = _square(moved) + damping * _square(p) if damping else _square(moved)
         step = xp.where(active, size / curvature, 0.0)
         x, r = _plus(x, step, p), _plus(r, -step, moved)
-        whole = _plus(Bt(r), -damping, x) if damping else Bt(r)
-        s = basis.orthogonalize(whole) if basis else whole
-        size, before, misfit = _square(s), size, _square(r)
+        raw_s = _plus(Bt(r), -damping, x) if damping else Bt(r)
+        s = basis.orthogonalize(raw_s) if basis else raw_s
+        previous_size = size
+        size, misfit = _square(s), _square(r)
     return x * scale, is_done and math.isfinite(size.sum()), iteration
 
 

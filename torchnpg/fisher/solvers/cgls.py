@@ -59,7 +59,8 @@ def solve_with_equal_weights(system: LinearSystem) -> CGResult | None:
 def _weighted_fit(
     F: Operator, weights: Tensor, target: Tensor, options: SolveOptions, start: Tensor | None = None
 ) -> tuple[Tensor, bool, int]:
-    norm = F.norm_estimate(weights)  # which is then scaled to 1
+    """Minimise ‖weights·(Ψw − target)‖² + damping·‖w‖², and return as `least_squares` does."""
+    norm = F.norm_estimate(weights)  # The system is rescaled so that this norm is at most 1.
     scale = max(norm, math.sqrt(options.damping)) or 1.0
     weights = weights / scale
     return least_squares(

@@ -21,8 +21,10 @@ def solve(F: Operator, gradient: Tensor, damping: float) -> Tensor:
 
 
 def divided(gradient: Tensor, eigenvalues: Tensor, damping: float, eps: float = 0.0) -> Tensor:
-    """Return gradient/(eigenvalues + damping), and 0 where that sum is below `eps` of the
-    largest."""
+    """Return gradient/(eigenvalues + damping).
+
+    Without damping, the result is 0 where an eigenvalue is at most `eps` times the largest.
+    """
     sums = eigenvalues + damping
     return torch.where(sums > (0.0 if damping else eps * sums.max()), gradient / sums, 0.0)
 

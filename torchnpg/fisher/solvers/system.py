@@ -20,7 +20,7 @@ _FEWEST_ITERATIONS = 30  # CG almost always takes more than this.
 
 @dataclass
 class LinearSystem:
-    """The system (F + damping·I) w = g, with the figures that its solvers' costs depend on.
+    """The system (F + damping·I) w = g, with the quantities that its solvers' costs depend on.
 
     Attributes:
         right_side: the gradient g [P], or a target y [N, K] that stands for g = Σ ν ψ·y. A target
@@ -61,7 +61,7 @@ class LinearSystem:
         return self.verified(lambda target: invert(self.F.gradient(target)))
 
     def verified(self, fit: Solve, tolerance: float = 1e-6) -> CGResult:
-        """Fit the target, and mark an undamped result "unverified" if a planted answer is missed.
+        """Fit the target, and mark an undamped result "unverified" if a test solve fails.
 
         A small residual says nothing of directions that only rare pairs determine. But adding Ψz to
         the target must add z to the answer, for a z in F's range that weighs all pairs alike.

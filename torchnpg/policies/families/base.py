@@ -162,8 +162,7 @@ class Family(Factored):
         return self.z.isfinite().flatten(1).all(1)
 
     def taken(self, actions: Tensor) -> Tensor:
-        """Return the u [N, G, k] for which `pull(u)` is the score ∂ log π(a)/∂z of these
-        actions."""
+        """Return the u [N, G, k] for which `pull(u)` is these actions' score ∂ log π(a)/∂z."""
         with torch.enable_grad():
             z = self.z.detach().requires_grad_()
             (score,) = torch.autograd.grad(type(self)(z).log_prob(actions).sum(), z)

@@ -122,8 +122,7 @@ class MultivariateNormal(Family):
 
 
 class FullCovarianceHead(NormalHead):
-    """The outputs are the means. L = diag(σ)(I + C) is learned, with C strictly lower
-    triangular."""
+    """The outputs are the means. It learns L = diag(σ)(I + C), for a strictly lower triangle C."""
 
     name = "full_covariance"
 

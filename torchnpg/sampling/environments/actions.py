@@ -116,14 +116,12 @@ class ActionSpace:
         return int(action) if self.is_single else np.array(action, self.space.dtype)
 
     def clipped(self, actions: np.ndarray) -> float:
-        """Return the share of the free entries of actions [N, parts] that lie outside the
-        bounds."""
+        """Return the share of the free entries of actions [N, parts] that are out of bounds."""
         actions = self.offset + self.unit * actions
         return float(((actions < self.low) | (actions > self.high))[:, self.free].mean())
 
     def by_part(self, logits: Tensor) -> Tensor:
-        """Split [N, Σ counts] into [N, parts, the most], with -inf where a part has no
-        such choice."""
+        """Split logits [N, Σ counts] into [N, parts, max(counts)], padded with -inf."""
         if len(set(self.counts)) == 1:
             return logits.unflatten(1, (self.parts, -1))
         return padded([part[:, None] for part in logits.split(self.counts, 1)])
@@ -133,8 +131,7 @@ class ActionSpace:
         return torch.cat([allowed[:, i, :count] for i, count in enumerate(self.counts)], 1)
 
     def mask_by_part(self, mask: np.ndarray, device: torch.device) -> Tensor | None:
-        """Return masks [N, Σ counts] in the shape of the logits, or None if they rule out
-        nothing."""
+        """Return masks [N, Σ counts] in the shape of the logits, or None if all are allowed."""
         if mask.all() and len(set(self.counts)) <= 1:
             return None
         return self.by_part(torch.from_numpy(mask).to(device, torch.float32)) > 0

@@ -42,10 +42,8 @@ class Stream:
     """The episodes under way. `obs`, `mask`, `time` and `episode_return` describe each one so far.
 
     Where episodes have one length and outlast a batch, sub-environments that begin together would
-    show
-    each batch a single slice of the episode. So they are staggered: once, sub-environment i of n
-    has
-    its episode cut at i/n of that length, and the critic bootstraps as after any truncation.
+    show each batch a single slice of the episode. So they are staggered: once, sub-environment i of
+    n has its episode cut at i/n of that length, and the critic bootstraps as after any truncation.
 
     Attributes:
         horizon: the steps of each sub-environment in a batch. With None they are not staggered.
@@ -74,8 +72,7 @@ class Stream:
         self._running, self._saved = False, None
 
     def resume(self, seed: int) -> None:
-        """Go on with the episodes under way, or with a loaded state's, or else reset with
-        `seed`."""
+        """Continue the current or the loaded episodes, or else reset with `seed`."""
         state = self._saved
         view = self.backend.restore(state) if state else None
         if state and view:
@@ -101,8 +98,7 @@ class Stream:
         return self.mask
 
     def step(self, actions: np.ndarray, wanted: np.ndarray | None = None) -> Transition:
-        """Step every sub-environment that is `wanted`, with actions in the environment's
-        own form."""
+        """Step each `wanted` sub-environment, with actions in the environment's own form."""
         wanted = np.ones(self.count, bool) if wanted is None else wanted.copy()
         out = self.backend.step(actions, wanted)
         if not np.isfinite(out.reward).all():

@@ -14,11 +14,11 @@ from torchnpg.sampling.estimators import Sample
 from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
 from torchnpg.sampling.rules.npg_certificate import certify
 
-_FRACTIONS = (1.0, 0.3, 0.1)  # of the way to the running moments, tried in turn
+_FRACTIONS = (1.0, 0.3, 0.1)  # the moves toward the running moments that are tried in turn
 
 
 class NPG(UpdateRule):
-    """θ ← θ + size·(F̂ + damping·I)⁻¹ĝ, which is eq. (15) with F and ∇V_τ estimated from a batch.
+    """Takes the step θ ← θ + size·(F̂ + damping·I)⁻¹ĝ: eq. (15), with F and ∇V_τ from a batch.
 
     It is the default rule, and its settings are keywords of `SampledNPG`.
     """
@@ -49,7 +49,8 @@ class NPG(UpdateRule):
             experience.total_weight,
         )
         network = actor.linearized(experience.obs, step.dtype(actor.dtype))
-        policy = actor.checked(network.graph[1].detach(), experience.mask)
+        outputs = network.graph[1].detach()  # the forward pass that F̂'s products will reuse
+        policy = actor.checked(outputs, experience.mask)
         solved = estimators.natural_gradient(network, policy, sample, settings, rng)
         certificate = certify(experience, sample, solved) if experience.certify else None
 
@@ -65,7 +66,7 @@ class Surrogate:
     """The batch's estimate of the gain V_τ^π'(ρ) − V_τ^π(ρ), for the actor's present policy π'.
 
     It is Σ_t w_t [(π'/π − 1)·Â_t − τ·KL(π' ‖ π)]/(1 − γ), which leaves out the change in the
-    distribution of states. `old` is π at the batch's distinct states.
+    distribution of states. `old` is π at the rows of `experience.obs`.
     """
 
     experience: Experience
@@ -80,10 +81,11 @@ class Surrogate:
         new = actor.distributions(z, experience.mask)
         actions = experience.actions.to(z.device)
         log_ratio = new[sample.rows].log_prob(actions) - old[sample.rows].log_prob(actions)
-        weighted = torch.from_numpy(sample.weights * sample.scaled_advantages).to(z)
+        weighted_advantages = torch.from_numpy(sample.weights * sample.scaled_advantages).to(z)
         state_weights = sample.totals(len(z)).to(z)
         penalty = experience.tau / Horizon(experience.settings.gamma or 0.0).scale
-        gain = log_ratio.sum(1).expm1() @ weighted - penalty * state_weights @ new.kl(old).sum(1)
+        gain = log_ratio.sum(1).expm1() @ weighted_advantages
+        gain = gain - penalty * state_weights @ new.kl(old).sum(1)
         return float(gain), float(state_weights @ old.kl(new).sum(1))
 
 
@@ -103,7 +105,8 @@ def _kl_limit(experience: Experience) -> float | None:
 def _with_normalization(surrogate: Surrogate, region: TrustRegion, move: Move) -> Move:
     """Move the observations' standardisation toward the running moments, after the step in θ.
 
-    That moves the policy too. So it must stay in the trust region, and keep half of the gain.
+    That changes the policy too. So a move is kept only if the policy stays in the trust region and
+    retains at least half of the step's gain.
     """
     features = surrogate.experience.actor.features
     if features.moments is None or move.rejected:

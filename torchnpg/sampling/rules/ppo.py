@@ -18,8 +18,7 @@ class PPO(UpdateRule):
 
     The objective of a minibatch is the mean of min(ρÂ, clip(ρ)Â) − τ·KL(π ‖ π_old). The advantages
     Â are those of the soft reward, so τ and a reference mean what they do for NPG. The KL term
-    turns
-    the −τ log π_old within Â into the entropy of the new policy.
+    turns the −τ log π_old within Â into the entropy of the new policy.
 
     Args:
         lr: Adam's step size.

@@ -18,8 +18,7 @@ _WORTH_TELLING = 0.01  # of the gap
 def with_search(
     stationary: Summary, optimizer: PolicyOptimizer, now: Evaluation, trace: Trace, folder: Path
 ) -> Summary:
-    """Return the stop reason with what the search result, and write a better policy to
-    the folder."""
+    """Return the stop reason with the search's result, and save any better policy it found."""
     optimum, advice = trace.setting.optimum, stationary["next"]
     what = stationary["text"].removesuffix(f". {advice}")
     try:
