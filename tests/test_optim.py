@@ -165,6 +165,30 @@ def test_frozen_layers_masks_and_per_token_weights():
     assert step.certificate.reports["fisher"].holds
 
 
+def test_the_number_of_actions_may_change_between_batches():
+    net = built(lambda: nn.Sequential(nn.Linear(3, 1), nn.Flatten()).double())  # scores candidates
+    optimizer = npg.NaturalGradient(net)
+    for obs in (X.view(8, 2, 3), X.view(4, 4, 3)):
+        old = D.Categorical(logits=net(obs))
+        net.zero_grad()
+        old.logits[:, 0].mean().backward()
+        kl = optimizer.step(obs).kl
+        assert kl == pytest.approx(
+            D.kl_divergence(old, D.Categorical(logits=net(obs))).mean().item()
+        )
+
+
+def test_a_mean_and_a_scale_are_refused_whatever_their_size():
+    class Pair(nn.Linear):
+        def forward(self, x):
+            return super().forward(x), self.bias
+
+    net = Pair(3, 3).double()
+    net(X)[0].sum().backward()
+    with pytest.raises(ValueError, match="a mean and a scale"):
+        npg.NaturalGradient(net).step(X)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="not only its parameters"):
         npg.NaturalGradient(Net().parameters())

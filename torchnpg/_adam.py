@@ -1,5 +1,6 @@
 """Adam, without the import of torch's compiler that `torch.optim.Adam` spends seconds on."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -56,3 +57,12 @@ def adam_step(
         eps=eps,
         maximize=False,
     )
+
+
+def fitting_state(state: AdamState | None, parameters: Sequence[Tensor]) -> AdamState:
+    """Return `state`, or a new one if there is none or if layers have been frozen or unfrozen."""
+    if state is not None and [x.shape for x in state["exp_avgs"]] == [p.shape for p in parameters]:
+        return state
+    if state is not None:
+        warnings.warn("other layers are trainable now, so Adam's moments start anew", stacklevel=2)
+    return adam_state(parameters)

@@ -19,10 +19,10 @@ from torchnpg.fisher.jacobians import NetworkLogits, flatten
 from torchnpg.fisher.natural import warn_if_short
 from torchnpg.fisher.solvers.cg import CGResult
 from torchnpg.fisher.solvers.registry import SolverLike, find_solver
-from torchnpg.policies.functional import own_dtype, trainable
+from torchnpg.policies.functional import call_pure, own_dtype, trainable
 from torchnpg.policies.networks import Probe, call_network, probe_network
 from torchnpg.policies.observations import Observations, converted_like, each, first_rows
-from torchnpg.policies.outputs import OUTPUTS
+from torchnpg.policies.outputs import OUTPUTS, read_output
 from torchnpg.theory.certificate import Certificate
 from torchnpg.theory.checks.batch_oracle import BatchOracle
 from torchnpg.theory.step_certificate import certify_batch_step
@@ -121,6 +121,7 @@ class NaturalGradient(torch.optim.Optimizer):
         super().__init__(parameters, defaults)
         self._solvers = {defaults["solver"]: solver}  # A `state_dict` holds only the name.
         self._probe: Probe | None = None
+        self._part_sizes: dict[int, int] = {}  # by the width of the net's flat output
         self._unused = UnusedParameters()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -172,7 +173,8 @@ class NaturalGradient(torch.optim.Optimizer):
         probe, inputs = self._read(observations, dtype)
         theta = [p.detach().to(dtype, copy=True) for p in parameters]
         network = NetworkLogits(self.net, inputs, self.output, theta, parameters)
-        z = network.graph[1].detach().unflatten(1, (-1, probe.z.shape[2]))
+        z = network.graph[1].detach()
+        z = z.unflatten(1, (-1, self._part_size(inputs, z.shape[1], dtype)))
         policy = BatchPolicy(probe.family, z, weights, mask)
         F = step.fisher(policy.pairs(), network)
         self._unused.require_none(F, gradient)
@@ -191,7 +193,7 @@ class NaturalGradient(torch.optim.Optimizer):
             kl = policy.mean(policy.family.kl(policy.at(moved))).item()
             if loss is None or not kl <= (group["max_kl"] or math.inf):
                 return 0.0, kl
-            return loss - _evaluate(closure, parameters)[0], kl
+            return loss - _evaluate(closure, trainable(self.net))[0], kl
 
         curvature = _curvature_from_cg(cg, gradient, damping)
         move = self._search(step, F, -cg.direction, curvature, trial, loss is not None)
@@ -218,6 +220,14 @@ class NaturalGradient(torch.optim.Optimizer):
                 self.net, rows, device, self.output, dtype=own_dtype(self.net)
             )
         return self._probe, converted_like(observations, self._probe.observations, dtype)
+
+    def _part_size(self, inputs: Observations, width: int, dtype: torch.dtype) -> int:
+        """Return the number of parameters in each part of an action, which a batch may change."""
+        if width not in self._part_sizes:
+            sample = each(Tensor.clone, first_rows(inputs, 2))
+            z = call_pure(self.net, lambda: read_output(self.net(sample))[1], (), dtype)
+            self._part_sizes[width] = z.shape[2]
+        return self._part_sizes[width]
 
     def _damping(self, F: Fisher, gradient: Tensor) -> float:
         group = self.param_groups[0]
@@ -270,7 +280,7 @@ class NaturalGradient(torch.optim.Optimizer):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        names = ("net", "certify", "output", "_solvers", "_probe", "_unused")
+        names = ("net", "certify", "output", "_solvers", "_probe", "_part_sizes", "_unused")
         return super().__getstate__() | {name: getattr(self, name) for name in names}
 
 

@@ -168,6 +168,14 @@ class KeepsBuffer(nn.Linear):
             ),
             "trainable parameters",
         ),
+        (
+            lambda: Net(
+                lambda y: D.TransformedDistribution(
+                    Truncated(y[:, :2], 1.0), D.AffineTransform(0, 1e-3)
+                )
+            ),
+            "whose log_prob is not",
+        ),
         (TakesState, "recurrent: it takes a hidden state.*FrameStackObservation"),
         (KeepsState, "recurrent: it keeps a state between calls, in h"),
         (KeepsBuffer, "recurrent: it keeps a state between calls, in memory"),

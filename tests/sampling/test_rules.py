@@ -123,6 +123,14 @@ def test_exact_ppo_is_adam_on_the_clipped_objective_and_logs_its_cosine(tmp_path
     assert torch.equal(resumed.policy.theta, unbroken.policy.theta)
 
 
+def test_ppo_goes_on_when_a_layer_is_unfrozen():
+    agent = small("CartPole-v1", rule=npg.rules.PPO(epochs=1))
+    agent.policy.net[0].requires_grad_(False)
+    trained(agent, 1).policy.net.requires_grad_(True)
+    with pytest.warns(UserWarning, match="start anew"):
+        assert agent.step().kl > 0
+
+
 class Momentum(npg.rules.UpdateRule):
     def __init__(self, lr=0.01):
         self.lr = lr

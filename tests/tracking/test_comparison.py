@@ -70,11 +70,8 @@ def test_the_files_and_the_escaping_of_names(tmp_path):
     assert (tmp_path / "report.pdf").read_bytes().startswith(b"%PDF")
     (row,) = rows(tmp_path / "report.csv")
     assert list(row)[:4] == ["settings", "seeds", "value mean", "value std"]
-    assert (
-        float(row["error/value low"])
-        < float(row["error/value iqm"])
-        < float(row["error/value high"])
-    )
+    assert float(row["error/value iqm low"]) < float(row["error/value iqm"])
+    assert float(row["error/value mean"]) < float(row["error/value mean high"])
 
 
 def test_the_x_axes(two_taus, tmp_path):
@@ -98,3 +95,13 @@ def test_a_tag_that_looks_like_a_formula_is_text_in_the_header(tmp_path):
             recorder.record(optimizer.step(), {"=1+1": steps})
     assert "'=1+1" in rows(tmp_path / "metrics.csv")[0]
     assert recorder.run.metrics["=1+1"][1:].tolist() == [1, 2]
+
+
+def test_runs_with_other_time_limits_or_settings_are_not_pooled():
+    options = [
+        {"max_episode_steps": 5},
+        {"max_episode_steps": 9},
+        {"max_episode_steps": 9, "seed_bits": 8},
+    ]
+    runs = [npg.train(small("CartPole-v1", **x), 1, episodes=0, **QUIET) for x in options]
+    assert npg.compare(runs[:2]).ranked_by is None and len(npg.compare(runs[1:]).groups) == 2

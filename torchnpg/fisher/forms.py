@@ -63,6 +63,7 @@ def module_fisher(
         weights: [N], summing to 1, the weight of each observation; uniform by default. Or [N, T],
             any numbers >= 0, the weight of each token.
         actions: [N, ...], the actions taken. Without them the expectation over actions is exact.
+            With per-token weights or a padding mask, each token then has a score of its own.
         mask: in the shape of the logits, True where an action is allowed. Or [N, T], True where a
             token is not padding.
         solver: what its `solve` and `fit` use by default, as for `natural_gradient`.

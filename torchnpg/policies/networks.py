@@ -149,6 +149,9 @@ def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch
         if not is_discrete:
             verification.require_plain_tuple(result)
         family, z = read_output(result)
+        if not is_discrete and isinstance(result, tuple | list) and len(z) == z.shape[-1]:
+            # A scale [A] looks like a value [N] while N = A, so try one more row.
+            verification.require_plain_tuple(net(rows(inputs, [0, *range(len(z))])))
         bijection = verification.verified_bijection(result)
         probes.append(Probe(inputs, family, z.detach().double(), bijection))
         return z

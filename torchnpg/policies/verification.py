@@ -29,6 +29,7 @@ RECURRENT = (
     "gymnasium.wrappers.FrameStackObservation, and keep no state between calls"
 )
 _RETURN_A_NORMAL = "return torch.distributions.Normal(mean, std)"
+_SEED = 918_273_645  # It is unlikely to be the user's, whose draws a random net would repeat.
 _SAMPLES = 400
 _DIFFERENT = 0.2  # a distance between two samples' CDFs that chance exceeds once in 5 million
 
@@ -71,14 +72,14 @@ def _require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> Any:
     attributes = [(module, dict(vars(module))) for module in net.modules()]
     try:
         before = _held_tensors(net)
-        with seeded(0):
+        with seeded(_SEED):
             result = call()
         changed = [
             name for name, x in _held_tensors(net).items() if not _equal(x, before.get(name))
         ]
         if changed:
             first = _tensors_in(policy_in(result))
-            with seeded(0):
+            with seeded(_SEED):
                 result = call()
             if not _equal(first, policy_in(result)):
                 raise NoPolicy(RECURRENT.format(f"it keeps a state between calls, in {changed[0]}"))
@@ -213,7 +214,7 @@ def _first_difference(
                 theirs = _their_log_prob(subjects, bijection, bijection(points).to(dtype))
             except FAILURES:
                 return "log_prob"
-            unsaturated = (terms > terms.amax(0) - 3).all(1) & (terms.amin(1) > -5)
+            unsaturated = (terms > bijection.log_det(torch.full_like(points, 0.3)) - 4).all(1)
             slack = tolerance * (1 + ours.abs())
             if not ((ours - theirs).abs() <= slack)[unsaturated].all():
                 return "log_prob"

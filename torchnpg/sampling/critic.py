@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchnpg._adam import adam_state, adam_step, loss_gradients
+from torchnpg._adam import adam_state, adam_step, fitting_state, loss_gradients
 from torchnpg.policies.functional import call_pure, own_dtype, trainable
 from torchnpg.sampling.adapter import NetworkAdapter
 from torchnpg.sampling.built_in import Convolutional, built_in_network
@@ -125,6 +125,7 @@ class Critic:
         epochs = math.ceil(updates * size / len(x))
         order = torch.from_numpy(np.concatenate([rng.permutation(len(x)) for _ in range(epochs)]))
         parameters = trainable(self.net)
+        self._adam = fitting_state(self._adam, parameters)
         for rows in order.split(size)[:updates]:
             loss = nn.functional.mse_loss(model(x[rows]), y[rows])
             adam_step(parameters, loss_gradients(loss, parameters), self._adam, settings.critic_lr)

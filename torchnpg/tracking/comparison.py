@@ -23,7 +23,7 @@ _RETURNS = ("return/unregularized", "episode/return", "evaluation/return")
 # Tags whose meaning depends on τ and on the reference. The others measure the same thing in any
 # run.
 _OF_THE_OBJECTIVE = ("value", "error/", "bound/", "budget/", "lemma1/", "kl/to_optimal")
-_NOT_THE_METHOD = ("seed", "log.", "compare.", "threads", "checkpoint_every", "resume", "init")
+_NOT_THE_METHOD = ("seed", "log", "compare", "threads", "checkpoint_every", "resume", "init")
 _CURVE_POINTS = 200
 
 
@@ -92,7 +92,8 @@ class Comparison:
         plain_tags = headline + [tag for tag in self.tags if tag not in headline]
         header = ["settings", "seeds"]
         header += [f"{tag} {what}" for tag in plain_tags for what in ("mean", "std")]
-        header += ["tau", *(f"{tag} {x}" for tag in self.tags for x in ("iqm", "low", "high"))]
+        extras = ("mean low", "mean high", "iqm", "iqm low", "iqm high")
+        header += ["tau", *(f"{tag} {what}" for tag in self.tags for what in extras)]
         rows: list[list[Any]] = [header]
         for name, group in self.groups.items():
             row: list[Any] = [name, len(group)]
@@ -101,8 +102,8 @@ class Comparison:
                 row += [float(finals.mean()), float(finals.std(ddof=1)) if len(group) > 1 else None]
             row.append(_tau(group[0]))
             for tag in self.tags:
-                score = self.scores[name][tag]
-                row += [float(statistics.centre(_finals(group, tag), "iqm")), score.low, score.high]
+                mean, iqm = (_score(_finals(group, tag), x) for x in ("mean", "iqm"))
+                row += [mean.low, mean.high, iqm.centre, iqm.low, iqm.high]
             rows.append(row)
         return rows
 
@@ -177,7 +178,7 @@ def _by_settings(runs: list[Run]) -> dict[str, list[Run]]:
 
 
 def _is_incidental(key: str) -> bool:
-    return key.startswith(_NOT_THE_METHOD) or key.endswith(".seed")
+    return key.split(".")[0] in _NOT_THE_METHOD or key.endswith(".seed")
 
 
 def _tau(run: Run) -> float | None:
@@ -188,10 +189,13 @@ def _problem(run: Run) -> str:
     """Return what tells the run's task from another. Runs of one model have one digest of it."""
     summary = run.summary
     if summary.get("env", "MDP") != "MDP":
+        words = ("kwargs.", "problem.", "max_episode_steps", "wrappers")
         arguments = {
-            k: x for k, x in flatten(run.config).items() if "kwargs." in k or "problem." in k
+            key.removeprefix("env").lstrip("._"): value  # as a script and the command both name it
+            for key, value in flatten(run.config).items()
+            if any(word in key for word in words) and value not in (None, [])
         }
-        return repr((summary["env"], arguments))
+        return repr((summary["env"], sorted(arguments.items())))
     return repr(summary.get("model") or (summary.get("gamma"), run.config.get("mdp")))
 
 
@@ -248,7 +252,7 @@ def _seed_notes(groups: dict[str, list[Run]], scores: dict[str, dict[str, Score]
     identical = [
         name
         for name, runs in groups.items()
-        if len(runs) > 1 and all(score.low == score.high for score in scores[name].values())
+        if len(runs) > 1 and all(np.ptp(_finals(runs, tag)) == 0 for tag in scores[name])
     ]
     if identical:
         notes.append(f"Every seed gave the same result for: {'; '.join(identical)}.")

@@ -159,7 +159,11 @@ class _LayerCalls(TorchFunctionMode):
         arguments = dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
         x, weight = arguments.pop("input").detach(), arguments.pop("weight")
         bias = arguments.pop("bias", None)
-        is_plain = arguments.get("groups", 1) == 1 and weight.ndim > 1 and len(x) % self.states == 0
+        is_plain = (
+            arguments.get("groups", 1) == 1
+            and min(weight.ndim, x.ndim) > 1
+            and len(x) % self.states == 0
+        )
         if id(weight) not in self.place or not is_plain:
             return result
         if func in _CONVOLUTIONS:  # Convolving with the identity lays out the patches.

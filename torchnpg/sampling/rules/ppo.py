@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 import torchnpg._checks as check
-from torchnpg._adam import adam_state, adam_step, loss_gradients
+from torchnpg._adam import adam_step, fitting_state, loss_gradients
 from torchnpg._settings import flag
 from torchnpg.algorithms.ppo import clipped_objective
 from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
@@ -58,13 +58,12 @@ class PPO(UpdateRule):
         objective = clipped_objective(log_ratio, advantages, self.clip)
         if tau:
             objective = objective - tau * policy.kl(experience.old_policy[indices]).sum(1)
-        weights = len(experience.weights) * experience.weights[indices]
+        weights = experience.total_weight * len(experience.weights) * experience.weights[indices]
         return -(weights * objective).mean()
 
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
         parameters, size = experience.parameters, self.minibatch_size
-        if "adam" not in self.state:
-            self.state["adam"] = adam_state(parameters)
+        self.state["adam"] = fitting_state(self.state.get("adam"), parameters)
         for _ in range(self.epochs):
             order = rng.permutation(len(experience.actions))
             for start in range(0, len(order), size):
