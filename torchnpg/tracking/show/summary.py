@@ -57,7 +57,7 @@ def _setup(s: Summary) -> Lines:
         text = f"{s['states']:,} states, {s['actions']:,} actions"
         if s["unreachable_states"]:
             text += f"; {s['unreachable_states']:,} unreachable states are left out of the errors"
-        if s["gamma"] == 1:
+        if s["gamma"] == 1 and "env" not in s:
             text += ". Rewards, KLs and F are summed over an episode"
         yield "problem", text
     sentences = []
