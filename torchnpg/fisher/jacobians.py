@@ -273,7 +273,7 @@ def dense(results: Sequence[Any], inputs: Sequence[Tensor]) -> list[Tensor]:
     ]
 
 
-@torch.enable_grad()
+@tracked
 def backward(
     outputs: Sequence[Tensor],
     inputs: Sequence[Tensor],
@@ -295,6 +295,8 @@ def backward(
 
 
 def _inner_product(output: Tensor, seed: Tensor) -> Tensor:
+    if seed.is_inference():  # Autograd cannot save such a tensor.
+        seed = seed.clone()
     if output.shape != seed.shape or output.dtype != seed.dtype:
         return (output * seed).sum()
     return output.flatten().dot(seed.flatten())  # This needs no temporary of their size.
