@@ -183,9 +183,20 @@ def test_auto_takes_the_dual_solve_for_networks_alone():
     assert npg.natural_gradient(mdp, policies["dual"], 0.01, damping=1, cg_tol=0.1).solver == "cgls"
 
 
+@pytest.mark.parametrize("iterations", [1, 2, 5, 11])
+def test_the_last_iteration_of_cg_is_the_same_from_half_a_product(iterations):
+    torch.manual_seed(0)
+    F = npg.module_fisher(torch.nn.Linear(5, 3), torch.randn(30, 5), form="matrix_free")
+    g, limits = torch.randn(18).double(), {"damping": 0.01, "max_iterations": iterations}
+    found, whole = F.solve(g, **limits), npg.conjugate_gradient(F.to_dense(), g, **limits)
+    assert relative(found.direction, whole.direction) < 1e-12
+    assert (found.iterations, found.status) == (whole.iterations, whole.status)
+    assert found.residual == pytest.approx(whole.residual, abs=1e-12)
+
+
 def test_the_dual_solve_takes_over_from_cg_that_runs_out(monkeypatch):
     monkeypatch.setattr(costs, "cholesky", lambda rows: 1e9)
-    monkeypatch.setattr(literal, "conjugate_gradient", lambda *given, **_: short(*given))
+    monkeypatch.setattr(literal, "solve_by_products", lambda product, g, *_: short(product, g))
     short = partial(npg.conjugate_gradient, max_iterations=1)
     policy = npg.mlp_policy(GARNET, npg.features.random(GARNET, 4), width=8)
     chosen, direct = (

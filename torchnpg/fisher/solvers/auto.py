@@ -109,7 +109,7 @@ def _by_cgls(system: LinearSystem) -> CGResult:
 
 def _by_products(system: LinearSystem) -> CGResult:
     system.F.store(system.iterations)
-    return literal.plain_cg(system.F.times, system.options)(system.gradient)
+    return literal.plain_cg(system.F, system.options)(system.gradient)
 
 
 def _by_dual(system: LinearSystem) -> CGResult | None:

@@ -103,49 +103,76 @@ def conjugate_gradient(
     options = SolveOptions.checked(damping, tol, max_iterations)
     g = check.as_tensor(g, "g")
     check.require_shape(g, (g.numel(),), "g", "[P]")
-    check.require_finite(g, "g")
     product = F
     if not callable(F):
         F = check.as_tensor(F, "F", g.device)
         check.require_shape(F, (len(g), len(g)), "F", "[P, P]")
         check.require_finite(F, "F")
         product = F.mv
+    return solve_by_products(product, g, options)
+
+
+@torch.no_grad()
+def solve_by_products(
+    product: Product,
+    g: Tensor,
+    options: SolveOptions,
+    quadratic: Callable[[Tensor], float] | None = None,
+) -> CGResult:
+    """Run conjugate gradients on (F + damping·I) w = g, where `product` is v → F v.
+
+    `quadratic` is v → vᵀF v, which for a network costs half of a product. It is all that the last
+    iteration needs, since the final residual is computed afresh.
+    """
 
     def apply(v: Tensor) -> Tensor:
         return torch.add(product(v), v, alpha=options.damping)
 
+    check.require_finite(g, "g")
     if (scale := g.abs().max().item()) == 0:
         return CGResult(g.clone(), "converged", 0, 0.0)
     g = g / scale
-    x, r, p = torch.zeros_like(g), g, g
+    x, r, p = torch.zeros_like(g), g.clone(), g
     basis = _Basis(g, options.max_iterations)
     start = size = g.norm().item()
     best, least, norm = x, size, 0.0  # norm estimates ‖F‖ from below
+
+    def is_small(residual: float) -> bool:
+        return residual <= max(options.tol * start, _FLOOR * (start + norm * x.norm().item()))
+
     status, iterations = "iteration limit", 0
     while iterations < options.max_iterations:
-        basis.add(r, size)
-        moved, length = apply(p), p.norm().item()
-        norm = max(norm, moved.norm().item() / length)
-        curvature = p.dot(moved).item()
+        length = p.norm().item()
+        if quadratic and 0 < iterations == options.max_iterations - 1:
+            moved, curvature = None, quadratic(p) + options.damping * length**2
+        else:
+            moved = apply(p)
+            norm = max(norm, moved.norm().item() / length)
+            curvature = p.dot(moved).item()
         if not curvature > _FLOOR * norm * length**2:
             # What is left of r lies in the null space. It is rounding if it is small enough.
             x, status = best, "converged" if least <= check.EPS**0.5 * start else "outside range"
             break
         iterations += 1
         x = torch.add(x, p, alpha=size**2 / curvature)
-        r = basis.orthogonalize(torch.add(r, moved, alpha=-(size**2) / curvature))
+        if moved is None:
+            break
+        basis.add(r, size)
+        r = basis.orthogonalize(r.sub_(moved, alpha=size**2 / curvature))
         size, before = r.norm().item(), size
         if size < least:
             best, least = x, size
-        if size <= max(options.tol * start, _FLOOR * (start + norm * x.norm().item())):
+        if is_small(size):
             status = "converged"
             break
         p = torch.add(r, p, alpha=(size / before) ** 2)
 
-    residual = (g - apply(x)).norm().item() / start
-    if status == "converged" and not residual <= max(2 * options.tol, 1e-4):
+    size = (g - apply(x)).norm().item()
+    if status == "iteration limit" and is_small(size):
+        status = "converged"
+    if status == "converged" and not size / start <= max(2 * options.tol, 1e-4):
         status = "outside range"  # x has grown until its own rounding hides the residual
-    return CGResult(x * scale, status, iterations, residual)
+    return CGResult(x * scale, status, iterations, size / start)
 
 
 @np.errstate(all="ignore")
@@ -250,7 +277,7 @@ class _Basis:
 
     def add(self, vector: Tensor, length: Any) -> None:
         if self.count < len(self.vectors):
-            self.vectors[self.count] = vector / length
+            torch.div(vector, length, out=self.vectors[self.count])
             self.count += 1
 
     def orthogonalize(self, vector: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ def solve_and_verify(system: LinearSystem, tolerance: float = 1e-6) -> CGResult:
     F.store(system.iterations)
     if F.factored:
         return system.verified(lambda target: fit(F, target, options), tolerance)
-    invert = plain_cg(F.times, options)
+    invert = plain_cg(F, options)
     return system.verified(lambda target: invert(F.gradient(target)), tolerance)
 
 

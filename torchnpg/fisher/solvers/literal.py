@@ -3,32 +3,26 @@
 import torch
 from torch import Tensor
 
-from torchnpg.fisher.solvers.cg import (
-    CGResult,
-    Product,
-    SolveOptions,
-    conjugate_gradient,
-    relative_size,
-)
+from torchnpg.fisher.operator import Operator
+from torchnpg.fisher.solvers.cg import CGResult, SolveOptions, relative_size, solve_by_products
 from torchnpg.fisher.solvers.registry import Solver, register
 from torchnpg.fisher.solvers.system import LinearSystem, Solve
 
 DENSE_PARAMETERS = 2048  # A larger F is applied through its blocks or its scores.
 
 
-def plain_cg(product: Product, options: SolveOptions) -> Solve:
+def plain_cg(F: Operator, options: SolveOptions) -> Solve:
     """Return a function that runs conjugate gradients on a gradient."""
-    return lambda g: conjugate_gradient(
-        product, g, damping=options.damping, tol=options.tol, max_iterations=options.max_iterations
-    )
+    return lambda g: solve_by_products(F.times, g, options, F.curvature)
 
 
 def solve_by_cg(system: LinearSystem) -> CGResult:
     F = system.F
     if "matrix" in F.offers and F.shape[0] <= DENSE_PARAMETERS:
-        return system.solved_by(plain_cg(F.to_dense().mv, system.options))
+        matrix = F.to_dense()
+        return system.solved_by(lambda g: solve_by_products(matrix.mv, g, system.options))
     F.store(system.iterations)
-    return system.solved_by(plain_cg(F.times, system.options))
+    return system.solved_by(plain_cg(F, system.options))
 
 
 def solve_by_pinv(system: LinearSystem) -> CGResult:
