@@ -1,5 +1,7 @@
-"""Five ways to train a log-linear policy, each with its error budget; and the error floor against
-the number of features."""
+"""Five ways to train a log-linear policy, each with its error budget.
+
+It also draws the error floor against the number of features.
+"""
 
 import warnings
 from collections.abc import Iterator

@@ -40,8 +40,10 @@ def run(
     samples: int,
     cg_iterations: int,
 ) -> None:
-    """Train with each approximation, at the damping that leaves it the least gap on
-    another seed."""
+    """Train with each approximation of F.
+
+    Each uses the damping that leaves it the least gap on another seed.
+    """
     require_npg(config)
     if seeds < 1 or not dampings or min(dampings) <= 0:
         raise ValueError("this experiment needs at least one seed, and dampings above 0")

@@ -110,8 +110,9 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
 
 
 def adam_step(problem: npg.PolicyOptimizer, lr: float) -> Callable[[], float]:
-    """Return a function that takes a step of Adam on the exact gradient and returns the old
-    value.
+    """Return a function that takes a step of Adam on the exact gradient.
+
+    That function returns the value before its step.
     """
     adam = torch.optim.Adam(problem.policy.parameters(), lr, maximize=True)
 

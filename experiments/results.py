@@ -66,8 +66,9 @@ def log_axis(
 
 
 class Results:
-    """Writes each series as a TensorBoard run and as rows of NAME.csv, and the figure as
-    NAME.png.
+    """Writes an experiment's results.
+
+    Each series becomes a TensorBoard run and rows of NAME.csv. The figure becomes NAME.png.
     """
 
     def __init__(self, folder: Path, name: str) -> None:

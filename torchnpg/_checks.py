@@ -26,8 +26,10 @@ EPS = torch.finfo(torch.float64).eps
 
 
 def as_tensor(value: Any, name: str, device: torch.device | str | None = None) -> Tensor:
-    """Return `value` as a dense float64 tensor. A tensor keeps its autograd history and
-    its memory."""
+    """Return `value` as a dense float64 tensor.
+
+    A tensor that is one already keeps its autograd history and its memory.
+    """
     if not isinstance(value, Tensor):
         if scipy.sparse.issparse(value):
             value = value.toarray()

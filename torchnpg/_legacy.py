@@ -115,8 +115,10 @@ def upgraded_record(
 
 
 def add_later_keys(config: Any, rollout_defaults: Mapping[str, Any]) -> None:
-    """Give a stored `Config` the keys that came after it. None changes a run that has its
-    weights."""
+    """Give a stored `Config` the keys that were added after it was written.
+
+    None of these keys changes a run that has its weights.
+    """
     if config.env and config.env.get("_target_") == rollout_defaults["_target_"]:
         config.env = {**rollout_defaults, **config.env}
     if (config.policy or {}).get("_target_") == "torchnpg.mlp_policy":

@@ -23,8 +23,7 @@ def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Gener
 
 @lru_cache(4)
 def _seeds(seed: int, run: int) -> list[int]:
-    """Return the seeds of a run of consecutive steps, which is five times faster than one
-    by one."""
+    """Return the seeds of consecutive steps. That is five times faster than one by one."""
     steps = range(run * _RUN, (run + 1) * _RUN)
     return [int(np.random.SeedSequence([seed, t]).generate_state(1, np.uint64)[0]) for t in steps]
 

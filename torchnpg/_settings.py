@@ -11,8 +11,10 @@ Check = Callable[[Any, str], Any]  # from a value and its name to the checked va
 
 
 def setting(default: Any, rule: Check, optional: bool = False) -> Any:
-    """Return a dataclass field that `checked_values` checks. With a default of None, None
-    is valid."""
+    """Return a dataclass field that `checked_values` checks.
+
+    If the default is None, then None is a valid value.
+    """
     return field(default=default, metadata={"rule": rule, "optional": optional or default is None})
 
 

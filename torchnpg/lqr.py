@@ -50,8 +50,9 @@ class Problem:
         self.start = _symmetric(torch.eye(n) if start is None else start, "start", n)
 
     def radius(self, gain: Tensor) -> float:
-        """Return √γ times the spectral radius of A + B K. The gain's value is finite if it is below
-        1.
+        """Return √γ times the spectral radius of A + B K.
+
+        The gain has a finite value if this is below 1.
         """
         closed_loop = self.A + self.B @ gain.detach().double()
         return self.gamma**0.5 * torch.linalg.eigvals(closed_loop).abs().max().item()

@@ -265,9 +265,8 @@ class NaturalGradient(torch.optim.Optimizer):
         move = step.search(F, direction, region, trial, curvature=curvature)
         if move.rejected and max_kl is None and not has_closure:
             raise ValueError(
-                "this step gives a policy that is not finite, so it was not taken. Lower "
-                "lr, or set "
-                "max_kl"
+                "this step gives a policy that is not finite, so it was not taken. Lower lr, or "
+                "set max_kl"
             )
         return move
 

@@ -1,5 +1,4 @@
-"""A CleanRL-style loop on CartPole, with the natural gradient in the place of Adam for
-the actor."""
+"""A CleanRL-style loop on CartPole, in which the natural gradient trains the actor."""
 
 import gymnasium as gym
 import torch

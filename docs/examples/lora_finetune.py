@@ -17,8 +17,10 @@ import torchnpg as npg
 def finetune(
     model, prompt, token_rewards, steps=20, max_kl=4.0, adam_lr=None, tau=0.05, size=(16, 8), seed=0
 ):
-    """Yield the seconds so far, and each batch's mean reward and KL. `size` is
-    (completions, tokens)."""
+    """Yield the seconds so far, and each batch's mean reward and KL.
+
+    `size` is the number of completions in a batch, and the number of tokens in each.
+    """
     torch.manual_seed(seed)
     lora = LoraConfig(r=4, target_modules=["c_attn"], fan_in_fan_out=True)
     model = get_peft_model(model, lora).eval()

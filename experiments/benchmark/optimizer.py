@@ -49,8 +49,7 @@ def optimizer(shrink: int, seed: int) -> Iterator[Contest]:
 
 
 def _by_hand(net: nn.Module, obs: Tensor, gradient: Tensor) -> None:
-    """Take TRPO's usual step: CG on the Hessian of the KL, whose graph is kept, and a
-    line search."""
+    """Take TRPO's usual step: CG on the Hessian of the KL, then a line search."""
     parameters = list(net.parameters())
     log_pi = net(obs).log_softmax(1)
     old = log_pi.detach()

@@ -23,8 +23,9 @@ _SOLVED = 1e-8  # the share of the first gap
 
 
 def tree(prefixes: str) -> dict[str, float]:
-    """Build and solve a tree of 10 tokens with about so many prefixes, and a reward that is
-    free.
+    """Build and solve a tree of 10 tokens with about so many prefixes.
+
+    The reward costs no time.
     """
     length = round(np.log10(int(prefixes))) + 1
     start = time.perf_counter()

@@ -43,8 +43,9 @@ _EVALUATION_SEEDS = 1_000_000  # added to the seed, so that they are not trainin
 
 @dataclass(frozen=True)
 class Training:
-    """A learning curve. `env_steps`, `seconds` and `returns` have an entry for each training
-    episode.
+    """A learning curve.
+
+    `env_steps`, `seconds` and `returns` have an entry for each training episode.
     """
 
     env_steps: np.ndarray

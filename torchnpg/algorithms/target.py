@@ -40,8 +40,9 @@ class Target:
         return max(gaps[self.mdp.reachable].max().item(), 0.0)
 
     def enough_steps(self, eta: float) -> int:
-        """Return the steps from the uniform policy that give ‖V*_τ − V_τ‖ ≤ ε/2, by eq. (24),
-        corrected.
+        """Return the number of steps from the uniform policy that give ‖V*_τ − V_τ‖ ≤ ε/2.
+
+        It comes from eq. (24), corrected.
         """
         mdp, scale = self.mdp, self.mdp.discounting.scale
         spread = (2 * mdp.reward_scale + self.tau * math.log(mdp.n_actions)) / scale

@@ -69,8 +69,7 @@ def _never_acts(F: Fisher, index: int, seed: Tensor) -> Tensor:
 
 def _error(name: str) -> ValueError:
     return ValueError(
-        f"{name} has a gradient but no effect on the policy, as a value head does. The "
-        f"Fisher matrix "
-        "is 0 there, so its step would be its gradient over the damping. Train it with another "
-        "optimizer: leave it out of params=, or its term out of this loss"
+        f"{name} has a gradient but no effect on the policy, as a value head does. The Fisher "
+        "matrix is 0 there, so its step would be its gradient over the damping. Train it with "
+        "another optimizer: leave it out of params=, or its term out of this loss"
     )

@@ -38,8 +38,9 @@ class Job:
 
 
 def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -> Job:
-    """Build a config's objects. `mdp` replaces the config's. Unless `initialise`, `init` is not
-    read.
+    """Build a config's objects.
+
+    `mdp` replaces the config's model. The `init` key is read only if `initialise` is true.
     """
     config.check()
     config, optimizer, steps = (_sampled if config.env else _exact)(config, mdp)

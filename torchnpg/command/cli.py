@@ -45,8 +45,10 @@ _LINK = "http://localhost:6006/?smoothing=0#timeseries&_smoothingWeight=0"
 
 
 def main() -> None:
-    """Run the command. Bad input ends in one short message, or with HYDRA_FULL_ERROR=1 a
-    traceback."""
+    """Run the command.
+
+    Bad input ends in one short message, or in a traceback if HYDRA_FULL_ERROR=1.
+    """
     if "--version" in sys.argv:
         print(f"torchnpg {version('torchnpg')}")
         return
@@ -112,8 +114,9 @@ def _job(node: DictConfig) -> None:
 
 @contextmanager
 def _loading() -> Iterator[None]:
-    """Keep the garbage collector away from the libraries' objects, which live as long as the
-    process.
+    """Keep the garbage collector away from the imported libraries' objects.
+
+    They live as long as the process, so collecting among them only costs time.
 
     It would go through them again and again while they load, and at the exit: a quarter of a small
     run's time.
@@ -139,8 +142,10 @@ def _print_footer(folder: Path) -> None:
 
 
 class SweepFolder(Callback):
-    """Records where a sweep goes. Hydra has no hook for the end of a sweep in which a job
-    failed."""
+    """Records the folder that a sweep writes to.
+
+    Hydra has no hook for the end of a sweep in which a job failed.
+    """
 
     path: str | None = None
 
@@ -149,8 +154,7 @@ class SweepFolder(Callback):
 
 
 def _threads(runtime: Any) -> int | None:
-    """Return each job's threads in a parallel sweep, so that they do not oversubscribe
-    the cores."""
+    """Return the threads for each job of a parallel sweep, so that all fit on the cores."""
     launcher = runtime.launcher._target_ if runtime.mode == RunMode.MULTIRUN else ""
     if launcher.endswith("SlurmLauncher"):
         return runtime.launcher.cpus_per_task or 1

@@ -29,8 +29,9 @@ from torchnpg.tracking.store.folder import Folder, Record
 
 
 def run(request: Request, show: Callable[[Run], Any] = print) -> tuple[Path, bool]:
-    """Run a job, and return its folder and whether its checks passed. A finished run goes to
-    `show`.
+    """Run a job, and return its folder and whether its checks passed.
+
+    The finished run is passed to `show`.
     """
     request = _completed(request)
     threads = torch.get_num_threads()
@@ -133,8 +134,7 @@ def _experiment(request: Request) -> bool:
 
 
 def _completed(request: Request) -> Request:
-    """Return the request with what a stored run, to resume or to start from, says about
-    the config."""
+    """Complete the request's config from the stored run that it resumes or starts from."""
     if request.config.resume:
         return _resumed(replace(request, folder=absolute(request.config.resume)))
     if (folder := Folder(request.folder)).checkpoint.exists():
@@ -169,8 +169,7 @@ def _resumed(request: Request) -> Request:
 
 
 def _inheriting(request: Request) -> Request:
-    """Keep the problem and policy of the run that `init=` names, except where this job
-    has its own."""
+    """Keep the problem and policy of the run that `init=` names, unless this job sets them."""
     folder, node = run_of(Path(str(request.config.init))), copy.deepcopy(request.node)
     if folder.read_record().source != "command":
         return request

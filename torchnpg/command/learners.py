@@ -41,8 +41,10 @@ def build_mdp(config: Config) -> MDP:
 
 
 def offered_features(config: Config, mdp: MDP, asked: list[bool]) -> dict[str, Any]:
-    """Return what a policy or a critic may ask for. `asked` gets an entry when features
-    are made."""
+    """Return the features that a policy or a critic may ask for.
+
+    `asked` gets an entry when features are made.
+    """
 
     def table(default: Callable[[MDP], Tensor]) -> Tensor:
         asked.append(True)
@@ -119,9 +121,8 @@ def _rule(config: Config) -> rules.UpdateRule | None:
         node["_target_"], kind = "torchnpg.rules.PPO", rules.PPO
     if not (isinstance(kind, type) and issubclass(kind, rules.UpdateRule)):
         raise ValueError(
-            "training from rollouts is by algo=npg or algo=ppo, or by a _target_ that is "
-            "a subclass "
-            f"of torchnpg.rules.UpdateRule; got {node['_target_']}"
+            "training from rollouts is by algo=npg or algo=ppo, or by a _target_ that is a "
+            f"subclass of torchnpg.rules.UpdateRule; got {node['_target_']}"
         )
     step_sizes = {} if config.eta is None else {"eta": config.eta, "lr": config.eta}
     takes_step_size = step_sizes.keys() & inspect.signature(kind).parameters.keys()
@@ -158,8 +159,7 @@ def _network(config: Config, node: Any, agent: dict[str, Any], key: str) -> nn.M
 
 
 def _on_model(config: Config, mdp: MDP) -> dict[str, Any]:
-    """Return the agent's arguments for the config's policy, as a network on observations
-    of states."""
+    """Return the agent's arguments that make the config's policy a network on observed states."""
     policy = build_policy(config, mdp)
     if isinstance(policy, NeuralPolicy) and isinstance(policy.observations, Tensor):
         env = to_gymnasium(mdp, policy.observations.cpu().numpy())

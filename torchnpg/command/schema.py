@@ -36,8 +36,9 @@ def _if_new(new: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
 
 
 def _hydra_folder(*, _root_: DictConfig) -> str | None:
-    """Return the folder for Hydra's own copy of the config, or None if it would replace an earlier
-    one.
+    """Return the folder for Hydra's own copy of the config.
+
+    It is None where that copy would replace an earlier one.
     """
     output = OmegaConf.select(_root_, "hydra.runtime.output_dir")
     taken = output and Path(output, "run.json").exists()

@@ -33,8 +33,9 @@ _FROM_ROLLOUTS = {
 
 
 def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bool) -> Config:
-    """Return the config with each alias's value under the key that applies, and warn of unused
-    keys.
+    """Return the config with each alias's value under the key that applies.
+
+    It warns of the keys that the run does not use.
 
     `uses_seed` says whether another key refers to `${seed}`.
     """

@@ -142,8 +142,10 @@ class Factor:
         )
 
     def in_float32(self, scale: Tensor) -> "Factor":
-        """Return a copy with each row times its `scale` [K, n], for the kernel of
-        `layers` alone."""
+        """Return a float32 copy with each row times its `scale` [K, n].
+
+        The copy serves only for the kernel of `layers`.
+        """
         layers = [
             replace(x, inputs=x.inputs.float(), deltas=(x.deltas * scale[:, :, None]).float())
             for x in self.layers
@@ -172,8 +174,9 @@ class Factor:
         )
 
     def kernel(self, other: "Factor | None" = None) -> Tensor:
-        """Return B B_otherᵀ. Of the kernel BBᵀ itself, only the lower triangle is sure to be
-        filled.
+        """Return B B_otherᵀ.
+
+        Of the kernel BBᵀ itself, only the lower triangle is sure to be filled.
         """
         right, (K, n) = other or self, self.vectors.shape[:2]
         if self.rest:

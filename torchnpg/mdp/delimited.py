@@ -88,8 +88,9 @@ class Headings:
 def read_table(
     path: Path, encoding: str | None, headings: Headings
 ) -> tuple[dict[str, TextColumn], str]:
-    """Return the columns under the first line that names all the required ones, and the
-    delimiter.
+    """Return the columns and the delimiter.
+
+    The header is the first line that names all the required columns.
     """
     require_memory(25 * path.stat().st_size, "a text file of this length")
     stream = io.StringIO(decode(path.read_bytes(), encoding).rstrip("\x1a\0"), newline="")

@@ -41,8 +41,9 @@ _NEUTRAL = {
 
 
 def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) -> MDP:
-    """Read the model in an environment's table `P`. If episodes can terminate, a last state is
-    added.
+    """Read the model in an environment's table `P`.
+
+    If episodes can terminate, a last state is added, in which they have ended.
 
     The outermost table is read. Time limits and the wrappers around that table are not in it, and
     a wrapper that may change the problem gets a warning.

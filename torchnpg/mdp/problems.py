@@ -138,8 +138,9 @@ def chain(horizon: int = 10, gamma: float | None = None) -> MDP:
 def linear(
     n_states: int = 30, n_actions: int = 4, n_features: int = 6, gamma: float = 0.9, seed: int = 0
 ) -> MDP:
-    """Return a random linear MDP: P(·|s,a) = φ(s,a)ᵀμ and r(s,a) = φ(s,a)ᵀw. φ is
-    `mdp.features`.
+    """Return a random linear MDP: P(·|s,a) = φ(s,a)ᵀμ and r(s,a) = φ(s,a)ᵀw.
+
+    φ is `mdp.features`.
     """
     S, A = check.integer(n_states, "n_states"), check.integer(n_actions, "n_actions")
     k = check.integer(n_features, "n_features")
@@ -193,8 +194,9 @@ def random_tokens(
 def _kernel(
     successors: np.ndarray, probabilities: np.ndarray | Sequence[float], n_states: int
 ) -> scipy.sparse.csr_array:
-    """Return the sparse kernel whose pairs lead to successors[..., j] with probabilities[...,
-    j].
+    """Return the sparse transition kernel with these successors.
+
+    Each pair leads to successors[..., j] with probabilities[..., j].
     """
     values = np.broadcast_to(probabilities, successors.shape).ravel()
     starts = np.arange(0, successors.size + 1, successors.shape[-1])

@@ -34,9 +34,7 @@ _PLAIN = {
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """Decode by the given encoding, a byte-order mark or UTF-8, and failing those as
-    Windows-1252.
-    """
+    """Decode by the given encoding, a byte-order mark, UTF-8 or Windows-1252, in that order."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError("it is a workbook or an archive, not text. Save it as CSV")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -63,8 +61,9 @@ def normalized_name(name: str) -> str:
 
 
 def named_states(given: Any, names: Sequence[str], option: str) -> set[str]:
-    """Return the states that an option names. It may give none, one or several, as text or
-    numbers.
+    """Return the states that an option names.
+
+    It may name none, one or several, as text or as numbers.
     """
     if given is None:
         return set()
@@ -109,8 +108,9 @@ class Numbers:
     marks: set[str] = field(default_factory=set)
 
     def read(self, text: str) -> float | None:
-        """Return the value, or None if it depends on the file's decimal mark. Raise if it is no
-        number.
+        """Return the value, or None if it depends on the file's decimal mark.
+
+        Text that is not a number raises an error.
         """
         text = text if text.isascii() else text.translate(_ASCII)
         if self.decimal != "," and "_" not in text and not _AMBIGUOUS.fullmatch(text):
@@ -146,9 +146,7 @@ class Numbers:
         raise ValueError(text)
 
     def settle(self, text: str, delimiter: str) -> float | None:
-        """Return the value of a number like 1.234, if the rest of the file leaves no doubt about
-        it.
-        """
+        """Return the value of a number like 1.234, if the rest of the file decides it."""
         mark = "," if "," in text else "."
         if self.marks == {mark} or (not self.marks and mark == "." and delimiter != ";"):
             return Numbers(mark).read(text)

@@ -66,8 +66,9 @@ class Transitions(ABC):
 
     @abstractmethod
     def chain(self, pi: Tensor) -> Tensor:
-        """Return P_π in the kernel's own storage. A sparse one leaves out actions of probability
-        0.
+        """Return P_π in the kernel's own storage.
+
+        A sparse one leaves out the actions of probability 0.
         """
 
     @abstractmethod

@@ -113,8 +113,9 @@ def checked_distribution(values: Any, size: int, name: str, device: torch.device
 
 
 def checked_transitions(P: Any, mask: Tensor, where: Where, eps: float) -> Transitions:
-    """Return P with its masked rows zeroed and the others normalised. `eps` is that of its
-    dtype.
+    """Return P with its masked rows zeroed and the others normalised.
+
+    `eps` is the rounding unit of the dtype in which P was given.
     """
     allowed = mask.view(-1)
     tolerance = sum_tolerance(eps, len(mask))

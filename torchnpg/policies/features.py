@@ -46,8 +46,10 @@ def one_hot(mdp: MDP) -> Tensor:
 
 
 def aggregation(mdp: MDP, groups: Any = 8) -> Tensor:
-    """Return indicators [S, G] of G runs of consecutive states, or of a given group for
-    each state."""
+    """Return indicators [S, G] of groups of states.
+
+    The groups are G runs of consecutive states, or are given for each state.
+    """
     if np.ndim(groups) == 0:
         count = min(check.integer(groups, "groups"), mdp.n_states)
         labels = torch.arange(mdp.n_states, device=mdp.device) * count // mdp.n_states
@@ -60,8 +62,10 @@ def aggregation(mdp: MDP, groups: Any = 8) -> Tensor:
 
 
 def random(mdp: MDP, n_features: int = 8, seed: int = 0) -> Tensor:
-    """Return standard normal features [S, k]. With one seed, fewer are the first columns
-    of more."""
+    """Return standard normal features [S, k].
+
+    With one seed, a smaller k gives the first columns of a larger one.
+    """
     _require_room(mdp, k := check.integer(n_features, "n_features"))
     rng = np.random.default_rng([check.integer(seed, "seed", 0), 1])
     return check.as_tensor(rng.standard_normal((k, mdp.n_states)).T, "features", mdp.device)
@@ -80,8 +84,10 @@ def coordinates(mdp: MDP, scale: bool = True) -> Tensor:
 
 
 def radial_basis(mdp: MDP, centres: int = 4) -> Tensor:
-    """Return Gaussian bumps on a lattice of `centres` points per coordinate, half a
-    spacing wide."""
+    """Return Gaussian bumps on a lattice of `centres` points per coordinate.
+
+    Each bump is half a spacing wide.
+    """
     x = coordinates(mdp)
     centres = check.integer(centres, "centres", 2)
     _require_room(mdp, 3 * centres ** x.shape[1])
@@ -91,9 +97,7 @@ def radial_basis(mdp: MDP, centres: int = 4) -> Tensor:
 
 
 def tiles(mdp: MDP, tilings: int = 4, per_axis: int = 3) -> Tensor:
-    """Return a tile coding: one indicator is on in each of several lattices, offset from one
-    another.
-    """
+    """Return a tile coding: one indicator is on in each of several offset lattices."""
     x = (coordinates(mdp).clamp(min=-1) + 1) / 2 * check.integer(per_axis, "per_axis")
     side, rank = per_axis + 1, x.shape[1]
     _require_room(mdp, check.integer(tilings, "tilings") * side**rank)
@@ -106,8 +110,10 @@ def tiles(mdp: MDP, tilings: int = 4, per_axis: int = 3) -> Tensor:
 
 
 def image(mdp: MDP) -> Tensor:
-    """Return images [S, 1, rows, cols] with a 1 at the agent's cell, for a convolutional
-    network."""
+    """Return images [S, 1, rows, cols] with a 1 at the agent's cell.
+
+    They are meant for a convolutional network.
+    """
     if mdp.grid is None:
         raise ValueError("image observations need an MDP on a grid: try features=one_hot")
     _require_room(mdp, cells := mdp.grid.rows * mdp.grid.cols)

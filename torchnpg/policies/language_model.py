@@ -103,8 +103,9 @@ class _NextTokenLogits(nn.Module):
         return logits.gather(1, last)[:, 0]
 
     def verify(self, input_ids: Tensor) -> None:
-        """Refuse a model that looks ahead, and use the sliced output layer if it changes
-        nothing.
+        """Refuse a model that looks ahead.
+
+        From here on, the output layer is sliced to the chosen tokens if that changes nothing.
         """
         # A layer that starts at 0 could hide either fault until training has moved it.
         moved = [

@@ -52,8 +52,9 @@ def mlp_policy(
     seed: int = 0,
     gain: float | str = 1.0,
 ) -> NeuralPolicy:
-    """Return a float64 perceptron with `depth` hidden layers, initialised as torch does, from
-    `seed`.
+    """Return a float64 perceptron with `depth` hidden layers.
+
+    It is initialised as torch does, from `seed`.
 
     `gain` multiplies the first layer. With "auto" it grows with the number of states that each
     input has to tell apart: at torch's scale, neighbouring cells of a grid look all but the same.

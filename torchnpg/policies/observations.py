@@ -82,8 +82,7 @@ def _dtypes(array: Any, device: torch.device) -> list[Tensor]:
 
 
 def first_rows(observations: Any, count: int) -> Any:
-    """Return the first rows of a user's batch, whose arrays may be tensors, NumPy arrays
-    or lists."""
+    """Return the first rows of a user's batch of tensors, NumPy arrays or lists."""
     if isinstance(observations, tuple) and not any(map(_is_batch, observations)):
         return observations[:count]
     try:
@@ -93,8 +92,10 @@ def first_rows(observations: Any, count: int) -> Any:
 
 
 def converted_like(observations: Any, example: Observations, dtype: torch.dtype) -> Observations:
-    """Return a user's batch in the structure and the dtypes of `example`, with floats in
-    `dtype`."""
+    """Return a user's batch in the structure and the dtypes of `example`.
+
+    Floats are converted to `dtype`.
+    """
     leaves = [observations] if isinstance(example, Tensor) else arrays(observations)
     if len(leaves) != len(arrays(example)):
         raise ValueError("the observations must have the same parts at every step")

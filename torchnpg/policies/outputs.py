@@ -67,8 +67,7 @@ def family_of(distribution: Distribution) -> type[Family] | None:
 
 
 def unwrap(distribution: Distribution) -> tuple[Distribution, list[Transform]]:
-    """Return the base beneath any `Independent` and `TransformedDistribution`, and its
-    transforms."""
+    """Return the base distribution beneath any wrappers of torch's, and the transforms on it."""
     transforms: list[Transform] = []
     while family_of(distribution) is None:
         if not isinstance(distribution, Independent | TransformedDistribution):

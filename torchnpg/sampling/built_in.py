@@ -32,8 +32,9 @@ def perceptron(
 
 
 class Convolutional(nn.Module):
-    """A float32 network: convolutions on each image, then a perceptron on those and the other
-    parts.
+    """A float32 network that convolves each image.
+
+    A perceptron follows, on the results and on the observation's other parts.
     """
 
     def __init__(

@@ -73,8 +73,10 @@ class ApplyHead(nn.Module):
 
 
 class BaseDistribution(nn.Module):
-    """Reduces a distribution to the base beneath its bijection, over the entries that are
-    `free`."""
+    """Reduces a distribution to the base beneath its bijection.
+
+    Only the entries that are `free` are kept.
+    """
 
     def __init__(self, free: Tensor) -> None:
         super().__init__()

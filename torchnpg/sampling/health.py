@@ -61,12 +61,12 @@ def _about_finishing(batch: Batch, horizon: Horizon, bonus: float) -> Iterator[t
     steps = 1 / horizon.scale if horizon.is_discounted else math.inf
     plain, with_bonus = (steps * x if x else 0.0 for x in (each_step, each_step + bonus))
     if plain < for_finishing < with_bonus:
+        worth = f"worth about {with_bonus:.3g}" if with_bonus < math.inf else "paid without limit"
         yield (
             "entropy bonus",
-            f"the entropy bonus pays more than finishing: an episode that never ends is "
-            f"worth about "
-            f"{with_bonus:.3g}, and ending one has paid at most {for_finishing:.3g}. So the policy "
-            "may learn to avoid the goal. Set reference=uniform, or lower tau",
+            f"the entropy bonus pays more than finishing: an episode that never ends is {worth}, "
+            f"and ending one has paid at most {for_finishing:.3g}. So the policy may learn to "
+            "avoid the goal. Set reference=uniform, or lower tau",
         )
 
 

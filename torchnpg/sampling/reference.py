@@ -17,8 +17,9 @@ from torchnpg.values.objective import checked_reference
 
 
 class Reference:
-    """The reference π_ref, of the policy's own family, over the actions that the environment
-    allows.
+    """The reference π_ref.
+
+    It is of the policy's own family, over the actions that the environment allows.
 
     Attributes:
         kind: "uniform", "network" or "table".

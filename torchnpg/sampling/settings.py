@@ -125,9 +125,7 @@ class Settings:
         return {key: x for key, x in values.items() if getattr(self, key) == getattr(Settings, key)}
 
     def completed(self, continuous: bool, **defaults: Any) -> "Settings":
-        """Return a copy with these values, or else the `AUTOMATIC` ones, wherever one is still
-        None.
-        """
+        """Return a copy in which each None has the given value, or else the `AUTOMATIC` one."""
         defaults = {key: both[continuous] for key, both in AUTOMATIC.items()} | defaults
         return replace(
             self, **{key: x for key, x in defaults.items() if getattr(self, key) is None}

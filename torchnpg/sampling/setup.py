@@ -73,9 +73,8 @@ def _linear_policy(problem: Problem, initial_gain: Any) -> nn.Module:
     if radius >= 1:
         warnings.warn(
             f"the initial gain is unstable: sqrt(gamma) times the spectral radius of A + B K is "
-            f"{radius:.3g}, so the states blow up and the gradient means little. Start "
-            f"from a stable "
-            "one with initial_gain (env.initial_gain in the command), such as lqr.solve's",
+            f"{radius:.3g}, so the states blow up and the gradient means little. Start from a "
+            "stable one with initial_gain (env.initial_gain in the command), such as lqr.solve's",
             stacklevel=4,
         )
     net = nn.utils.skip_init(nn.Linear, states, actions, bias=False, dtype=torch.float64)

@@ -34,8 +34,7 @@ def fit_support(probe: Probe, actions: ActionSpace, stretch: bool) -> None:
     if samples.shape[1] != actions.parts:
         raise ValueError(
             f"its distributions must have shape [N, parts] = [{len(samples)}, "
-            f"{actions.parts}], got "
-            f"{list(samples.shape)}"
+            f"{actions.parts}], got {list(samples.shape)}"
         )
     bijection = probe.bijection or Bijection((Piece(samples.shape[1:], ()),))
     _require_same_in_every_state(bijection, samples)

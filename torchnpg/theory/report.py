@@ -22,8 +22,9 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Comparison:
-    """The test lhs ≤ rhs + slack, or |lhs − rhs| ≤ slack for an equality, at the iterates
-    `steps`.
+    """The test lhs ≤ rhs + slack at the iterates `steps`.
+
+    For an equality it is |lhs − rhs| ≤ slack.
     """
 
     label: str
@@ -91,9 +92,7 @@ class Reports(dict[str, Report]):
         return "\n".join(map(str, self.values()))
 
     def summary(self) -> str:
-        """Return a text that says what was violated, what held, and why the rest was not
-        checked.
-        """
+        """Return a text of what was violated, what held, and why the rest was not checked."""
         paragraphs = [
             f"VIOLATED: {_titled(name)}: {report.reason}."
             for name, report in self.items()

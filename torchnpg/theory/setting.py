@@ -40,8 +40,9 @@ class Setting:
         return self.eta or (self.beta and self.beta * self.mdp.discounting.scale / self.tau)
 
     def restrict(self, x: Tensor, axis: int) -> Tensor:
-        """Select the reachable states of x. F† leaves the others alone, so no claim is about
-        them.
+        """Select the reachable states of x.
+
+        F† leaves the other states alone, so no claim is about them.
         """
         return x if self._reachable is None else x.index_select(axis, self._reachable)
 

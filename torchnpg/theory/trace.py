@@ -115,8 +115,9 @@ class Trace:
         return name in self._columns
 
     def __getitem__(self, name: str) -> Tensor:
-        """Return one scalar for each iterate, such as "error_q". A scalar about a step starts with
-        NaN.
+        """Return one scalar for each iterate, such as "error_q".
+
+        A scalar that describes a step is NaN at the first iterate.
         """
         if name not in self:
             raise KeyError(

@@ -81,8 +81,9 @@ class Learner(ABC):
         return ""
 
     def identity(self) -> dict[str, Any]:
-        """Return what else defines the run, by name: plain values, or tensors that a network
-        computes.
+        """Return what else defines the run, by name.
+
+        Each entry is a plain value, or a tensor that a network computes.
 
         Resuming compares them once the weights are restored.
         """

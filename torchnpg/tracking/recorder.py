@@ -109,7 +109,9 @@ class Recorder:
     def describe_as(
         self, record: Record, labels: Mapping[str, Any], adjustable: Collection[str]
     ) -> None:
-        """Set the record to store, the columns for HParams, and the keys that a resumed run may
+        """Set how the run is described.
+
+        That is the record to store, the columns for HParams, and the keys that a resumed run may
         change.
 
         Call it before entering. By default all three come from the optimizer.
@@ -136,8 +138,7 @@ class Recorder:
         return self.open()
 
     def open(self, steps: int | None = None) -> Self:
-        """Enter the recorder, as `with` does, but refuse a folder that is beyond `steps`
-        already."""
+        """Enter the recorder, as `with` does, but refuse a run that is past `steps` already."""
         if self._open:
             raise ValueError("this Recorder is open already")
         with ExitStack() as stack:
@@ -280,8 +281,7 @@ class Recorder:
         if broken:
             raise ValueError(
                 f"after step {self.step}, {min(broken)} is not finite, so no checkpoint "
-                f"is written. "
-                "The last good one stays"
+                "is written. The last good one stays"
             )
         self._files.write_checkpoint(
             Checkpoint(
@@ -303,8 +303,10 @@ class Recorder:
 
 
 def _not_finite(snapshot: Snapshot) -> set[str]:
-    """Return the places of tensors with NaN or inf. A table's logit of -inf is a
-    probability of 0."""
+    """Return the places of the tensors that hold NaN or inf.
+
+    A table's logit of -inf does not count, since it is a probability of 0.
+    """
     places = encoding.not_finite(snapshot.optimizer, "optimizer", allow_minus_inf=True)
     return places | encoding.not_finite(snapshot.policy, "policy", snapshot.log_pi is not None)
 

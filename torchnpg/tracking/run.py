@@ -47,21 +47,23 @@ class Run:
     overrides: Sequence[str] = ()
 
     def plot(self) -> Figure:
-        """Draw the errors and their bounds against the step, or for a run from rollouts
-        the return."""
+        """Draw the errors and their bounds against the step.
+
+        For a run from rollouts, it draws the return.
+        """
         return plots.convergence(self.metrics, title(self.summary))
 
     def plot_policy(self) -> Figure:
-        """Draw the policy: as arrows over values on a grid, and otherwise as a table of
-        probabilities.
+        """Draw the policy.
+
+        On a grid it is drawn as arrows over values, and otherwise as a table of probabilities.
         """
         if self.log_pi is None:
             raise ValueError("this run has no known model, so its policy is no table to draw")
         return policy_plots.policy(self._tables or Snapshot({}, log_pi=self.log_pi))
 
     def plot_budget(self) -> Figure:
-        """Draw the error budget over the steps, and the last step's transfer term state
-        by state."""
+        """Draw the error budget over the steps, and the last transfer term by state."""
         monitor = self._tables.monitor if self._tables else None
         by_state = (
             monitor["trace"].get("transfer") if "budget" in self.summary and monitor else None
@@ -81,8 +83,10 @@ class Run:
 
 
 def load_run(path: str | os.PathLike[str]) -> Run:
-    """Read a run's folder, as of its last checkpoint. This needs no model, and runs no
-    stored code."""
+    """Read a run's folder, as of its last checkpoint.
+
+    This needs no model, and runs no stored code.
+    """
     folder = Folder(Path(path).expanduser())
     record, checkpoint = folder.read_record(), folder.read_checkpoint()
     tables = checkpoint.snapshot

@@ -9,8 +9,9 @@ from torchnpg._errors import Stopped
 
 
 class HeldSignals:
-    """A context that holds the signals back. It does nothing off the main thread, or within
-    another.
+    """A context that holds the signals back.
+
+    It does nothing off the main thread, or within another such context.
     """
 
     def __init__(self) -> None:

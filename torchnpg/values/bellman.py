@@ -13,8 +13,9 @@ from torchnpg.values.log_domain import centred, log_softmax, probabilities
 
 
 def soft_bellman(mdp: MDP, q: Any, tau: float) -> Tensor:
-    """Return T_τ(Q) = r + γ E_s' [τ log Σ_a' exp(Q(s', a')/τ)], eq. (36), with -inf where
-    masked.
+    """Return T_τ(Q) = r + γ E_s' [τ log Σ_a' exp(Q(s', a')/τ)], eq. (36).
+
+    It is -inf at the masked actions.
     """
     q = check.as_tensor(q, "q", mdp.device)
     check.require_shape(q, (mdp.n_states, mdp.n_actions), "q", "[S, A]")

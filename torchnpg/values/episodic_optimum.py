@@ -1,5 +1,6 @@
-"""The optimal values of episodic problems: by one backward pass, or by policy iteration at γ =
-1.
+"""The optimal values of episodic problems.
+
+They come from one backward pass, or from policy iteration at γ = 1.
 """
 
 import math
@@ -22,9 +23,7 @@ _NEARLY_ONE = (0.99, 1 - 1e-4, 1 - 1e-7)  # discounts whose optima bound a loop'
 
 
 def backward_pass(mdp: MDP, tau: float) -> Optimum:
-    """Solve a model without cycles by backing up each state once, from the last step to the
-    first.
-    """
+    """Solve a model without cycles by backing up each state once, the last step first."""
     assert mdp.layers is not None
     P = csr_to_scipy(mdp.transitions.to_csr())
     rewards = mdp.masked_r.cpu().numpy()

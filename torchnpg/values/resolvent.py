@@ -190,8 +190,9 @@ class Resolvent:
 
 
 def bicgstab(apply: Operator, b: Tensor, reduction: float) -> Tensor:
-    """Run van der Vorst's BiCGSTAB from zero. It may stop early, so the caller checks the
-    result.
+    """Run van der Vorst's BiCGSTAB from zero.
+
+    It may stop early, so the caller checks the result.
     """
     x, r, p = torch.zeros_like(b), b.clone(), b.clone()
     # Against b itself the method breaks down at once on chains, whose residuals move away from b.

@@ -23,8 +23,9 @@ WHAT_HELPS = "Use gamma < 1 or a finite horizon (mdp.with_horizon(H), or mdp.hor
 
 
 class EndlessEpisodeError(ValueError):
-    """A value or an expected number of visits is infinite. `state` is the index of one on the
-    loop.
+    """A value or an expected number of visits is infinite.
+
+    `state` is the index of a state on the loop.
     """
 
     def __init__(self, message: str, state: int = 0) -> None:
@@ -50,9 +51,7 @@ class EpisodeSolver:
         return _Solve.apply(self.pi, reward, self, False)
 
     def visits(self) -> Tensor:
-        """Return the expected number of visits [S] to each state in an episode that starts from
-        ρ.
-        """
+        """Return the expected visits [S] to each state in an episode that starts from ρ."""
         self.require_short_episodes()
         visits = _Solve.apply(self.pi, self.mdp.rho, self, True)
         if self.looping.any():
@@ -69,9 +68,7 @@ class EpisodeSolver:
 
     @cached_property
     def looping(self) -> Tensor:
-        """A mask [S] of the states that the policy returns to for ever, though they have not
-        ended.
-        """
+        """A mask [S] of the states that have not ended and that the policy revisits for ever."""
         mdp = self.mdp
         if mdp.layers is not None:
             return torch.zeros_like(mdp.ended)
@@ -79,9 +76,7 @@ class EpisodeSolver:
         return recurrent.to(mdp.device) & ~mdp.ended
 
     def require_short_episodes(self) -> None:
-        """Refuse a policy that leaves some loop so rarely that float64 cannot tell it from
-        never.
-        """
+        """Refuse a policy that leaves a loop so rarely that float64 rounds it to never."""
         if self.mdp.layers is not None:
             return
         steps = self.remaining_steps

@@ -70,8 +70,10 @@ class Dual:
         return self._fit(target, self.inverse)
 
     def _fit(self, target: Tensor, inverse: Inverse) -> CGResult:
-        """Solve and refine. g comes from plain autograd, so the residual also checks the
-        factor B."""
+        """Solve, and refine the solution.
+
+        g comes from plain autograd, so the residual also checks the factor B.
+        """
         B, damping, pairs = self.B, self.options.damping, self.F.pairs
         b, g = self.rows.targets(target), flatten(B.pull(pairs.pull(pairs.nu * target)))
         alpha, w, left, residual = torch.zeros_like(b), torch.zeros_like(g), b, g

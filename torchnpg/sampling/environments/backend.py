@@ -37,20 +37,24 @@ class Backend(ABC):
 
     @abstractmethod
     def restart(self, ended: np.ndarray, cut: np.ndarray, view: View) -> None:
-        """Reset the sub-environments that ended or were cut, and write their observations into
-        `view`.
+        """Reset the sub-environments that ended or were cut.
+
+        Their new observations are written into `view`.
         """
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]:
-        """Return what `restore` needs to get back to the episodes under way, in tensors and plain
-        values.
+        """Return what `restore` needs to get back to the episodes under way.
+
+        It holds only tensors and plain values.
         """
 
     @abstractmethod
     def restore(self, state: dict[str, Any]) -> View | None:
-        """Get back to the episodes that a stream's `state` describes, or return None if
-        that fails."""
+        """Get back to the episodes that a stream's `state` describes.
+
+        It returns None if that fails.
+        """
 
     @abstractmethod
     def close(self) -> None: ...

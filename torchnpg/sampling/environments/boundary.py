@@ -56,8 +56,7 @@ class Boundary:
         self._warned: set[str] = set()
 
     def call(self, env: Any, method: str, *arguments: Any, **options: Any) -> Sequence[Any]:
-        """Call `step` or `reset`, and name the cause if the environment follows the older
-        Gym API."""
+        """Call `step` or `reset`, and name the cause if the environment has Gym's older API."""
         names = _RETURNS[method]
         try:
             result = getattr(env, method)(*arguments, **options)
@@ -93,8 +92,10 @@ class Boundary:
         return value if type(value) is bool else bool(self.flags(value, name)[0])
 
     def mask(self, observation: Any, info: Any, method: Callable[[], Any] | None) -> Any:
-        """Return the actions [Σ counts] of one sub-environment that no source of masks
-        rules out."""
+        """Return the allowed actions [Σ counts] of one sub-environment.
+
+        An action is allowed if no source of masks rules it out.
+        """
         allowed: Any = True
         sources = {
             f'info["{MASK}"]': info.get(MASK) if info else None,

@@ -22,8 +22,10 @@ _NOT_THE_TASK = ("self", "env", "render_mode")
 
 
 def plain(value: Any, depth: int = 3) -> Any:
-    """Return a number, a string or None as it is, a short text for other data, and `...` for the
-    rest.
+    """Return a value in a form that can be stored and compared.
+
+    A number, a string or None stays as it is. Other data becomes a short text, and anything else
+    becomes `...`.
     """
     if isinstance(value, np.generic):
         return value.item()

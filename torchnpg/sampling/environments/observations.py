@@ -79,8 +79,10 @@ class Layout:
         return obs
 
     def write(self, observation: Any, row: np.ndarray) -> None:
-        """Encode one observation into `row`. The caller checks it afterwards, with
-        `require_valid`."""
+        """Encode one observation into `row`.
+
+        The caller checks it afterwards, with `require_valid`.
+        """
         for part, place in zip(self.parts, self._places, strict=True):
             row[place] = self._stored(part, _read_part(part, observation, False).reshape(-1))
 
@@ -99,8 +101,9 @@ class Layout:
                     raise ValueError(f"the {part.name} {value:g} is outside its space")
 
     def numbers(self, observations: Any) -> Tensor:
-        """Return [N, size] in float64 from a batch of raw observations, whose images may have any
-        dtype.
+        """Return a batch of raw observations as [N, size], in float64.
+
+        Its images may have any dtype.
         """
         return torch.from_numpy(
             (Layout(self.space, False) if self.images else self).encode(observations)
@@ -145,8 +148,10 @@ class Layout:
         return torch.cat(pieces, 1)
 
     def nested(self, features: Tensor, one_hot: bool) -> Any:
-        """Return features in the space's own structure. Without `one_hot`, whole numbers
-        are int64."""
+        """Return features in the space's own structure.
+
+        Without `one_hot`, whole numbers are int64.
+        """
         leaves = {}
         for part, piece in self.split(features, one_hot):
             if not (one_hot and part.counts):

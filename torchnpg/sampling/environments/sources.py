@@ -161,8 +161,10 @@ def _name(env: Any) -> str:
 
 
 def _model(env: Any, settings: Settings) -> Source:
-    """Return a known model's source. Its episodes are always limited, so that ρ is
-    visited again."""
+    """Return the source for a known model.
+
+    Its episodes always have a limit, so that ρ is visited again.
+    """
     mdp = (
         env.mdp
         if settings.gamma in (None, env.mdp.gamma)

@@ -47,8 +47,11 @@ class SubEnv:
         return observation, boundary.mask(observation, info, self.masks)
 
     def step(self, boundary: Boundary, action: Any) -> tuple[Any, Any, float, float, bool, bool]:
-        """Return the observation, `info`, the reward, the raw reward, `terminated` and
-        `truncated`."""
+        """Step one environment.
+
+        It returns the observation, `info`, the reward, the raw reward, `terminated` and
+        `truncated`.
+        """
         self.time += 1
         if self.time > _LONGEST:
             self.actions = None

@@ -116,9 +116,7 @@ class Vector(Backend):
         self.env.close()
 
     def _view(self, observations: Any, info: Any, acting: np.ndarray) -> View:
-        """Return the encoded observations, with the masks of the sub-environments that are
-        `acting`.
-        """
+        """Return the encoded observations, with masks for the `acting` sub-environments."""
         obs, mask = self.boundary.layout.encode(observations, self.count), self.blank()[1]
         if isinstance(self.env, Storable):  # which may have many thousands of sub-environments
             mask[acting] = info[MASK][acting] if MASK in info else True
@@ -133,8 +131,9 @@ class Vector(Backend):
 
 
 def _with_own_last_observation(result: Any) -> Any:
-    """Copy an episode's last observation, which Gymnasium reads only after a reset may have changed
-    it.
+    """Copy an episode's last observation.
+
+    Gymnasium reads it only after the reset, which may have changed it in place.
     """
     is_last = len(result) == 5 and (result[2] or result[3])
     return (copy.deepcopy(result[0]), *result[1:]) if is_last else result

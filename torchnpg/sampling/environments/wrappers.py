@@ -18,8 +18,9 @@ _MOMENTS = ("obs_rms", "return_rms")  # as Gymnasium's normalising wrappers name
 
 
 def as_functions(wrappers: Any) -> list[Callable[[Any], Any]]:
-    """Return functions that wrap, from callables, import paths, or dicts of a `_target_` and
-    arguments.
+    """Return a function that applies each wrapper.
+
+    A wrapper is given as a callable, an import path, or a dict of a `_target_` and arguments.
     """
     functions = []
     for wrapper in wrappers if isinstance(wrappers, list | tuple) else [wrappers]:
@@ -64,8 +65,9 @@ def time_limits(env: Any) -> list[Any]:
 
 
 def time_limit(env: Any) -> int | None:
-    """Return the least time limit. Only its private attribute has it, if the environment has no
-    spec.
+    """Return the least time limit among an environment's wrappers.
+
+    Where the environment has no spec, only a private attribute of `TimeLimit` holds it.
     """
     return min((vars(layer)["_max_episode_steps"] for layer in time_limits(env)), default=None)
 
@@ -81,8 +83,7 @@ def without_time_limits(env: Any) -> Any:
 
 
 def workers_have(env: Any, name: str) -> bool:
-    """Return whether a vector environment's sub-environments in other processes have an
-    attribute."""
+    """Return whether the sub-environments in other processes have an attribute."""
     from gymnasium.vector import AsyncVectorEnv
 
     inner = env.unwrapped
@@ -136,8 +137,9 @@ class Normalisers:
             setattr(layer, _RETURN, value.numpy().copy())
 
     def impose(self, statistics: Statistics, frozen: bool = False) -> None:
-        """Give the wrappers these moments. If `frozen`, they stop learning, and rewards' may be
-        missing.
+        """Give the wrappers these moments.
+
+        If `frozen`, the wrappers stop updating them, and the moments of rewards may be missing.
         """
         apart = statistics.keys() ^ self._slots.keys()
         if of_observations(apart) if frozen else apart:

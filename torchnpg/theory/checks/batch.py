@@ -163,8 +163,9 @@ class BatchChecker(Checker[BatchOracle]):
         return _violated(sides, self._not_an_iterate(), guess.cause)
 
     def _truncated_solve(self, w: Computed, g: Computed, point: Point, slack: float) -> Report:
-        """Hold w to the iterates of exact CG, as closely as textbook CG in its dtype keeps to
-        them.
+        """Compare w with the iterates of exact CG.
+
+        It may be as far from them as textbook CG is in its dtype.
         """
         size, error = g.values.norm().item(), point.residual.norm().item()
         most = int(max(30, min(_MOST_ITERATIONS, _MOST_STORED / len(w.values))))
@@ -244,8 +245,9 @@ class BatchChecker(Checker[BatchOracle]):
     def _textbook_run(
         self, oracle: BatchOracle, g: Tensor, rounded_g: Tensor, start: Tensor | None = None
     ) -> Iterator[Point]:
-        """Yield the iterates of CG on a perturbed system, each with its residual in the true
-        one.
+        """Yield the iterates of CG on a perturbed system.
+
+        Each comes with its residual in the true system.
         """
 
         def times(v: Tensor) -> Tensor:

@@ -78,8 +78,9 @@ class CGPath:
         return Offset(distances[nearest] / size, from_path / size, defect / size**2)
 
     def scatter(self, run: Iterable[Point], near: Point) -> Offset:
-        """Return the largest offsets of another run of CG, where it has come about as far as
-        `near`.
+        """Return the largest offsets of another run of CG from this one.
+
+        They are taken where that run has come about as far as `near`.
         """
         goal = near.progress(self.g)
         points: list[Point] = []

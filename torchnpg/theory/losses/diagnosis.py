@@ -52,8 +52,9 @@ class Diagnosis:
         self._rng = np.random.default_rng(0)
 
     def on_policy(self, fit: Fit) -> list[Finding]:
-        """Name the causes of a bias. Faults in the plumbing would hide the rest, so they come
-        alone.
+        """Name the causes of a bias.
+
+        A fault in the plumbing would hide the other causes, so it is named alone.
         """
         plumbing = [*self._misplaced_tokens(), *self._temperature()]
         if plumbing:
@@ -328,9 +329,7 @@ class Diagnosis:
             yield Finding("sign", "The sign of the loss is wrong: minimising it lowers the reward.")
 
     def _has_kl_in_reward(self, tau: float) -> bool:
-        """Return whether the reference acts just as if τ·log(π/π_ref) had been taken from the
-        rewards.
-        """
+        """Return whether the loss acts as if τ·log(π/π_ref) were subtracted from the rewards."""
         scenario, groups = self.scenario, self._groups(self._full_length)
         log_ratio = self.tree.log_probs(scenario.policy) - self.tree.log_probs(scenario.reference)
         penalised = replace(self._at_reference, rewards=scenario.rewards - tau * log_ratio)
@@ -359,8 +358,9 @@ class Diagnosis:
     # Importance weights: how a token's gradient responds to the older policy.
 
     def _importance_weight(self, term: str) -> str:
-        """Return "none", "token", "sequence", "mean" (the geometric one), or "" for anything
-        else.
+        """Return the kind of importance weight.
+
+        It is "none", "token", "sequence", "mean" (the geometric one), or "" for anything else.
         """
         length = self.tree.ids.shape[1]
         powers = [self._power_of_ratio(term, position, 0.01) for position in range(3)]
@@ -416,9 +416,7 @@ class Diagnosis:
     # The groups and scenarios that the experiments share.
 
     def _term(self, term: str, group: Tensor, old_policy: Tensor | None = None) -> Tensor:
-        """Return the part [R, V] of a group's gradient that comes from the rewards or from the
-        KL.
-        """
+        """Return the part [R, V] of a group's gradient that is due to the rewards or to the KL."""
         old_policy = self.scenario.policy if old_policy is None else old_policy
         if term == "reward":
             scenario = replace(self._at_reference, old_policy=old_policy)

@@ -80,9 +80,7 @@ class LossGradients:
         return Moments(mean, variance.item())
 
     def of_groups(self, scenario: Scenario, groups: Tensor) -> Tensor:
-        """Return the gradient [n, R, V] for each of `groups` [n, G], which index the
-        completions.
-        """
+        """Return the gradient [n, R, V] of each group. `groups` [n, G] indexes completions."""
         chunks = groups.split(_VECTORIZED_AT_ONCE if self.is_vectorized else _LOOPED_AT_ONCE)
         with preserved_random_state():
             return torch.cat([self._differentiate(scenario, x, self.is_vectorized) for x in chunks])

@@ -129,8 +129,9 @@ class Tree:
         return [i for i, ids in enumerate(self.completions) if EOS not in ids]
 
     def stacked(self, scenario: Scenario, groups: Tensor, policies: Tensor) -> dict[str, Tensor]:
-        """Return the tensors of n batches, for `groups` [n, G] and their own copies [n, R, V] of
-        θ.
+        """Return the tensors of n batches, for `groups` [n, G].
+
+        Each batch has its own copy of θ, in [n, R, V].
         """
         each_group = torch.arange(len(groups))[:, None, None]
         ids, mask = self.ids[groups], self.mask[groups]
@@ -192,8 +193,9 @@ def _begins_with_prompt(input_ids: Tensor) -> bool:
 
 
 def all_groups(completions: list[int], size: int, is_ordered: bool) -> tuple[Tensor, Tensor]:
-    """Return every group [n, size] of these completions, and how many orderings [n] each stands
-    for.
+    """Return every group [n, size] of these completions.
+
+    With each comes the number [n] of orderings that it stands for.
     """
     if is_ordered:
         groups = torch.tensor(list(itertools.product(completions, repeat=size)))

@@ -30,8 +30,10 @@ def with_tables(at: Evaluation, **state: Any) -> Snapshot:
 
 
 def digest(mdp: MDP, *inputs: Any) -> str:
-    """Return a hash of the model, and of those other inputs that are tensors. Stored runs
-    hold it."""
+    """Return a hash of the model, and of those other inputs that are tensors.
+
+    Stored runs hold this hash.
+    """
     P = (mdp.P.crow_indices(), mdp.P.col_indices(), mdp.P.values()) if mdp.is_sparse else (mdp.P,)
     hashed = hashlib.sha256(
         repr((mdp.gamma, mdp.given_state_names, mdp.given_action_names)).encode()

@@ -55,8 +55,10 @@ def merge(outcomes: dict[str, CheckResult], reports: dict[str, Report], when: st
 
 
 def record_checks(checks: dict[str, CheckResult], certificate: Certificate, index: int) -> None:
-    """Merge a step's checks, warn of each one's first violation, and count those that
-    were skipped."""
+    """Merge a step's checks into the run's.
+
+    It warns of each check's first violation, and counts the checks that were skipped.
+    """
     for name, report in certificate.reports.items():
         known = name in checks and checks[name]["verdict"] == Verdict.VIOLATED
         if report.verdict is Verdict.VIOLATED and not known:
@@ -155,8 +157,9 @@ class Meter:
         return self.history, None if self.trace is None else self.trace.state()
 
     def restore(self, last: Evaluation | None, history: History, trace: TraceState | None) -> None:
-        """Go on from a stored history. `last` is the restored policy's evaluation at the history's
-        τ.
+        """Go on from a stored history.
+
+        `last` is the evaluation of the restored policy at the history's τ.
         """
         self.last, self.history = last, history
         self._begin()

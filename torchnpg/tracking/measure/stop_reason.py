@@ -58,8 +58,10 @@ def explain(
 
 
 def _telling_steps(parts: Summary, metrics: Series) -> slice:
-    """Return the steps that explain the gap: the last ones, or the one in the middle of a
-    collapse."""
+    """Return the steps that explain the gap.
+
+    They are the last ones, or after a collapse the one in the middle of it.
+    """
     gaps = metrics["error/value"]
     if parts["ending"]["kind"] == "collapsed":
         best = parts["best"]["step"]
@@ -136,10 +138,9 @@ def _stationary(metrics: Series, window: int, traits: set[str]) -> Summary:
     if not math.isnan(transfer := _last(metrics, "approx/transfer_error", math.nan)):
         compatible = metrics["approx/compatible_error"][-1]
         what += (
-            f": the policy has stopped moving. Its scores fit the advantages with a "
-            f"squared error of "
-            f"{compatible:.1e} in the states that it visits, and of {transfer:.1e} in "
-            f"those that pi* visits"
+            ": the policy has stopped moving. Its scores fit the advantages with a squared "
+            f"error of {compatible:.1e} in the states that it visits, and of {transfer:.1e} in "
+            "those that pi* visits"
         )
     if "linear_critic" in traits:
         return stop_reason("stationary", what, f"More steps will not help; {_BETTER_CRITIC}")

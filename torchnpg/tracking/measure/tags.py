@@ -57,8 +57,7 @@ def _predicted(power: int) -> Callable[[Trace], Tensor | None]:
 
 
 def _both(tag: str, formula: str, of: Callable[[Any], Any], needs: str = "fisher") -> Metric:
-    """Return a metric of the solve or the line search, which `Step` and `SampledStep`
-    both carry."""
+    """Return a metric of the solve or the line search, for exact and sampled steps alike."""
 
     def value(moment: Moment) -> Any:
         return moment.step.cg and of(moment.step)

@@ -77,15 +77,16 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def positive(values: Any) -> np.ndarray:
-    """Return the values for a log axis, with NaN, a gap in the line, where they are not
-    positive."""
+    """Return the values for a log axis.
+
+    A value that is not positive becomes NaN, which leaves a gap in the line.
+    """
     values = np.asarray(values, dtype=float)
     return np.where((values > 0) & np.isfinite(values), values, np.nan)
 
 
 def log_scale(ax: Any) -> None:
-    """Make the y axis logarithmic, unless nothing positive is drawn, which Matplotlib
-    would refuse."""
+    """Make the y axis logarithmic, if anything positive is drawn on it."""
     if any(np.isfinite(positive(line.get_ydata())).any() for line in ax.lines):
         ax.set_yscale("log")
         low, high = ax.get_ylim()
@@ -158,8 +159,9 @@ def _has_transfer(metrics: Mapping[str, np.ndarray]) -> bool:
 
 
 def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
-    """Draw the `budget/` tags over the steps, divided by η, so that the four terms add up to the
-    gap.
+    """Draw the `budget/` tags over the steps.
+
+    They are divided by η, so that the four terms add up to the gap.
     """
     shown = thinned(len(metrics["step"]))
     steps, eta = metrics["step"][shown], positive(metrics["budget/eta"][shown])

@@ -27,8 +27,9 @@ _SAFE = (
 
 
 def to_json(value: Any) -> Any:
-    """Return a value in a form that JSON can hold, which has only strings for keys, and no inf or
-    NaN.
+    """Return a value in a form that JSON can hold.
+
+    JSON has only strings for keys, and no inf or NaN.
     """
     if isinstance(value, np.generic | np.ndarray | Tensor):
         value = value.tolist()
@@ -57,8 +58,9 @@ def without_infinities(value: Any) -> Any:
 
 
 def to_checkpoint(value: Any, where: str) -> Any:
-    """Return a value in a form that `torch.load(weights_only=True)` reads, or refuse it by its
-    place.
+    """Return a value in a form that `torch.load(weights_only=True)` reads.
+
+    A value that has no such form is refused, and the error names its place.
     """
     if type(value) in _SAFE:
         return value

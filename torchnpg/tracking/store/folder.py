@@ -147,8 +147,7 @@ class Folder:
                 raise error.__context__ or error from None
 
     def read_checkpoint(self, device: torch.device | str | None = "cpu") -> Checkpoint:
-        """Read the checkpoint. It holds tensors and plain values only, and nothing else is
-        unpickled.
+        """Read the checkpoint. Only tensors and plain values are unpickled.
 
         With `device=None` each tensor goes back to the device that it came from.
         """

@@ -40,9 +40,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _let_go() -> None:
-    """Release the locks in a forked worker, which would otherwise hold them for as long as it
-    lives.
-    """
+    """Release the locks in a forked worker, which would otherwise hold them until it ends."""
     while _HELD:
         nothing = os.open(os.devnull, os.O_WRONLY)
         os.dup2(nothing, _HELD.pop())
