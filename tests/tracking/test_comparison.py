@@ -62,10 +62,10 @@ def test_the_statistics_and_their_intervals_are_scipys(name, function):
 
 def test_the_files_and_the_escaping_of_names(tmp_path):
     runs = [run(0.01, seed, 2, critic=npg.critics.Noisy(0.1)) for seed in range(5)]
-    comparison = npg.compare({r"[a_b] 50% & $x^2$ \ #{~}": runs}, x="seconds", statistic="iqm")
+    comparison = npg.compare({r"[a_b] 50% & $x^2$ \ #{~}β≥": runs}, x="seconds", statistic="iqm")
     comparison.save(tmp_path)
     escaped = r"{[}a\_b{]} 50\% \& \$x\textasciicircum{}2\$ "
-    escaped += r"\textbackslash{} \#\{\textasciitilde{}\} & $5$"
+    escaped += r"\textbackslash{} \#\{\textasciitilde{}\}$\beta$$\geq$ & $5$"
     assert escaped in (tmp_path / "report.tex").read_text() and "too few" not in repr(comparison)
     assert (tmp_path / "report.pdf").read_bytes().startswith(b"%PDF")
     (row,) = rows(tmp_path / "report.csv")

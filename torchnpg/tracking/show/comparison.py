@@ -17,6 +17,14 @@ from torchnpg._files import atomic
 from torchnpg.tracking.show import plots
 from torchnpg.tracking.show.spreadsheets import table, write_csv
 
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+)
+_SYMBOLS = {
+    **dict(zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ", _GREEK.split(), strict=True)),
+    **{"≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty", "∇": "nabla", "→": "to"},
+}
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},  # After \\, these would be options.
@@ -27,11 +35,8 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "\n": " ",
-    "τ": r"$\tau$",
-    "η": r"$\eta$",
-    "γ": r"$\gamma$",
-    "λ": r"$\lambda$",
-    "π": r"$\pi$",
+    "−": "$-$",
+    **{symbol: f"$\\{name}$" for symbol, name in _SYMBOLS.items()},  # pdfLaTeX reads none of these.
 }
 _MOST_LEGEND_ENTRIES = 24
 
