@@ -63,6 +63,52 @@ def kl_hessian(net):
     return torch.stack([torch.cat([x.reshape(-1) for x in row]) for row in rows])
 
 
+def test_autocast_does_not_reach_the_solve():
+    net = Net().body.float()
+    net(X.float()).log_softmax(1)[:, 0].mean().backward()
+    twin = copy.deepcopy(net)
+    for p, original in zip(twin.parameters(), net.parameters(), strict=True):
+        p.grad = original.grad
+    npg.NaturalGradient(twin).step(X.float())
+    with torch.autocast("cpu"):
+        npg.NaturalGradient(net).step(X.float())
+    assert torch.equal(theta(net), theta(twin))
+
+
+def test_a_closure_sees_one_dropout_mask_and_moves_no_statistics():
+    net = built(lambda: nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout()).double())
+    draws = []
+
+    def loss():
+        draws.append(torch.rand(()).item())
+        return net(X).log_softmax(1)[:, 0].mean()
+
+    loss().backward()
+    statistics = net[1].running_mean.clone()
+    npg.NaturalGradient(net).step(X, loss)
+    assert len(draws) > 2 and len(set(draws)) == 2 and torch.rand(()).item() not in draws
+    assert torch.equal(net[1].running_mean, statistics)
+
+
+def test_params_are_taken_as_torch_takes_them():
+    net = Net()
+    last, first = net.body[2], net.body[0].weight.clone()
+    for params in (last.named_parameters(), [{"params": last.parameters(), "max_kl": 1e-4}]):
+        backward(net)
+        step = npg.NaturalGradient(net, params=params).step(X)
+        assert len(step.cg.direction) == 24 and torch.equal(net.body[0].weight, first)
+    assert 0 < step.kl <= 1e-4
+    with pytest.raises(ValueError, match="no option weight_decay"):
+        npg.NaturalGradient(net, params=[{"params": last.parameters(), "weight_decay": 0.1}])
+
+
+def test_a_net_that_takes_a_dict_as_keywords_is_told_how_to_be_called():
+    net = nn.Linear(3, 2)
+    net(X.float()).sum().backward()
+    with pytest.raises(ValueError, match=r"self.model\(\*\*observations\)"):
+        npg.NaturalGradient(net).step({"input": X})
+
+
 @pytest.mark.parametrize("head", HEADS)
 def test_a_plain_step_is_the_damped_newton_step_of_the_kl(head):
     net = Net(head)

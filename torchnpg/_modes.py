@@ -1,7 +1,8 @@
 """Running a function with autograd on or off, whatever mode the caller is in.
 
-Both leave inference mode, whose tensors could not be differentiated later. Neither switches a mode
-that is right already, which would cost as much as several operations on a small table.
+Both leave inference mode, whose tensors could not be differentiated later, and autocast, whose
+half precision is too coarse for F. Neither switches a mode that is right already, which would cost
+as much as several operations on a small table.
 """
 
 import functools
@@ -19,6 +20,10 @@ def _with_autograd(is_on: bool, function: Function) -> Function:
         if torch.is_inference_mode_enabled():
             with torch.inference_mode(False):
                 return call(*arguments, **keywords)
+        for device in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return call(*arguments, **keywords)
         if torch.is_grad_enabled() == is_on:
             return function(*arguments, **keywords)
         with torch.set_grad_enabled(is_on):

@@ -2,9 +2,10 @@
 
 import math
 import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -46,6 +47,37 @@ def preserved_random_state(devices: Iterable[torch.device] = ()) -> Iterator[Non
     finally:
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+
+
+def replaying(function: Callable[[], Any]) -> Callable[[], Any]:
+    """Return a function whose later calls draw the same random numbers as its first.
+
+    Only the first call advances the global generators of Python, NumPy and torch on the CPU.
+    """
+    first: list[Any] = []
+
+    def call() -> Any:
+        if not first:
+            first.extend([random.getstate(), np.random.get_state(), torch.get_rng_state()])
+            return function()
+        with preserved_random_state():
+            random.setstate(first[0])
+            np.random.set_state(first[1])
+            torch.set_rng_state(first[2])
+            return function()
+
+    return call
+
+
+@contextmanager
+def all_seeded(entropy: Sequence[int]) -> Iterator[None]:
+    """Seed the global generators of Python, NumPy and torch, and restore them afterwards."""
+    seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+    with preserved_random_state():
+        random.seed(seed)
+        np.random.seed(seed)
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def probe(shape: Sequence[int], device: torch.device, seed: int = 0) -> Tensor:

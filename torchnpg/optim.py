@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import torchnpg._checks as check
 from torchnpg._modes import untracked
+from torchnpg._random import replaying
 from torchnpg.algorithms.batch_step import BatchStep
 from torchnpg.algorithms.trust_region import Move, adapted_boost
 from torchnpg.algorithms.unused_parameters import UnusedParameters
@@ -76,7 +77,8 @@ class NaturalGradient(torch.optim.Optimizer):
             when the line search has to backtrack.
         solver: as for `natural_gradient`.
         cg_iterations: where CG stops. With None it runs to its tolerance, in float64.
-        params: the parameters to train; by default all of the net's that require a gradient.
+        params: the parameters to train, in any form that torch's optimizers take, but in one
+            group. By default they are all of the net's that require a gradient.
         output: as for `NeuralPolicy`.
         certify: check each step's F and solve against plain autograd.
     """
@@ -90,7 +92,7 @@ class NaturalGradient(torch.optim.Optimizer):
         solver: SolverLike = "auto",
         cg_iterations: int | None = 10,
         *,
-        params: Iterable[nn.Parameter] | None = None,
+        params: Iterable[Any] | None = None,
         output: str = "logits",
         certify: bool = False,
     ) -> None:
@@ -114,11 +116,15 @@ class NaturalGradient(torch.optim.Optimizer):
         }
         if cg_iterations is not None:
             defaults["cg_iterations"] = check.integer(cg_iterations, "cg_iterations")
-        parameters = list(net.parameters() if params is None else params)
-        if not {*map(id, parameters)} <= {*map(id, net.parameters())}:
-            raise ValueError("params must be parameters of net")
         trainable(net)
-        super().__init__(parameters, defaults)
+        super().__init__(net.parameters() if params is None else params, defaults)
+        group = self.param_groups[0]
+        if not {*map(id, group["params"])} <= {*map(id, net.parameters())}:
+            raise ValueError("params must be parameters of net")
+        if unknown := group.keys() - {*self.defaults, "params", "param_names"}:
+            raise ValueError(f"NaturalGradient has no option {min(unknown)}, which params sets")
+        if group["lr"] != defaults["lr"] or group["solver"] != defaults["solver"]:
+            raise ValueError("give lr and solver as arguments, and not in the group of params")
         self._solvers = {defaults["solver"]: solver}  # A `state_dict` holds only the name.
         self._probe: Probe | None = None
         self._part_sizes: dict[int, int] = {}  # by the width of the net's flat output
@@ -145,14 +151,15 @@ class NaturalGradient(torch.optim.Optimizer):
         Args:
             observations: the batch that F and the KL are averaged over.
             closure: returns the loss at the present parameters. A step must then lower it. If it
-                calls `backward`, its gradient is used in the place of the one in `.grad`.
+                calls `backward`, its gradient is used in the place of the one in `.grad`. Each
+                call draws the same random numbers, so that dropout does not decide the comparison.
             weights, mask: as for `module_fisher`.
         """
         if callable(observations):
             raise ValueError(
                 "step takes the batch of observations first: step(observations, closure)"
             )
-        return self._step(observations, closure, weights, mask)
+        return self._step(observations, closure and replaying(closure), weights, mask)
 
     @untracked
     def _step(
@@ -163,7 +170,7 @@ class NaturalGradient(torch.optim.Optimizer):
         parameters = [p for p in trainable(self.net) if id(p) in wanted]
         if not parameters:
             raise ValueError("none of params requires a gradient")
-        loss, gradients = _evaluate(closure, parameters) if closure else (None, [])
+        loss, gradients = _evaluate(closure, self.net, parameters, True) if closure else (None, [])
         gradient = _flat_gradient(parameters, gradients)
 
         step = BatchStep(
@@ -193,7 +200,7 @@ class NaturalGradient(torch.optim.Optimizer):
             kl = policy.mean(policy.family.kl(policy.at(moved))).item()
             if loss is None or not kl <= (group["max_kl"] or math.inf):
                 return 0.0, kl
-            return loss - _evaluate(closure, trainable(self.net))[0], kl
+            return loss - _evaluate(closure, self.net, parameters)[0], kl
 
         curvature = _curvature_from_cg(cg, gradient, damping)
         move = self._search(step, F, -cg.direction, curvature, trial, loss is not None)
@@ -284,19 +291,32 @@ class NaturalGradient(torch.optim.Optimizer):
 
 
 def _evaluate(
-    closure: Callable[[], Any], parameters: list[nn.Parameter]
+    closure: Callable[[], Any],
+    net: nn.Module,
+    parameters: list[nn.Parameter],
+    is_first_call: bool = False,
 ) -> tuple[float, list[Any]]:
-    """Return the closure's loss and any gradients that it computes, and leave `.grad` as it was."""
-    kept = [p.grad for p in parameters]
+    """Return the closure's loss, and the gradients of `parameters` if it computes any.
+
+    Each `.grad` is left as it was. So are the buffers, such as BatchNorm's statistics, unless this
+    is the step's first call and computes gradients, which makes it the user's training pass.
+    """
+    kept = [(p, p.grad) for p in trainable(net)]
+    buffers = [(buffer, buffer.clone()) for buffer in net.buffers()]
     try:
-        for p in parameters:
+        for p, _ in kept:
             p.grad = None
         with torch.enable_grad():
             loss = closure()
         gradients = [p.grad for p in parameters]
+        if is_first_call and any(gradient is not None for gradient in gradients):
+            buffers = []
     finally:
-        for p, gradient in zip(parameters, kept, strict=True):
+        for p, gradient in kept:
             p.grad = gradient
+        for buffer, value in buffers:
+            if not buffer.equal(value):
+                buffer.copy_(value)
     if isinstance(loss, Tensor) and loss.numel() == 1:
         loss = loss.item()
     if not isinstance(loss, int | float):

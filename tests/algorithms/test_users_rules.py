@@ -34,6 +34,41 @@ def test_its_state_is_kept_and_resumed(tmp_path):
     assert distance(resumed.policy.theta.detach(), policy.theta.detach()) < 1e-12
 
 
+class Ascent(npg.PolicyOptimizer):
+    def update(self, evaluation, q, generator):
+        self.set_log_pi((evaluation.log_pi + self.eta * q).log_softmax(1))
+
+
+def test_the_command_gives_eta_to_a_rule_with_no_constructor(cli):
+    cli("algo=pg", f"algo._target_={__name__}.Ascent", "eta=3", "tau=0", "steps=1")
+    assert npg.load_run("run").summary["eta"] == 3
+
+
+def test_an_optimizer_kept_in_an_attribute_is_said_to_be_lost(tmp_path):
+    class WithAdam(npg.PolicyOptimizer):
+        def update(self, evaluation, q, generator):
+            self.adam = getattr(self, "adam", None) or torch.optim.Adam(self.policy.parameters())
+            self.policy.theta.grad = -q
+            self.adam.step()
+
+    npg.train(WithAdam(npg.TabularPolicy(MDP), MDP, tau=0.1), 2, tmp_path, **QUIET)
+    with pytest.warns(UserWarning, match="changes self.adam"):
+        npg.train(WithAdam(npg.TabularPolicy(MDP), MDP, tau=0.1), 3, tmp_path, **QUIET)
+    assert trained(momentum(), 2).param_groups[0]["unsaved"] == []
+
+
+def test_its_own_hyperparameters_tell_its_runs_apart(tmp_path):
+    def with_beta(beta):
+        optimizer = momentum()
+        optimizer.beta = beta
+        return optimizer
+
+    runs = [npg.train(with_beta(beta), 1, tmp_path / str(beta), **QUIET) for beta in (0, 1)]
+    assert sorted(npg.compare(runs).groups) == ["rule.beta=0", "rule.beta=1"]
+    with pytest.raises(ValueError, match=r"another rule\.beta"):
+        npg.train(with_beta(1), 2, tmp_path / "0", **QUIET)
+
+
 def test_it_is_compared_with_npg_and_not_called_violated():
     run = npg.train(momentum(), 8, **QUIET)
     plain = npg.train(npg.NPG(npg.TabularPolicy(MDP), MDP, 0.1, 0.3), 8, **QUIET)

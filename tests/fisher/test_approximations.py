@@ -94,6 +94,17 @@ def test_kfac_gives_other_parameters_the_diagonal():
     )
 
 
+@pytest.mark.parametrize("solver", ["kfac", "diagonal"])
+def test_a_float32_network_with_other_layers_takes_the_step_of_float64(solver):
+    def direction(dtype):
+        net = built(lambda: nn.Sequential(nn.Linear(3, 4), nn.LayerNorm(4), nn.Linear(4, 3)))
+        x = built(lambda: torch.randn(12, 3)).to(dtype)
+        net.to(dtype)(x).log_softmax(1)[:, 0].mean().backward()
+        return npg.NaturalGradient(net, solver=solver).step(x).cg.direction
+
+    assert distance(direction(torch.float32), direction(torch.float64)) < 1e-4
+
+
 def test_the_estimates_for_large_problems_tend_to_the_exact_ones(monkeypatch):
     net, x, g = problem(NETS["perceptron"])
     F = npg.module_fisher(net, x)

@@ -133,6 +133,28 @@ class TakesState(nn.Module):
         return self.out(h), h
 
 
+def with_forward(forward):
+    return type("Recurrent", (TakesState,), {"forward": forward})
+
+
+step = TakesState.forward
+STATE_ARGUMENTS = [
+    lambda net, x, mask=None, greedy=False, h=None: step(net, x, h),
+    lambda net, x, *, h=None: step(net, x, h),
+    lambda net, x, state=(): step(net, x, state if len(state) else None),
+    lambda net, x, **more: step(net, x, more.get("hidden")),
+    lambda net, x, h=None: (step(net, x, h)[0], {"h": step(net, x, h)[1]}),
+]
+
+
+def test_an_optional_argument_that_is_no_hidden_state_is_accepted():
+    def forward(net, x, bonus=None, temperature=1.0):
+        logits = step(net, x)[0] / temperature + (0 if bonus is None else bonus)
+        return logits, logits.softmax(1)
+
+    assert npg.module_fisher(built(with_forward(forward)), X).to_dense().any()
+
+
 class KeepsState(TakesState):
     h = None
 
@@ -177,6 +199,9 @@ class KeepsBuffer(nn.Linear):
             "whose log_prob is not",
         ),
         (TakesState, "recurrent: it takes a hidden state.*FrameStackObservation"),
+        *((with_forward(forward), "takes a hidden state") for forward in STATE_ARGUMENTS),
+        (lambda: Net(lambda y: (y[:, :2], y[:, 2:4].exp().diag_embed())), r"Normal\(mean, std\)"),
+        (lambda: Net(lambda y: (y.argmax(1), y[:, 0], y[:, 1], y[:, :1])), "has drawn"),
         (KeepsState, "recurrent: it keeps a state between calls, in h"),
         (KeepsBuffer, "recurrent: it keeps a state between calls, in memory"),
     ],

@@ -56,6 +56,15 @@ class GRU(nn.Module):
         return self.head(self.gru(self.embedding(input_ids))[0])
 
 
+def test_probabilities_and_banned_tokens_are_named():
+    with pytest.warns(UserWarning, match="returns probabilities"):
+        npg.LanguageModelPolicy(problem(), nn.Sequential(GRU(), nn.Softmax(2)))
+    banning = GRU()
+    banning.head.bias.data[3] = -math.inf
+    with pytest.raises(ValueError, match="token 3 a logit of -inf"):
+        npg.LanguageModelPolicy(problem(), banning)
+
+
 def gpt2():
     from transformers import GPT2Config, GPT2LMHeadModel
 

@@ -18,6 +18,45 @@ import torchnpg as npg
 QUIET = {"pictures": False, "progress": False, "episodes": 0}
 
 
+class Minibatches(npg.rules.UpdateRule):
+    """Momentum as it is usually written: keyed by the parameter, with torch's own generator."""
+
+    def velocities(self, parameter):
+        return self.state[parameter]
+
+    def update(self, experience, rng):
+        rows = torch.randperm(len(experience.actions))[:8].numpy()
+        objective = experience.log_probs(rows) @ experience.advantages[rows]
+        gradients = torch.autograd.grad(objective, experience.parameters)
+        for parameter, gradient in zip(experience.parameters, gradients, strict=True):
+            state = self.velocities(parameter)
+            state["velocity"] = 0.9 * state.get("velocity", 0.0) + gradient
+            parameter.data += 0.01 * state["velocity"]
+
+
+class InAnAttribute(Minibatches):
+    def velocities(self, parameter):
+        return vars(self).setdefault("kept", {}).setdefault(parameter, {})
+
+
+def test_a_rule_in_the_idiom_of_torch_resumes_exactly(tmp_path):
+    npg.train(small("CartPole-v1", rule=Minibatches()), 2, tmp_path, **QUIET)
+    npg.train(resumed := small("CartPole-v1", rule=Minibatches()), 4, tmp_path, **QUIET)
+    random_state = torch.get_rng_state()
+    unbroken = trained(small("CartPole-v1", rule=Minibatches()), 4)
+    assert resumed.resumes_exactly and same(
+        resumed.policy.state_dict(), unbroken.policy.state_dict()
+    )
+    assert torch.equal(torch.get_rng_state(), random_state)
+
+
+def test_a_rule_that_keeps_state_elsewhere_does_not_claim_to_resume_exactly(tmp_path):
+    run = npg.train(small("CartPole-v1", rule=InAnAttribute()), 2, tmp_path, **QUIET)
+    assert not run.summary["resumes_exactly"] and "self.kept" in str(run)
+    with pytest.warns(UserWarning, match="changes self.kept"):
+        npg.train(small("CartPole-v1", rule=InAnAttribute()), 3, tmp_path, **QUIET)
+
+
 class Recording(npg.rules.PPO):
     def update(self, experience, rng):
         self.experience = experience

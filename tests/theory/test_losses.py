@@ -2,6 +2,7 @@
 shipped.
 """
 
+import dataclasses
 import itertools
 import random
 
@@ -66,9 +67,7 @@ def make(
     ratio=None,
     tau=TAU,
 ):
-    """With no `kl`, k1 is taken from the reward. Otherwise `kl(delta, batch)` is added to the
-    loss.
-    """
+    """With no `kl`, k1 is taken from the reward. Otherwise `kl(delta, batch)` joins the loss."""
 
     def loss(batch):
         log_pi, counted = log_probs(batch), mask(batch)
@@ -291,3 +290,87 @@ def test_a_loss_that_cannot_be_checked_is_refused(loss, options, message):
     with pytest.raises(ValueError, match=message):
         check_loss(loss, TAU, **options)
     assert torch.equal(state[0], torch.get_rng_state()) and state[1] == random.getstate()
+
+
+def whitened_returns_to_go(batch):
+    """This is REINFORCE++: the advantages are standardised over all tokens."""
+    penalty = TAU * (batch.log_probs.detach() - batch.ref_log_probs) * batch.mask
+    to_go = batch.rewards[:, None] - penalty.flip(1).cumsum(1).flip(1)
+    to_go = to_go - token_mean(to_go, batch.mask)
+    advantages = to_go / (token_mean(to_go**2, batch.mask) + 1e-8).sqrt()
+    return -token_mean(advantages * batch.log_probs, batch.mask)
+
+
+def with_batch(loss, **changes):
+    return lambda batch: loss(
+        dataclasses.replace(batch, **{k: f(batch) for k, f in changes.items()})
+    )
+
+
+GRPO = {"advantage": standardised, "reduce": mean_of_means}
+
+
+@pytest.mark.parametrize("group", [2, 3])
+@pytest.mark.parametrize(
+    ("loss", "choices"),
+    [
+        (make(**GRPO), ["length", "deviation"]),
+        (make(log_probs=own_log_probs(), **GRPO), ["length", "deviation"]),
+        (make(log_probs=own_log_probs(), reduce=mean_of_means), ["length"]),
+        (make(advantage=lambda r: r - r.roll(1), reduce=token_mean), ["token_mean"]),
+        (whitened_returns_to_go, ["token_mean", "deviation"]),
+    ],
+)
+def test_choices_alone_are_no_mistake(loss, choices, group):
+    report = check_loss(loss, TAU, group, seed=group)
+    assert report.choices == choices and not report.mistakes
+
+
+def paid_for_length(batch):
+    return batch.rewards + batch.mask.sum(1)
+
+
+def shifted_reference(batch):
+    logits = batch.ref_model(batch.input_ids).logits[:, batch.prompt_length :] / batch.temperature
+    return logits.log_softmax(2).gather(2, batch.completion_ids[..., None])[..., 0]
+
+
+@pytest.mark.parametrize(
+    ("loss", "mistakes"),
+    [
+        (with_batch(make(reduce=mean_of_means), rewards=paid_for_length), ["unexplained"]),
+        (with_batch(make(**GRPO), rewards=paid_for_length), ["unexplained"]),
+        (make(ratio=lambda batch: batch.log_probs.exp(), **GRPO), ["unexplained"]),
+        (make(advantage=lambda r: r / (r.std() + 1e-4)), ["uncentred"]),
+        (make(tau=10 * TAU, **GRPO), ["tau"]),
+        (make(lambda delta, _: k3(delta), tau=10 * TAU, **GRPO), ["forward_kl", "tau"]),
+        (make(lambda delta, _: delta**2 / 2, lambda r: -leave_one_out(r)), ["sign", "token_kl"]),
+        (with_batch(make(), ref_log_probs=shifted_reference), ["shift"]),
+    ],
+)
+def test_a_choice_hides_no_mistake(loss, mistakes):
+    assert check_loss(loss, TAU).mistakes == mistakes
+
+
+def clipped_on_the_wrong_side(batch):
+    ratio, advantages = token_ratio(batch), leave_one_out(batch.rewards)[:, None]
+    objective = torch.maximum(ratio * advantages, ratio.clamp(0.8, 1.2) * advantages)
+    return -mean_of_sums(objective, batch.mask)
+
+
+def weighted(weight):
+    return make(ratio=lambda batch: weight(batch).detach() * batch.log_probs, tau=0)
+
+
+@pytest.mark.parametrize(
+    ("loss", "mistake"),
+    [
+        (clipped_on_the_wrong_side, "clip_side"),
+        (weighted(lambda batch: 1 / token_ratio(batch)), "inverted_ratio"),
+        (weighted(lambda batch: token_ratio(batch).prod(1, keepdim=True)), "padding"),
+        (weighted(lambda batch: token_ratio(batch) ** 2), "unexplained"),
+    ],
+)
+def test_a_wrong_importance_weight_is_no_choice(loss, mistake):
+    report = check_loss(loss, 0)
+    assert report.unbiased and report.off_policy.mistakes == [mistake]

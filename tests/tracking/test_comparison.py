@@ -1,3 +1,4 @@
+import gymnasium
 import numpy as np
 import pytest
 from oracles import rows
@@ -58,6 +59,22 @@ def test_the_statistics_and_their_intervals_are_scipys(name, function):
     assert statistics.interval(values, name) == pytest.approx(
         expected.confidence_interval, abs=0.06
     )
+
+
+def test_runs_that_are_pooled_under_one_seed_are_pointed_out():
+    runs = [run(0.01, steps=steps) for steps in (1, 3)]
+    assert "same recorded settings and seed" in repr(npg.compare(runs))
+    assert "same recorded" not in repr(npg.compare([runs[1], run(0.01, 1, 3), runs[1]]))
+
+
+def test_environments_from_functions_are_told_apart():
+    def trained_at(g, seed):
+        agent = small(lambda: gymnasium.make("Pendulum-v1", g=g, max_episode_steps=4), seed=seed)
+        return npg.train(agent, 1, episodes=0, **QUIET)
+
+    light, again, heavy = trained_at(1.0, 0), trained_at(1.0, 1), trained_at(20.0, 0)
+    assert npg.compare({"a": [light], "b": [again]}).ranked_by == "episode/return"
+    assert npg.compare({"a": [light], "b": [heavy]}).ranked_by is None
 
 
 def test_the_files_and_the_escaping_of_names(tmp_path):

@@ -42,6 +42,8 @@ class NPG(PolicyOptimizer):
     _tabular: bool | None = None  # whether the policy is a plain table, as of the last step
     _solvers: Mapping[str, SolverLike] = {}
 
+    _restored_attributes = (*PolicyOptimizer._restored_attributes, "_tabular")
+
     def __init__(
         self,
         policy: nn.Module,

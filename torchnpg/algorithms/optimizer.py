@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torchnpg._attributes as attributes
 import torchnpg._checks as check
 import torchnpg._legacy as _legacy
 from torchnpg._modes import untracked
@@ -107,6 +108,8 @@ class PolicyOptimizer(torch.optim.Optimizer):
     state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 
     _needs_autograd = False  # It is set once `update` has asked autograd for a gradient.
+    # These attributes may change at a step, but a resumed run gets them back.
+    _restored_attributes: tuple[str, ...] = ("state", "param_groups", "policy", "_needs_autograd")
 
     def __init__(
         self,
@@ -176,7 +179,8 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def eta(self) -> float | None:
         """The step size η, if the algorithm has one. It may be 0, since schedulers reach that."""
         group = self.param_groups[0]
-        return check.nonnegative(group["lr"], "the step size, lr,") if "lr" in group else None
+        eta = group.get("lr", group.get("eta"))
+        return None if eta is None else check.nonnegative(eta, "the step size, lr,")
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
         """Change the parameters, given the policy's exact evaluation and the critic's Q̂."""
@@ -225,7 +229,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
         estimate = self._checked(self.critic(evaluation, generator), evaluation)
         old_theta = self._theta()
-        old_attributes = dict(vars(self))
+        old_attributes = self._own_attributes()
         undo = self._undoer(old_theta)
         try:
             step = self._run_update(evaluation, estimate.q, generator, undo)
@@ -240,27 +244,30 @@ class PolicyOptimizer(torch.optim.Optimizer):
             raise
         group["steps"] += 1
         if self.is_custom():
-            # No checkpoint holds tensors kept as attributes, so `load_state_dict` warns of them.
-            group["unsaved"] = [
-                name
-                for name, value in vars(self).items()
-                if isinstance(value, Tensor) and value is not old_attributes.get(name)
-            ]
+            # No checkpoint holds these attributes, so `load_state_dict` warns of them.
+            changed = attributes.changed(old_attributes, self._own_attributes())
+            group["unsaved"] = sorted({*group.get("unsaved", ()), *changed})
         if self.objective.reference is not None:
             estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
         origin = Origin(evaluation, self.rule(), old_theta, self.eta)
         return replace(step, estimate=estimate, origin=origin)
 
+    def _own_attributes(self) -> dict[str, Any]:
+        """Return digests of the attributes that a custom subclass has added."""
+        if not self.is_custom():
+            return {}
+        return attributes.digests(self, self._restored_attributes, self.policy.parameters())
+
     def _undoer(self, theta: Tensor) -> Callable[[], None]:
         """Return a function that puts back θ, `state` and the attributes as they are now."""
-        attributes = dict(vars(self))
+        own = dict(vars(self))
         state = {key: _copied(value) for key, value in self.state.items()}
 
         @torch.no_grad()
         def undo() -> None:
             self._assign(theta)
             vars(self).clear()
-            vars(self).update(attributes)
+            vars(self).update(own)
             self.state.clear()
             self.state.update({key: _copied(value) for key, value in state.items()})
 
@@ -298,8 +305,8 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         names = ("policy", "mdp", "critic", "_objective")
-        attributes = {name: getattr(self, name) for name in names}
-        return super().__getstate__() | attributes | {"_evaluation": None}
+        kept = {name: getattr(self, name) for name in names}
+        return super().__getstate__() | kept | {"_evaluation": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -69,6 +69,8 @@ def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
         node = {key: value for key, value in node.items() if key not in PPO_FROM_ROLLOUTS}
     if config.reference:
         offers["reference"] = build_reference(config, mdp)
+    if eta is not None and _step_size_name(target_of(node)) == "lr":
+        node = {"lr": eta, **node}
     optimizer = construct(node, offers)
     if config.reference and optimizer.objective.reference is None:
         raise ValueError(f"{node['_target_']} takes no reference")
@@ -113,10 +115,25 @@ def _tau(config: Config, target: Target | None) -> float:
     return target.tau
 
 
+def _step_size_name(algorithm: Any) -> str | None:
+    """Return the keyword by which an algorithm takes its step size, if it takes one."""
+    parameters = inspect.signature(algorithm).parameters
+    if "eta" in parameters:
+        return "eta"
+    takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
+    is_ours = algorithm.__module__.startswith("torchnpg.")
+    return "lr" if "lr" in parameters or (takes_any and not is_ours) else None
+
+
 def _eta(config: Config, gamma: float, tau: float) -> float | None:
     algorithm = target_of(config.algo)
     eta = None if config.eta is None else check.positive(config.eta, "eta")
-    if "eta" not in inspect.signature(algorithm).parameters:
+    name = _step_size_name(algorithm)
+    if name == "lr":
+        if eta is not None and "lr" in config.algo:
+            raise ValueError("give eta or algo.lr, not both: they are the same step size")
+        return eta
+    if name is None:
         if eta is not None:
             warnings.warn("this algorithm has no step size; eta is ignored", stacklevel=1)
         return None

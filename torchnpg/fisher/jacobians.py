@@ -186,7 +186,7 @@ class NetworkLogits(Logits):
         mix = probe(vectors.shape[:2], vectors.device)
         u = torch.zeros_like(self.graph[1]).index_put_((states,), (mix[..., None] * vectors).sum(1))
         plain = self.transposed(u)
-        mixed = mix.view(-1) @ scores.flatten(0, 1)
+        mixed = mix.view(-1).to(scores) @ scores.flatten(0, 1)
         if agree(mixed, flatten([plain[i] for i in only]), scores.norm()):
             return scores
         return super().pull_back(states, vectors, only)
@@ -234,18 +234,17 @@ def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
     return fast
 
 
-@torch.enable_grad()
+@tracked
 def _same_policy(fast: Logits, whole: Logits, mask: Tensor) -> bool:
+    """Return whether the two give the same log π, and the same derivative on a probe."""
     leaves, logits = fast.graph
     if logits.shape != mask.shape:
         return False
-    log_pi, u = (
-        log_softmax(torch.where(mask, logits, -math.inf)),
-        probe(mask.shape, mask.device) * mask,
-    )
-    return agree(finite(log_pi), finite(whole.graph[1])) and agree(
-        flatten(gradients(log_pi, leaves, u)), flatten(whole.transposed(u))
-    )
+    log_pi = log_softmax(torch.where(mask, logits, -math.inf))
+    if not agree(finite(log_pi), finite(whole.graph[1])):
+        return False
+    u = probe(mask.shape, mask.device) * mask
+    return agree(flatten(gradients(log_pi, leaves, u)), flatten(whole.transposed(u)))
 
 
 def agree(fast: Tensor, plain: Tensor, scale: Any = 0.0) -> bool:

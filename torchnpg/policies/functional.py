@@ -102,10 +102,8 @@ class _PlainExecution:
 
     None of them changes the function. But a compiled graph cannot be differentiated twice, a
     checkpoint would run its layers again after the substitutes are gone, and `vmap` cannot
-    validate.
-    torch has no public switch for checkpointing, so its two entry points are replaced meanwhile.
-    The
-    switches are process-wide, so the last thread to leave puts them back.
+    validate. torch has no public switch for checkpointing, so its two entry points are replaced
+    meanwhile. The switches are process-wide, so the last thread to leave puts them back.
     """
 
     def __init__(self) -> None:

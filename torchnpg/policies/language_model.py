@@ -1,6 +1,8 @@
 """A causal language model as the policy of a token problem, and a small built-in transformer."""
 
 import math
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -124,7 +126,25 @@ class _NextTokenLogits(nn.Module):
                 f"the model cannot read input_ids of length {input_ids.shape[1]} with ids up to "
                 f"{input_ids.max()}: {error}. Is its vocabulary or its context too small?"
             ) from error
+        if (expected == -math.inf).any():
+            token = self.tokens[(expected == -math.inf).nonzero()[0, 2]]
+            raise ValueError(
+                f"the model gives the token {token} a logit of -inf, but the problem allows it. "
+                "Leave it out of the problem's tokens, or give it a low finite logit"
+            )
         check.require_finite(expected, "the model's logits")
+        whole = call_pure(self, lambda: _logits_in(self.model(input_ids[:1])), moved)
+        if (
+            whole.shape[2] > 1
+            and (whole >= 0).all()
+            and _agree(whole.sum(2), torch.ones_like(whole[..., 0]))
+        ):
+            warnings.warn(
+                "the model returns probabilities, as after a softmax, but they are taken as "
+                "logits: no token can then be more than e times as likely as another. Remove the "
+                "softmax",
+                stacklevel=3,
+            )
         total = input_ids.shape[1]
         for length in sorted({1, total // 2, total - 1} - {0, total}):
             if not _agree(logits(self._whole, input_ids[:, :length]), expected[:, :length]):
@@ -140,8 +160,7 @@ class _NextTokenLogits(nn.Module):
 
     def _whole(self, input_ids: Tensor) -> Tensor:
         """Return the tokens' logits [N, T, A] from the model's own forward pass."""
-        output = self.model(input_ids)
-        logits = getattr(output, "logits", output)
+        logits = _logits_in(self.model(input_ids))
         if not isinstance(logits, Tensor):
             raise ValueError(
                 "model(input_ids) must return logits [N, T, V], or an object with .logits, got a "
@@ -166,6 +185,12 @@ class _NextTokenLogits(nn.Module):
         hidden = self.model.get_decoder()(input_ids, use_cache=False).last_hidden_state
         bias = None if head.bias is None else head.bias[self.tokens]
         return nn.functional.linear(hidden, head.weight[self.tokens], bias)
+
+
+def _logits_in(output: Any) -> Any:
+    if isinstance(output, Mapping) and "logits" in output:
+        return output["logits"]
+    return getattr(output, "logits", output)
 
 
 def _agree(logits: Tensor, expected: Tensor) -> bool:

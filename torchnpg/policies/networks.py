@@ -1,7 +1,8 @@
 """Calling a user's network for its distributions, and checking that it can serve as a policy."""
 
+import inspect
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -128,7 +129,7 @@ def _first_that_runs(
         except FAILURES as error:
             shape = each(lambda array: list(array.shape), inputs)
             message = f"net fails on observations of shape {shape}: {error}"
-            problems.append((message, error))
+            problems.append((message + _advice_on_keywords(net, inputs), error))
         else:
             if len(probe.z) == count:
                 return probe
@@ -138,11 +139,22 @@ def _first_that_runs(
     raise ValueError(". ".join([message, *_batch_mixers(net)])) from cause
 
 
+def _advice_on_keywords(net: nn.Module, inputs: Observations) -> str:
+    """Say how to call a net that takes the entries of a dict of observations as its keywords."""
+    parameters = inspect.signature(net.forward).parameters
+    if not (isinstance(inputs, Mapping) and inputs.keys() & parameters.keys()):
+        return ""
+    return (
+        ". It is called as net(observations), but takes their keys as arguments. Wrap it in a "
+        "module whose forward(self, observations) returns self.model(**observations)"
+    )
+
+
 def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch.dtype) -> Probe:
     probes = []
 
-    def call(*more: Any) -> Any:
-        return net(each(Tensor.clone, inputs), *more)
+    def call(**more: Any) -> Any:
+        return net(each(Tensor.clone, inputs), **more)
 
     def verify() -> Tensor:
         result = verification.require_memoryless(net, call)
@@ -176,7 +188,10 @@ def _require_rowwise(net: nn.Module, call: Callable[..., Tensor], probe: Probe, 
         return bool((part - whole[index]).abs().max() <= slack)
 
     if not agrees(slice(None)):
-        raise ValueError("net gives random logits even in eval mode, so it defines no one policy")
+        raise ValueError(
+            "net gives random logits even in eval mode, so it defines no one policy. If it draws "
+            "an action, return the distribution that it draws from"
+        )
     for row in {0, len(whole) // 2, len(whole) - 1}:
         is_same = agrees([row])
         if is_same is None:  # squeeze() spoils a batch of one

@@ -1,6 +1,7 @@
 """Checks, on a probe, that what a network returns means what `outputs.py` takes it to mean."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -30,6 +31,7 @@ RECURRENT = (
 )
 _RETURN_A_NORMAL = "return torch.distributions.Normal(mean, std)"
 _SEED = 918_273_645  # It is unlikely to be the user's, whose draws a random net would repeat.
+_STATE_KEYWORDS = ("state", "hidden", "hidden_state", "h", "hx", "rnn_state", "memory")
 _SAMPLES = 400
 _DIFFERENT = 0.2  # a distance between two samples' CDFs that chance exceeds once in 5 million
 
@@ -37,7 +39,7 @@ _DIFFERENT = 0.2  # a distance between two samples' CDFs that chance exceeds onc
 def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> Any:
     """Refuse a recurrent net, and return `call()`, which runs it on a probe.
 
-    `call(*more)` passes the net further arguments.
+    `call(**more)` passes the net further arguments.
     """
     try:
         result = _require_no_kept_state(net, call)
@@ -46,25 +48,52 @@ def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> Any:
         if has_rnn and "required positional" in str(error):
             raise NoPolicy(RECURRENT.format("it needs a hidden state")) from error
         raise
+    _require_no_drawn_action(result)
     _require_no_state_argument(net, call, result)
     return result
 
 
+def _require_no_drawn_action(result: Any) -> None:
+    """Refuse a tuple in which the policy's place is taken by whole numbers."""
+    policy = policy_in(result)
+    is_in_tuple = isinstance(result, tuple | list) and isinstance(policy, Tensor)
+    if is_in_tuple and not policy.is_floating_point():
+        raise NoPolicy(
+            "net returns an action that it has drawn, as CleanRL's get_action_and_value does. "
+            "Make forward return the logits, or Categorical(logits=...)"
+        )
+
+
 def _require_no_state_argument(net: nn.Module, call: Callable[..., Any], result: Any) -> None:
     """Refuse a net that takes back a hidden state which it returns in `result`."""
-    parameters = list(inspect.signature(net.forward).parameters.values())
-    if not (isinstance(result, tuple | list) and parameters[1:] and parameters[1].default is None):
+    if not isinstance(result, tuple | list):
         return
     policy = policy_entry(result)
     for place, state in enumerate(result):
         if state is policy or state is None or (has_value_shape(state) and state.ndim < 3):
             continue
-        try:
-            again = call(state)
-        except FAILURES:
+        is_alike = isinstance(state, Tensor) and state.shape == getattr(policy, "shape", None)
+        if is_alike and _is_softmax_of(state, policy):
             continue
-        if not _equal(state, again[place]):
-            raise NoPolicy(RECURRENT.format(f"it takes a hidden state, {parameters[1].name}"))
+        entries = state.values() if isinstance(state, Mapping) else ()
+        for name, argument in itertools.product(_optional_arguments(net), [state, *entries]):
+            try:
+                again = call(**{name: argument})
+            except FAILURES:
+                continue
+            if not _equal(state, again[place]):
+                raise NoPolicy(RECURRENT.format(f"it takes a hidden state, {name}"))
+
+
+def _optional_arguments(net: nn.Module) -> list[str]:
+    """Return the keywords of `forward` that could take a hidden state."""
+    names: list[str] = []
+    for parameter in list(inspect.signature(net.forward).parameters.values())[1:]:
+        if parameter.kind is parameter.VAR_KEYWORD:
+            names += _STATE_KEYWORDS
+        elif isinstance(parameter.default, tuple | list | dict | Tensor | None):
+            names.append(parameter.name)
+    return names
 
 
 def _require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> Any:
@@ -107,7 +136,8 @@ def require_plain_tuple(result: Any) -> None:
             logits.shape[1:],
             logits[:1].shape,
         )
-        if is_per_action or (is_shared and other.shape[0] != len(logits)):
+        is_covariance = logits.ndim == 2 and other.shape == (*logits.shape, logits.shape[1])
+        if is_per_action or is_covariance or (is_shared and other.shape[0] != len(logits)):
             shapes = ", ".join(str(list(x.shape)) for x in _tensors_in(result))
             raise NoPolicy(
                 f"net returns a tuple of tensors, of shapes {shapes}, which may be a mean and a "

@@ -288,8 +288,8 @@ class Actor(NetworkAdapter):
         """Run the net without a head, and refuse it if it is recurrent."""
         results = []
 
-        def call(*more: Any) -> Any:
-            return self.on_features(features.clone(), *more)
+        def call(**more: Any) -> Any:
+            return self.on_features(features.clone(), **more)
 
         def run() -> Any:
             results.append(policy_in(verification.require_memoryless(self.net, call)))

@@ -138,5 +138,5 @@ class _Unflattened(nn.Module):
         super().__init__()
         self.net, self.layout, self.one_hot = net, layout, one_hot
 
-    def forward(self, features: Tensor, *more: Any) -> Any:
-        return self.net(self.layout.nested(features, self.one_hot), *more)
+    def forward(self, features: Tensor, **more: Any) -> Any:
+        return self.net(self.layout.nested(features, self.one_hot), **more)

@@ -30,6 +30,7 @@ from torchnpg.sampling.episodes import Episodes, evaluation_stream, play
 from torchnpg.sampling.exact_baseline import ExactBaseline
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
 from torchnpg.sampling.rules import NPG, Experience, Update, UpdateRule
+from torchnpg.sampling.rules.runner import RuleRunner
 from torchnpg.sampling.settings import Settings, checked_keys
 from torchnpg.sampling.step import SampledStep
 
@@ -126,7 +127,7 @@ class SampledNPG:
         find_solver(asked.solver)
         if not isinstance(rule, UpdateRule | None):
             raise ValueError(f"rule must be an UpdateRule, such as rules.PPO(); got {rule!r}")
-        self.rule = rule or NPG()
+        rule = rule or NPG()
         self.source = source = open_source(env, asked, env_kwargs, wrappers)
         with ExitStack() as unless_built:
             unless_built.callback(source.close)
@@ -134,8 +135,9 @@ class SampledNPG:
             self.policy = setup.make_actor(net, source, asked, self.options)
             self.critic = setup.make_critic(critic, self.policy, self.options)
             self.behaviour = BehaviourPolicy(self.policy, source, reference)
-            setup.warn_of_unused(asked, self.policy, self.critic, self.rule, net)
+            setup.warn_of_unused(asked, self.policy, self.critic, rule, net)
             unless_built.pop_all()
+        self._runner = RuleRunner(rule, self.policy)
         self.mdp, self.lqr = source.mdp, source.lqr
         self.exact = ExactBaseline(self.behaviour, source.lqr)
         self.tau = self.options.tau or 0.0
@@ -271,8 +273,9 @@ class SampledNPG:
         """Run the rule, and return its update and its cosine with the exact direction, or None."""
         exact = self.exact.direction(self.tau) if self.audit else None
         before = flatten(experience.parameters).double()
-        with torch.enable_grad():
-            update = self.rule.update(experience, rng) or Update()
+        update = self._runner.update(experience, rng)
+        if self._runner.limitation:
+            self.notes["unsaved"] = self._runner.limitation
         change = flatten(experience.parameters).double() - before
         if not change.isfinite().all():
             raise ValueError(
@@ -337,9 +340,8 @@ class SampledNPG:
     @property
     def resumes_exactly(self) -> bool:
         """Whether saving and resuming at any step reproduces this run bit for bit."""
-        return (
-            self.source.seeded and self._stream.is_unbroken and self.source.training.is_replayable
-        )
+        is_replayable = self.source.seeded and self.source.training.is_replayable
+        return is_replayable and self._stream.is_unbroken and not self._runner.unsaved
 
     @resumes_exactly.setter
     def resumes_exactly(self, value: bool) -> None:
@@ -358,6 +360,11 @@ class SampledNPG:
             for tensor, old in zip(moved, before, strict=True):
                 tensor.copy_(old)
             raise
+
+    @property
+    def rule(self) -> UpdateRule:
+        """The update rule."""
+        return self._runner.rule
 
     @property
     def tau(self) -> float:
@@ -438,7 +445,8 @@ class SampledNPG:
             "env_steps": self.env_steps,
             "tau": self.tau,
             "critic": self.critic.state_dict(),
-            "rule": self.rule.state_dict(),
+            "rule": self._runner.state_dict(),
+            "unsaved": list(self._runner.unsaved),
             "environments": copy.deepcopy(self._stream.state_dict()),
             "pool": astuple(self._pool),
             "notes": dict(self.notes),
@@ -457,7 +465,7 @@ class SampledNPG:
         self._stream.load_state_dict(copy.deepcopy(state["environments"]))
         self._stream.is_unbroken = state["unbroken"]
         self.critic.load_state_dict(state["critic"])
-        self.rule.load_state_dict(state["rule"])
+        self._runner.load_state_dict(state["rule"], state.get("unsaved", []))
         self._follow_defaults(state["defaults"])
         self._pool = WeightPool(*state["pool"])
         self.notes = dict(state["notes"])

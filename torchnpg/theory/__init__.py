@@ -21,7 +21,7 @@ from torchnpg.theory.lemmas import (
     xi_system,
 )
 from torchnpg.theory.losses.check import LossReport, OffPolicyReport, check_loss
-from torchnpg.theory.losses.diagnosis import Finding
+from torchnpg.theory.losses.probe import Finding
 from torchnpg.theory.losses.training import EndPoint
 from torchnpg.theory.losses.tree import LossBatch
 from torchnpg.theory.measurements import Iterate

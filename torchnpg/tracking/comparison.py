@@ -20,8 +20,7 @@ from torchnpg.tracking.show.comparison import Curve, Score
 
 X_AXES = ("steps", "transitions", "seconds")
 _RETURNS = ("return/unregularized", "episode/return", "evaluation/return")
-# Tags whose meaning depends on τ and on the reference. The others measure the same thing in any
-# run.
+# These tags depend on τ and on the reference. The others measure the same thing in any run.
 _OF_THE_OBJECTIVE = ("value", "error/", "bound/", "budget/", "lemma1/", "kl/to_optimal")
 _NOT_THE_METHOD = ("seed", "log", "compare", "threads", "checkpoint_every", "resume", "init")
 _CURVE_POINTS = 200
@@ -135,7 +134,8 @@ def compare(
     everyone = [run for group in groups.values() for run in group]
     for run in everyone:
         _x_values(run, x)
-    is_one_problem = len({_problem(run) for run in everyone}) == 1
+    environments = {run.summary.get("environment") for run in everyone} - {None}
+    is_one_problem = len({_problem(run) for run in everyone}) == 1 and len(environments) <= 1
     is_one_objective = is_one_problem and len({_objective(run) for run in everyone}) == 1
     chosen = _chosen_tags(everyone, tags, is_one_objective)
 
@@ -151,6 +151,7 @@ def compare(
     notes = [
         *_fairness_notes(chosen, is_one_problem, is_one_objective),
         *_seed_notes(groups, scores),
+        *([] if isinstance(runs, Mapping) else _pooling_notes(groups, chosen[0])),
     ]
     if ranked_by is not None and len(groups) > 1:
         notes.insert(0, f"The methods are ordered by {ranked_by}, best first.")
@@ -256,6 +257,23 @@ def _seed_notes(groups: dict[str, list[Run]], scores: dict[str, dict[str, Score]
     ]
     if identical:
         notes.append(f"Every seed gave the same result for: {'; '.join(identical)}.")
+    return notes
+
+
+def _pooling_notes(groups: dict[str, list[Run]], tag: str) -> list[str]:
+    """Warn of runs that were taken for seeds of one method, though their seeds are equal."""
+    notes = []
+    for name, runs in groups.items():
+        results = defaultdict(set)  # by the seeds
+        for run, final in zip(runs, _finals(runs, tag), strict=True):
+            seeds = {key: x for key, x in flatten(run.config).items() if key.endswith("seed")}
+            results[repr(seeds)].add(final)
+        if any(len(finals) > 1 for finals in results.values()):
+            notes.append(
+                f"Runs of '{name}' have the same recorded settings and seed, but other results. "
+                "They are pooled as seeds of one method. If they differ in more than their first "
+                "weights, give compare a dict that names each method."
+            )
     return notes
 
 

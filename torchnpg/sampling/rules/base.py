@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+import torchnpg._attributes as attributes
 from torchnpg.fisher.solvers.cg import CGResult
 from torchnpg.policies.families import Family
 from torchnpg.policies.functional import trainable
@@ -104,7 +106,8 @@ class UpdateRule(ABC):
     """A way to change the policy's parameters, given a batch with advantages.
 
     A subclass writes `update`. What it keeps in the dict `self.state`, as tensors and plain values,
-    is checkpointed, resumed, and put back if a step fails.
+    is checkpointed, resumed, and put back if a step fails. As in a torch optimizer, a parameter may
+    be a key, and a missing key gets an empty dict.
 
     Attributes:
         settings_used: the `Settings` of the natural gradient step that this rule follows too. The
@@ -118,22 +121,21 @@ class UpdateRule(ABC):
 
     @abstractmethod
     def update(self, experience: Experience, rng: np.random.Generator) -> Update | None:
-        """Change `experience.parameters` in place. Autograd is on. Draw from `rng` alone."""
+        """Change `experience.parameters` in place. Autograd is on.
+
+        `rng` and the global generators are seeded for this step, so that a run resumes exactly.
+        """
 
     @cached_property
-    def state(self) -> dict[str, Any]:
-        return {}
+    def state(self) -> dict[Any, Any]:
+        return defaultdict(dict)
 
-    def state_dict(self) -> dict[str, Any]:
-        return copy.deepcopy(self.state)
+    def state_dict(self) -> dict[Any, Any]:
+        return {key: copy.deepcopy(value) for key, value in self.state.items()}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.state = copy.deepcopy(state)
+    def load_state_dict(self, state: dict[Any, Any]) -> None:
+        self.state = defaultdict(dict, {key: copy.deepcopy(x) for key, x in state.items()})
 
     def hyperparameters(self) -> dict[str, Any]:
         """Return the attributes that are plain values. A resumed run must have the same."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if isinstance(value, bool | int | float | str | None) and not name.startswith("_")
-        }
+        return attributes.hyperparameters(self)

@@ -195,7 +195,7 @@ class BatchOracle(Oracle):
             bonus = ((g - self.gradient) @ entropy / (entropy @ entropy)).item()
             left_over = (g - self.gradient - bonus * entropy).norm()
             if left_over < 0.05 * (g - self.gradient).norm():
-                cause = f"it has a further entropy bonus of {bonus:.3g}: pass it as entropy_bonus="
+                cause = f"it has a further entropy bonus of {bonus:.3g}: add it to entropy_bonus="
                 yield cause, self.gradient + bonus * entropy
         if isinstance(self.new[0], _GAUSSIANS):
             if self.actions.abs().max() <= 1:

@@ -137,7 +137,7 @@ def of_iterate(
     if parallel:
         return Guess(0.0, f"{_NO_SOLVE} times {parallel[0]:.4g}", False)
     if from_right <= _ITERATE_DISTANCE and abs(scale - 1) > 1e-3 and is_iterate(w / scale):
-        advice = "If it was scaled to a trust region, pass it as it was before"
+        advice = "If it was scaled to a trust region, pass it as it was before. CG must start at 0"
         return Guess(from_right, f"{_arbitrary_factor(scale)}. {advice}", False)
     return Guess(math.inf, "", False)
 

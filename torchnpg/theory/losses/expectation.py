@@ -68,13 +68,20 @@ class LossGradients:
         require_enumerable(count, size, self.is_ordered)
         self.groups, self._orderings = all_groups(list(range(count)), size, self.is_ordered)
 
-    def moments(self, scenario: Scenario, completions: list[int] | None = None) -> Moments:
-        """Sum over every group that the old policy can draw, or over those of some completions."""
+    def moments(
+        self, scenario: Scenario, completions: list[int] | None = None, times_tokens: bool = False
+    ) -> Moments:
+        """Sum over every group that the old policy can draw, or over those of some completions.
+
+        `times_tokens` multiplies each group's gradient by its number of tokens.
+        """
         groups, orderings = self.groups, self._orderings
         if completions is not None:
             groups, orderings = all_groups(completions, self.size, self.is_ordered)
         probability = orderings * self.tree.log_probs(scenario.old_policy)[groups].sum(1).exp()
         gradients = self.of_groups(scenario, groups)
+        if times_tokens:
+            gradients = gradients * self.tree.lengths[groups].sum(1)[:, None, None]
         mean = torch.einsum("n,nrv->rv", probability, gradients)
         variance = probability @ (gradients - mean).square().sum((1, 2))
         return Moments(mean, variance.item())

@@ -12,6 +12,8 @@ from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.log_domain import finite, log_softmax
 from torchnpg.values.objective import evaluate
 
+_CANCELLED = 1e-5  # A sum that is this small beside its largest term is rounding.
+
 
 def model_of(tree: Tree, scenario: Scenario) -> MDP:
     """Return the tree's MDP with the scenario's rewards."""
@@ -61,7 +63,9 @@ class Fit:
     @property
     def kl_weight(self) -> float:
         """The weight with which the three KL terms together are penalised."""
-        return 0.0 - (self.terms["kl"] + self.terms["token_kl"] + self.terms["forward_kl"])
+        weights = [self.terms[name] for name in ("kl", "token_kl", "forward_kl")]
+        has_cancelled = abs(sum(weights)) <= _CANCELLED * max(map(abs, weights))
+        return 0.0 if has_cancelled else -sum(weights)
 
 
 def fit_terms(gradient: Tensor, terms: dict[str, Tensor], precision: float) -> Fit:

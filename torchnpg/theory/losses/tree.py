@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchnpg.mdp.tokens import tokens
 
@@ -65,6 +66,8 @@ class Scenario:
     Attributes:
         policy, old_policy, reference: tables [R, V] of logits, already divided by the temperature.
         rewards: [C], one for each completion.
+        times_length: multiply the gradient through each completion by its length. That undoes a
+            division by the length in the loss.
     """
 
     policy: Tensor
@@ -72,6 +75,7 @@ class Scenario:
     reference: Tensor
     rewards: Tensor
     temperature: float
+    times_length: bool = False
 
 
 class Tree:
@@ -120,6 +124,12 @@ class Tree:
         """Return the log-probability [C] of each whole completion."""
         return (self.token_log_probs(logits) * self.mask).sum(1)
 
+    def token_scores(self, logits: Tensor) -> Tensor:
+        """Return each token's score ∇ log π [C, T, R, V], which is 0 at padding."""
+        in_row = one_hot(self.rows, self.shape[0]) * self.mask[..., None]
+        by_token = one_hot(self.ids, self.shape[1]) - logits.softmax(1)[self.rows]
+        return in_row[..., None] * by_token[..., None, :]
+
     def last_row(self, completion: int) -> int:
         """Return the row from which a completion's last token is drawn."""
         return int(self.rows[completion, self.lengths[completion] - 1])
@@ -136,9 +146,12 @@ class Tree:
         each_group = torch.arange(len(groups))[:, None, None]
         ids, mask = self.ids[groups], self.mask[groups]
         in_prompt = torch.ones(*groups.shape, len(PROMPT), dtype=torch.long)
+        log_probs = policies.log_softmax(-1)[each_group, self.rows[groups], ids]
+        if scenario.times_length:
+            log_probs = _with_gradient_times(log_probs, self.lengths[groups][..., None])
         return {
             "policy": policies,
-            "log_probs": policies.log_softmax(-1)[each_group, self.rows[groups], ids],
+            "log_probs": log_probs,
             "old_log_probs": self.token_log_probs(scenario.old_policy)[groups],
             "ref_log_probs": self.token_log_probs(scenario.reference)[groups],
             "mask": mask,
@@ -153,8 +166,8 @@ class Tree:
         fields: dict[str, Any] = {name: x for name, x in tensors.items() if name != "policy"}
         return LossBatch(
             **fields,
-            model=_StandIn(self, tensors["policy"], scenario.temperature, verify),
-            ref_model=_StandIn(self, scenario.reference, scenario.temperature, verify),
+            model=_StandIn(self, tensors["policy"], scenario, verify),
+            ref_model=_StandIn(self, scenario.reference, scenario, verify),
             temperature=scenario.temperature,
         )
 
@@ -165,7 +178,7 @@ class _StandIn:
 
     tree: Tree
     table: Tensor
-    temperature: float
+    scenario: Scenario
     verify: bool  # whether to look at the ids, which cannot be done under vmap
 
     def __call__(
@@ -181,8 +194,16 @@ class _StandIn:
                 "batch.model takes input_ids [N, L] that begin with the prompt, as "
                 "batch.input_ids do"
             )
-        rows = self.tree.rows_read(input_ids)[:, -logits_to_keep:]
-        return ModelOutput(self.temperature * self.table[rows])
+        rows = self.tree.rows_read(input_ids)
+        logits = self.scenario.temperature * self.table[rows]
+        if self.scenario.times_length:
+            lengths = (rows < len(self.table) + AFTER_END).sum(1)  # one row for each token
+            logits = _with_gradient_times(logits, lengths[:, None, None])
+        return ModelOutput(logits[:, -logits_to_keep:])
+
+
+def _with_gradient_times(x: Tensor, factor: Tensor) -> Tensor:
+    return x.detach() + factor * (x - x.detach())
 
 
 def _begins_with_prompt(input_ids: Tensor) -> bool:
@@ -201,6 +222,6 @@ def all_groups(completions: list[int], size: int, is_ordered: bool) -> tuple[Ten
         groups = torch.tensor(list(itertools.product(completions, repeat=size)))
         return groups, torch.ones(len(groups), dtype=torch.float64)
     groups = torch.tensor(list(itertools.combinations_with_replacement(completions, size)))
-    repeats = torch.nn.functional.one_hot(groups).sum(1).double()
+    repeats = one_hot(groups).sum(1).double()
     log_orderings = torch.tensor(size + 1.0, dtype=torch.float64).lgamma()
     return groups, (log_orderings - (repeats + 1).lgamma().sum(1)).exp().round()

@@ -13,6 +13,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+import torchnpg._attributes as attributes
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceWarning
 from torchnpg._memory import trimmed
@@ -280,6 +281,7 @@ class ExactLearner(Learner):
         optimizer, group = self.optimizer, self.optimizer.param_groups[0]
         critic = optimizer.critic
         keys = optimizer.defaults.keys() - {"lr", "steps", "boost", "differentiable"}
+        own = attributes.hyperparameters(optimizer, without=group.get("unsaved", ()))
         return {
             "algo": type(optimizer).__name__,
             "policy": type(optimizer.policy).__name__,
@@ -288,6 +290,7 @@ class ExactLearner(Learner):
             "gamma": optimizer.mdp.gamma,
             "eta": optimizer.eta,
             **{key: group[key] for key in sorted(keys)},
+            **{f"rule.{key}": x for key, x in own.items() if optimizer.is_custom()},
             "epsilon": self.target and self.target.epsilon,
             "diagnostics": self.diagnostics,
         }

@@ -1,6 +1,7 @@
 """A `SampledNPG` as a `Learner`."""
 
 import copy
+import hashlib
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -262,10 +263,12 @@ class SampledLearner(Learner):
 
     def finish(self, folder: Path, metrics: Series) -> Summary:
         agent, settings = self.agent, self.agent.settings()
+        made_with = repr(sorted(agent.source.made_with.items()))
         summary = {
             "algorithm": f"Sampled{settings.get('rule', 'NPG')}",
             "policy": settings["net"],
             **{key: settings[key] for key in ("env", "gamma", "tau", "eta")},
+            "environment": hashlib.sha256(made_with.encode()).hexdigest()[:16],
             "env_steps": agent.env_steps,
             "parameters": sum(p.numel() for p in agent.policy.parameters() if p.requires_grad),
             "rejected_steps": self.rejected_steps,
@@ -273,7 +276,7 @@ class SampledLearner(Learner):
             "resumes_exactly": agent.resumes_exactly,
             "notes": list(agent.notes.values()),
         }
-        if not agent.resumes_exactly:
+        if not agent.resumes_exactly and "unsaved" not in agent.notes:
             summary["notes"].append(_BROKEN if agent.source.seeded else _NO_PROMISE)
         if settings["solver"] not in ("auto", "cg", "pinv", "dual"):
             summary["approximate_solver"] = settings["solver"]
