@@ -56,7 +56,7 @@ def test_mistakes_in_the_objective_are_named():
         r"broadcast to \[N, N\]": advantages[:, None] * log_pi,
         r"clipped to \[-1, 1\]": advantages * policy.log_prob(client.actions.clamp(-1, 1)),
         r"clipped to \[-0.4, 0.4\]": advantages * policy.log_prob(client.actions.clamp(-0.4, 0.4)),
-        "entropy bonus of 0.01: pass": advantages * log_pi + 0.01 * policy.entropy(),
+        "entropy bonus of 0.01: add it": advantages * log_pi + 0.01 * policy.entropy(),
     }
     for words, objective in objectives.items():
         arguments = client.arguments(None, gradient_of(client.net, objective.mean()), None)

@@ -35,11 +35,11 @@ class RuleRunner:
 
     def state_dict(self) -> dict[Any, Any]:
         """Return the rule's state, with a parameter's name for each key that is a parameter."""
-        names = {id(p): name for name, p in self._parameters().items()}
+        names = {id(p): name for name, p in self._by_key().items()}
         return {names.get(id(key), key): x for key, x in self.rule.state_dict().items()}
 
     def load_state_dict(self, state: dict[Any, Any], unsaved: list[str]) -> None:
-        parameters = self._parameters()
+        parameters = self._by_key()
         self.rule.load_state_dict({parameters.get(key, key): x for key, x in state.items()})
         has_lost_attributes = bool(set(unsaved) - set(self.unsaved))
         self.unsaved = list(unsaved)
@@ -56,7 +56,7 @@ class RuleRunner:
             "checkpoint holds, so it starts anew in a resumed run. Keep its tensors in self.state"
         )
 
-    def _parameters(self) -> dict[str, Tensor]:
+    def _by_key(self) -> dict[str, Tensor]:
         return {f"parameter {name}": p for name, p in self.network.named_parameters()}
 
     def _attributes(self) -> dict[str, Any]:

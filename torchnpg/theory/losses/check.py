@@ -10,7 +10,7 @@ import torch
 
 import torchnpg._checks as check
 from torchnpg._modes import tracked
-from torchnpg.theory.losses import diagnosis
+from torchnpg.theory.losses.diagnosis import Diagnosis
 from torchnpg.theory.losses.expectation import (
     PRECISION,
     Loss,
@@ -19,7 +19,7 @@ from torchnpg.theory.losses.expectation import (
     require_enumerable,
 )
 from torchnpg.theory.losses.oracle import fit_terms, log_policy, model_of, term_gradients
-from torchnpg.theory.losses.probe import Finding, LossProbe
+from torchnpg.theory.losses.probe import Finding
 from torchnpg.theory.losses.training import EndPoint, train
 from torchnpg.theory.losses.tree import Scenario, Tree
 
@@ -153,9 +153,9 @@ class ExpectedGradient:
 class OffPolicyReport(ExpectedGradient):
     """The same figures for batches that an older policy drew, against the present true gradient."""
 
-    def __init__(self, fresh: "LossReport", probe: LossProbe, older: Scenario) -> None:
-        super().__init__(probe.gradients, older, probe.tau)
-        self.findings = [] if self.unbiased else diagnosis.off_policy(probe)
+    def __init__(self, fresh: "LossReport", diagnosis: Diagnosis, older: Scenario) -> None:
+        super().__init__(diagnosis.gradients, older, diagnosis.tau)
+        self.findings = [] if self.unbiased else diagnosis.off_policy()
         if not (self.unbiased or self.findings or fresh.findings):
             text = "It is biased on an older policy's batches, for no cause known here."
             self.findings.append(Finding("unexplained", text))
@@ -178,12 +178,12 @@ class LossReport(ExpectedGradient):
         max_steps: int,
     ) -> None:
         super().__init__(gradients, scenario, tau)
-        self._probe = LossProbe(gradients, scenario, tau)
+        self._diagnosis = Diagnosis(gradients, scenario, tau)
         self.mdp = model_of(gradients.tree, scenario)
         self.reference = log_policy(gradients.tree, scenario.reference)
         self._older = older
         self._max_steps = max_steps
-        self.findings = [] if self.unbiased else diagnosis.on_policy(self._probe, self._fit)
+        self.findings = [] if self.unbiased else self._diagnosis.on_policy(self._fit)
         if not (self.unbiased or self.findings):
             self.findings.append(Finding("unexplained", "It is biased, for no cause known here."))
         if scale is not None:
@@ -192,13 +192,13 @@ class LossReport(ExpectedGradient):
     @cached_property
     def off_policy(self) -> OffPolicyReport:
         """The check on batches from an older policy, where importance weights and clipping act."""
-        return OffPolicyReport(self, self._probe, self._older)
+        return OffPolicyReport(self, self._diagnosis, self._older)
 
     @cached_property
     def end(self) -> EndPoint:
         """Where training with this loss ends. It takes one enumeration for each step."""
-        probe = self._probe
-        return train(probe.gradients, probe.scenario, probe.tau, self._max_steps)
+        diagnosis = self._diagnosis
+        return train(diagnosis.gradients, diagnosis.scenario, diagnosis.tau, self._max_steps)
 
     def assert_holds(self, *, allow_choices: bool = False, off_policy: bool = False) -> None:
         """Raise an AssertionError unless the expected gradient is the true one.
@@ -271,11 +271,11 @@ class LossReport(ExpectedGradient):
         return f"training had NOT settled after max_steps = {end.steps}. It then had {place}"
 
     def _text(self, rows: list[tuple[str, str]]) -> str:
-        gradients = self._probe.gradients
+        gradients = self._diagnosis.gradients
         kind = "ordered groups" if gradients.is_ordered else "unordered groups"
         lines = [
             f"The exact expectation over {len(gradients.groups):,} {kind} of {gradients.size}, "
-            f"from {len(gradients.tree.completions)} completions, at tau = {self._probe.tau:g}"
+            f"from {len(gradients.tree.completions)} completions, at tau = {self._diagnosis.tau:g}"
         ]
         for key, text in rows:
             first = f"  {key:<12}"

@@ -14,31 +14,33 @@ _UNEXPLAINED = Finding(
 )
 
 
-def on_policy(probe: LossProbe, fit: Fit) -> list[Finding]:
-    """Name the causes of a bias on fresh batches.
+class Diagnosis(LossProbe):
+    """Runs the experiments on one loss, and decides which of their findings to report."""
 
-    A fault in the plumbing would hide the other causes, so it is named alone.
-    """
-    faults = [*plumbing.misplaced_tokens(probe), *plumbing.temperature(probe)]
-    if faults:
-        return faults
-    if fit.unexplained <= PRECISION:
-        return list(objective.wrong_terms(probe, fit))
-    findings = [
-        *normalisation.length_weights(probe),
-        *normalisation.deviation(probe),
-        *objective.kl_weighted_by_sequence(probe),
-    ]
-    about_terms = objective.terms_beneath_normalisation(probe)
-    findings += about_terms or []
-    if any(not finding.is_choice for finding in findings):
+    def on_policy(self, fit: Fit) -> list[Finding]:
+        """Name the causes of a bias on fresh batches.
+
+        A fault in the plumbing would hide the other causes, so it is named alone.
+        """
+        faults = [*plumbing.misplaced_tokens(self), *plumbing.temperature(self)]
+        if faults:
+            return faults
+        if fit.unexplained <= PRECISION:
+            return list(objective.wrong_terms(self, fit))
+        findings = [
+            *normalisation.length_weights(self),
+            *normalisation.deviation(self),
+            *objective.kl_weighted_by_sequence(self),
+        ]
+        about_terms = objective.terms_beneath_normalisation(self)
+        findings += about_terms or []
+        if any(not finding.is_choice for finding in findings):
+            return findings
+        # The choices may be blamed only if the loss is right once they are undone.
+        if about_terms is None or not normalisation.explains_the_bias(self, findings):
+            findings.append(_UNEXPLAINED)
         return findings
-    # The choices may be blamed only if the loss is right once they are undone.
-    if about_terms is None or not normalisation.explains_the_bias(probe, findings):
-        findings.append(_UNEXPLAINED)
-    return findings
 
-
-def off_policy(probe: LossProbe) -> list[Finding]:
-    """Name how the loss weights a batch that an older policy drew."""
-    return list(plumbing.padding_in_ratio(probe)) or list(importance.weights(probe))
+    def off_policy(self) -> list[Finding]:
+        """Name how the loss weights a batch that an older policy drew."""
+        return list(plumbing.padding_in_ratio(self)) or list(importance.weights(self))

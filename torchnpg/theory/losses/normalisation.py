@@ -13,6 +13,7 @@ from torchnpg.theory.losses.probe import LARGE_REWARD, Finding, LossProbe
 
 
 def length_weights(probe: LossProbe) -> Iterator[Finding]:
+    """Name a division by each completion's length, by a group's tokens or by a micro-batch's."""
     groups = probe.groups(range(len(probe.tree.completions)))
     lengths = probe.tree.lengths[groups].double()
     size = probe.gradients.size
@@ -48,7 +49,10 @@ def length_weights(probe: LossProbe) -> Iterator[Finding]:
 
 
 def _pool(weights: Tensor, lengths: Tensor, member: int) -> int | None:
-    """Return how many members' total length divides these weights, or None if none does."""
+    """Return how many members' total length divides these weights.
+
+    It is 0 if the weights are constant, and None if no set of members explains them.
+    """
     if _is_constant(weights):
         return 0
     others = [i for i in range(lengths.shape[1]) if i != member]
@@ -77,6 +81,7 @@ def weight(probe: LossProbe, group: Tensor, member: int) -> Tensor:
 
 
 def divides_by_deviation(probe: LossProbe) -> bool:
+    """Return whether the gradient stays the same when the rewards are scaled."""
     group = probe.lone_group(probe.full_length[0])
     small, large = (
         probe.reward_term(group, 0, factor * LARGE_REWARD, probe.at_reference).norm()
@@ -90,6 +95,7 @@ def divides_by_deviation(probe: LossProbe) -> bool:
 
 
 def deviation(probe: LossProbe) -> Iterator[Finding]:
+    """Name a division by the deviation of the group's rewards."""
     if divides_by_deviation(probe):
         text = (
             "The advantages are divided by the group's deviation, as in GRPO. Groups with "

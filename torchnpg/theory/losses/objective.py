@@ -74,6 +74,7 @@ def _fit_at_equal_lengths(probe: LossProbe, with_rewards: bool) -> Fit:
 
 
 def wrong_terms(probe: LossProbe, fit: Fit, with_rewards: bool = True) -> Iterator[Finding]:
+    """Name what is wrong with a fit's coefficients. Without rewards, the fit is of the KL alone."""
     reward = fit.terms["reward"] if with_rewards else _reward_sign(probe)
     if reward == 0:
         yield Finding("no_reward", "The rewards add nothing to its expected gradient.")
@@ -160,6 +161,7 @@ def _tau_in_reward(probe: LossProbe) -> float:
 
 
 def kl_weighted_by_sequence(probe: LossProbe) -> Iterator[Finding]:
+    """Name a per-token KL that is multiplied by the whole completion's importance weight."""
     is_per_sequence = importance_weight(probe, "kl") in ("mean", "sequence")
     if is_per_sequence and not _has_kl_in_reward(probe, _tau_in_reward(probe)):
         yield Finding(

@@ -12,6 +12,7 @@ from torchnpg.theory.losses.tree import AFTER_END, EOS, IN_PROMPT
 
 
 def misplaced_tokens(probe: LossProbe) -> Iterator[Finding]:
+    """Name shifted logits, a shifted mask, a dropped end token, or padding that leaks."""
     unpadded = probe.gradients.of_groups(probe.scenario, probe.groups(probe.full_length))
     if uses(unpadded, AFTER_END):
         yield Finding(
@@ -45,6 +46,7 @@ def misplaced_tokens(probe: LossProbe) -> Iterator[Finding]:
 
 
 def padding_in_ratio(probe: LossProbe) -> Iterator[Finding]:
+    """Name padding that leaks through the older policy's log-probabilities."""
     if _depends_on_padding(probe, "old_policy", probe.groups(range(len(probe.tree.completions)))):
         yield Finding(
             "padding",
@@ -97,6 +99,7 @@ def _dropped_tokens(probe: LossProbe) -> Iterator[Finding]:
 
 
 def temperature(probe: LossProbe) -> Iterator[Finding]:
+    """Name log-probabilities that are not those of the sampling temperature."""
     groups = probe.groups(range(len(probe.tree.completions)))
     at_one = probe.gradients.of_groups(replace(probe.scenario, temperature=1.0), groups)
     if not is_close(probe.gradients.of_groups(probe.scenario, groups), at_one):
