@@ -161,3 +161,23 @@ def test_the_audit_needs_no_dense_fisher_matrix(monkeypatch):
     monkeypatch.delattr(npg.lqr.Evaluation, "fisher")
     agent = npg.SampledNPG(None, problem, initial_gain=now.gain, batch_size=64)
     assert -1 <= agent.step().cosine <= 1
+
+
+@pytest.mark.parametrize(
+    "of_actions, of_states",
+    [((1e12, 1e12), (1, 1)), ((1e-9, 1e12), (1, 1)), ((1, 1), (1e-9, 1e12))],
+)
+def test_the_gain_and_the_natural_gradient_do_not_depend_on_the_units(of_actions, of_states):
+    def results(of_actions, of_states):
+        u, x = (torch.tensor(units, dtype=torch.float64) for units in (of_actions, of_states))
+        A, B, R = torch.tensor(
+            [[[1, 0.2], [0, 1]], [[0, 0.1], [0.5, 0]], [[0.1, 0.02], [0.02, 0.3]]]
+        ).double()
+        dynamics = x[:, None] * A / x, x[:, None] * B / u
+        costs = (x**-2).diag(), R / u / u[:, None]
+        problem = npg.lqr.Problem(*dynamics, *costs, 0.9, start=(x**2).diag())
+        best = npg.lqr.solve(problem, 0.1)
+        direction = npg.lqr.evaluate(problem, 0.8 * best.gain, best.log_std, 0.1).direction
+        return torch.stack([best.gain, direction[:4].view(2, 2)]) / u[:, None] * x
+
+    assert (results(of_actions, of_states) - results((1, 1), (1, 1))).abs().max() < 1e-10

@@ -17,6 +17,7 @@ from torch import Tensor
 import torchnpg._checks as check
 from torchnpg._errors import ConvergenceError
 from torchnpg._horizon import Horizon
+from torchnpg.mdp.validation import epsilon_of
 
 __all__ = ["Evaluation", "Optimum", "Problem", "evaluate", "solve"]
 
@@ -143,8 +144,10 @@ def evaluate(problem: Problem, gain: Any, log_std: Any, tau: float) -> Evaluatio
     gain_gradient = -2 * (H @ K + gamma * p.B.T @ P @ p.A) / scale
     of_scale = (tau - 2 * H.diagonal() * variance) / scale
     # X cancels from the direction, but F† leaves alone what no visited state can feel.
-    visited = X.detach() @ torch.linalg.pinv(X.detach(), hermitian=True)
-    visited_gradient = gain_gradient if visited.trace() > len(X) - 0.5 else gain_gradient @ visited
+    visited_gradient = gain_gradient
+    if not _is_definite(X.detach()):
+        visited = X.detach() @ torch.linalg.pinv(X.detach(), hermitian=True)
+        visited_gradient = gain_gradient @ visited
     direction = torch.cat([(variance[:, None] * visited_gradient).flatten(), of_scale / 2])
     gradient = torch.cat([(gain_gradient @ X).flatten(), of_scale])
     return Evaluation(K, s, value, gradient.detach(), direction.detach(), P, H, X)
@@ -155,10 +158,10 @@ def solve(problem: Problem, tau: float) -> Optimum:
 
     It is the best of the stable gains. A warning says so where an unstable one would cost less.
     """
-    p, root, tau = problem, problem.gamma**0.5, check.nonnegative(tau, "tau")
+    p = problem
+    tau = check.nonnegative(tau, "tau")
     try:
-        matrices = (x.numpy() for x in (root * p.A, root * p.B, p.Q, p.R))
-        P = torch.from_numpy(scipy.linalg.solve_discrete_are(*matrices))
+        P = _riccati(p)
         H = p.R + p.gamma * p.B.T @ P @ p.B
         gain = -p.gamma * torch.linalg.solve(H, p.B.T @ P @ p.A)
         log_std = (tau / (2 * H.diagonal())).log() / 2
@@ -175,6 +178,23 @@ def solve(problem: Problem, tau: float) -> Optimum:
             stacklevel=2,
         )
     return optimum
+
+
+def _riccati(problem: Problem) -> Tensor:
+    """Return the stabilising solution P of the discounted Riccati equation.
+
+    P does not depend on the actions' units, but SciPy's accuracy does. So the equation is solved in
+    the units in which R has a diagonal of 1.
+    """
+    unit = problem.R.diagonal().rsqrt()
+    root = problem.gamma**0.5
+    matrices = (
+        root * problem.A,
+        root * problem.B * unit,
+        problem.Q,
+        unit[:, None] * problem.R * unit,
+    )
+    return torch.from_numpy(scipy.linalg.solve_discrete_are(*(x.numpy() for x in matrices)))
 
 
 def _has_free_unstable_mode(problem: Problem) -> bool:
@@ -212,16 +232,13 @@ def _symmetric(value: Any, name: str, size: int, definite: bool = False) -> Tens
     """Check a cost or a covariance, to the rounding of the dtype that it came in."""
     matrix = _matrix(value, name)
     check.require_shape(matrix, (size, size), name, "[m, m]" if name == "R" else "[n, n]")
-    dtype = getattr(torch, str(getattr(value, "dtype", "")).removeprefix("torch."), None)
-    eps = check.EPS
-    if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
-        eps = torch.finfo(dtype).eps
+    eps = epsilon_of(value)
     if (matrix - matrix.T).abs().max() > max(1e-6, size * eps) * matrix.abs().max():
         raise ValueError(f"{name} must be symmetric")
     matrix = (matrix + matrix.T) / 2
     values, vectors = torch.linalg.eigh(matrix)
     rounding = size * check.EPS * matrix.norm()
-    if values[0] <= rounding if definite else values[0] < -size * eps * matrix.norm():
+    if not (_is_definite(matrix) if definite else values[0] >= -size * eps * matrix.norm()):
         kind = "a cost" if name in "QR" else "a covariance"
         needed = "positive definite" if definite else "positive semidefinite"
         raise ValueError(
@@ -231,3 +248,12 @@ def _symmetric(value: Any, name: str, size: int, definite: bool = False) -> Tens
         matrix = vectors * values.clamp(min=0) @ vectors.T
         return (matrix + matrix.T) / 2
     return matrix
+
+
+def _is_definite(matrix: Tensor) -> bool:
+    """Return whether a symmetric matrix is positive definite, whatever the units of its entries."""
+    if not (matrix.diagonal() > 0).all():
+        return False
+    unit = matrix.diagonal().rsqrt()
+    balanced = unit[:, None] * matrix * unit
+    return bool(torch.linalg.eigvalsh(balanced)[0] > len(matrix) * check.EPS * balanced.norm())

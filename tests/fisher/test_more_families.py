@@ -1,6 +1,7 @@
 """The Fisher matrices of the further families, and what is verified of a network's result."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -106,6 +107,27 @@ class Clamped(D.Normal):
         return super().sample(shape).clamp(-0.1, 0.1)
 
 
+class TooWide(D.Normal):
+    def sample(self, shape=()):
+        return self.loc + 1.5 * self.scale * torch.randn_like(self.loc)
+
+
+class Exploring(D.Categorical):
+    def sample(self, shape=()):
+        actions = super().sample(shape)
+        return torch.where(torch.rand(actions.shape) < 0.3, torch.randint_like(actions, 6), actions)
+
+
+class Coins:
+    """Another library's wrapper, whose logits are those of independent coins."""
+
+    def __init__(self, logits):
+        self.logits = logits
+
+    def log_prob(self, actions):
+        return D.Bernoulli(logits=self.logits).log_prob(actions)
+
+
 class OtherMode(D.Normal):
     mode = property(lambda self: self.loc + 1)
 
@@ -144,6 +166,9 @@ STATE_ARGUMENTS = [
     lambda net, x, state=(): step(net, x, state if len(state) else None),
     lambda net, x, **more: step(net, x, more.get("hidden")),
     lambda net, x, h=None: (step(net, x, h)[0], {"h": step(net, x, h)[1]}),
+    lambda net, x, h=None: dict(zip(("logits", "state"), step(net, x, h), strict=True)),
+    lambda net, x, h=None: SimpleNamespace(logits=step(net, x, h)[0], state=step(net, x, h)[1]),
+    lambda net, x, h=None, c=None: (*step(net, x, None if c is None else h + c), x.new_ones(4, 5)),
 ]
 
 
@@ -161,6 +186,41 @@ class KeepsState(TakesState):
     def forward(self, x):
         logits, self.h = super().forward(x, self.h)
         return logits
+
+
+class KeepsDict(TakesState):
+    def __init__(self):
+        super().__init__()
+        self.memory = {}
+
+    def forward(self, x):
+        logits, self.memory["h"] = super().forward(x, self.memory.get("h"))
+        return logits
+
+
+class SharedScale(nn.Linear):
+    """Returns the means, and a function of a learned log σ."""
+
+    def __init__(self, scale, actions=2):
+        super().__init__(3, actions)
+        nn.init.zeros_(self.weight), nn.init.zeros_(self.bias)
+        self.log_std, self.scale = nn.Parameter(torch.zeros(actions)), scale
+
+    def forward(self, x):
+        return super().forward(x), self.scale(self.log_std, len(x))
+
+
+SCALES = [
+    lambda: SharedScale(lambda s, n: s.exp()),
+    lambda: SharedScale(lambda s, n: s, actions=4),  # as many actions as observations
+    lambda: SharedScale(lambda s, n: s[0]),
+    lambda: SharedScale(lambda s, n: s[0].expand(n, 1)),
+    lambda: SharedScale(lambda s, n: s.exp().expand(n, 1), actions=1),
+    lambda: SharedScale(lambda s, n: s.exp().expand(n, 2) / 2),  # At first it equals the softmax.
+    lambda: SharedScale(lambda s, n: torch.zeros(2)),
+    lambda: SharedScale(lambda s, n: 0.5),
+    lambda: Net(lambda y: (y[:, :2], y[:, 2:3].exp())),
+]
 
 
 class KeepsBuffer(nn.Linear):
@@ -203,6 +263,11 @@ class KeepsBuffer(nn.Linear):
         (lambda: Net(lambda y: (y[:, :2], y[:, 2:4].exp().diag_embed())), r"Normal\(mean, std\)"),
         (lambda: Net(lambda y: (y.argmax(1), y[:, 0], y[:, 1], y[:, :1])), "has drawn"),
         (KeepsState, "recurrent: it keeps a state between calls, in h"),
+        (KeepsDict, "recurrent: it keeps a state between calls"),
+        *((make, r"Normal\(mean, std\)") for make in SCALES),
+        (lambda: Net(lambda y: TooWide(50 * y[:, :2], 0.1)), "whose sample is not"),
+        (lambda: Net(lambda y: Exploring(logits=20 * y)), "whose sample is not"),
+        (lambda: Net(Coins), "Coins, whose log_prob is not"),
         (KeepsBuffer, "recurrent: it keeps a state between calls, in memory"),
     ],
 )
@@ -233,6 +298,11 @@ def test_a_tanh_inside_a_subclass_or_a_wrapper_is_recognised(head):
         lambda y: (y, None),
         lambda y: (y, y[:, :4].tanh()),
         lambda y: (y, y.softmax(1)),
+        lambda y: (y, y[:, :1].sigmoid()),
+        lambda y: (y, y[:, :1].relu()),
+        lambda y: (y, y.square().mean()),
+        lambda y: (y, y.new_zeros(len(y))),
+        lambda y: {"logits": y, "features": y.tanh()},
     ],
 )
 def test_logits_beside_a_value_or_features_are_read(head):
@@ -252,6 +322,35 @@ def test_a_subclass_that_only_masks_its_logits_is_read():
     mask = (torch.arange(6) > 0).expand(4, 6)
     right = npg.module_fisher(Net(lambda y: y), X, mask=mask).to_dense()
     assert distance(npg.module_fisher(Net(Masking), X).to_dense(), right) < 1e-15
+
+
+def test_torchrls_masked_and_squashed_distributions_are_read():
+    from torchrl.modules import MaskedCategorical, TanhNormal
+
+    mask = torch.arange(6) > 0
+    pairs = [
+        (lambda y: MaskedCategorical(logits=y, mask=mask.expand_as(y)), Masking),
+        (lambda y: TanhNormal(y[:, :2], y[:, 2:4].exp(), low=-2, high=2), normal),
+    ]
+    for theirs, plain in pairs:
+        ours, right = (npg.module_fisher(Net(head), X).to_dense() for head in (theirs, plain))
+        assert distance(ours, right) < 1e-12
+
+
+def test_a_single_output_is_pointed_out():
+    with pytest.warns(UserWarning, match="logit of a single action"):
+        npg.module_fisher(Net(lambda y: y[:, :1]), X)
+
+
+def test_weights_may_be_as_coarse_as_their_dtype():
+    weights = torch.tensor([0.1, 0.2, 0.3, 0.4])
+    coarse, right = (
+        npg.module_fisher(Net(normal), X, weights=w).to_dense()
+        for w in (weights.bfloat16(), weights)
+    )
+    assert distance(coarse, right) < 0.01
+    with pytest.raises(ValueError, match="must sum to 1"):
+        npg.module_fisher(Net(normal), X, weights=weights.bfloat16().double())
 
 
 @pytest.mark.parametrize("with_actions", [False, True])

@@ -305,3 +305,23 @@ def test_rollouts_at_gamma_1_point_along_the_exact_natural_gradient():
     options = {"n_envs": 512, "batch_size": 8192, "damping": 1e-6, "gae_lambda": 1.0, "eta": 1e-3}
     agent = small(mdp, table, tau=0.5, inputs="indices", **options)
     assert agent.gamma == 1 and trained(agent, 1).step().cosine > 0.99
+
+
+@pytest.mark.parametrize("seen", [1e-7, 1e9])
+def test_raw_observations_far_from_unit_size_are_pointed_out(seen, recwarn):
+    small(one_step(seen=seen), built(lambda: nn.Linear(1, 2)), normalize=True).step()
+    assert not [x for x in recwarn if "raw observations" in str(x.message)]
+    with pytest.warns(UserWarning, match="raw observations.*normalize=True"):
+        small(one_step(seen=seen), built(lambda: nn.Linear(1, 2))).step()
+
+
+@pytest.mark.parametrize(
+    "shape, options, message",
+    [
+        ((1000,), {"family": "full_covariance", "batch_size": 10**6}, "action distributions"),
+        ((1,), {"critic_updates": 10**12}, "Lower critic_updates"),
+    ],
+)
+def test_sizes_past_the_memory_are_refused_at_once(shape, options, message):
+    with pytest.raises(ValueError, match=message):
+        small(one_step(shape=shape), **options)

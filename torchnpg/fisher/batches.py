@@ -125,10 +125,9 @@ def _is_per_token(table: Tensor, z: Tensor) -> bool:
 
 
 def _checked_weights(weights: Any, z: Tensor) -> Tensor:
-    if weights is not None:
-        weights = check.as_tensor(weights, "weights", z.device).detach()
-    if weights is None or weights.ndim != 2:
+    if weights is None or check.as_tensor(weights, "weights").ndim != 2:
         return checked_distribution(weights, len(z), "weights", z.device)
+    weights = check.as_tensor(weights, "weights", z.device).detach()
     if not _is_per_token(weights, z):
         raise ValueError(
             f"weights must have shape [N] = [{len(z)}] or, one for each token, [N, T] = "

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +11,13 @@ from torch import Tensor, nn
 
 import torchnpg._checks as check
 from torchnpg._modes import untracked
-from torchnpg.policies import verification
+from torchnpg._random import seeded
+from torchnpg.policies import recurrence, tuples, verification
 from torchnpg.policies.bijections import Bijection
 from torchnpg.policies.families import Bernoulli, Categorical, Family
 from torchnpg.policies.functional import call_pure
 from torchnpg.policies.observations import Observations, arrays, each, readings, rows
-from torchnpg.policies.outputs import OUTPUTS, NoPolicy, read_output
-from torchnpg.policies.outputs import policy_in as policy_in
-from torchnpg.policies.verification import FAILURES
+from torchnpg.policies.outputs import FAILURES, OUTPUTS, NoPolicy, read_output
 
 
 @dataclass(frozen=True)
@@ -103,6 +102,13 @@ def probe_network(
                     "sum to 1"
                 )
             return replace(probe, z=z)
+        if not is_discrete and probe.family is Categorical and probe.z.shape[-1] == 1:
+            warnings.warn(
+                "net returns one number for each observation, which is read as the logit of a "
+                "single action, so F is 0. For a Gaussian's mean, return "
+                "torch.distributions.Normal(mean, std), and for a coin Bernoulli(logits=...)",
+                stacklevel=5,
+            )
         if _gives_probabilities(net, call, probe, dtype):
             layer = "softmax" if probe.family is Categorical else "sigmoid"
             warnings.warn(
@@ -151,25 +157,42 @@ def _advice_on_keywords(net: nn.Module, inputs: Observations) -> str:
 
 
 def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch.dtype) -> Probe:
-    probes = []
+    """Run the net on these inputs, and verify our reading of its result."""
+    results, probes = [], []
 
     def call(**more: Any) -> Any:
         return net(each(Tensor.clone, inputs), **more)
 
     def verify() -> Tensor:
-        result = verification.require_memoryless(net, call)
-        if not is_discrete:
-            verification.require_plain_tuple(result)
+        result = recurrence.require_memoryless(net, call)
+        tuples.require_no_drawn_action(result)
         family, z = read_output(result)
-        if not is_discrete and isinstance(result, tuple | list) and len(z) == z.shape[-1]:
-            # A scale [A] looks like a value [N] while N = A, so try one more row.
-            verification.require_plain_tuple(net(rows(inputs, [0, *range(len(z))])))
         bijection = verification.verified_bijection(result)
+        results.append(result)
         probes.append(Probe(inputs, family, z.detach().double(), bijection))
         return z
 
+    def run_at_random(index: list[int], seed: int) -> Any:
+        def run() -> Tensor:
+            results.append(net(rows(inputs, index)))
+            return read_output(results[-1])[1]  # From its dtype `call_pure` sees if float64 holds.
+
+        with seeded(seed):
+            call_pure(net, run, _perturbed(net.parameters(), 1.0, dtype), dtype)
+        return results[-1]
+
     call_pure(net, verify, dtype=dtype)
+    if not is_discrete:
+        tuples.require_no_scale(results[-1], run_at_random)
     return probes[-1]
+
+
+def _perturbed(
+    parameters: Iterable[Tensor], size: float, dtype: torch.dtype
+) -> list[tuple[Tensor, Tensor]]:
+    """Return each real parameter with a substitute that has noise of this size added."""
+    real = (p for p in parameters if p.is_floating_point())
+    return [(p, p.to(dtype) + size * torch.randn_like(p, dtype=dtype)) for p in real]
 
 
 def _require_rowwise(net: nn.Module, call: Callable[..., Tensor], probe: Probe, eps: float) -> None:
@@ -188,6 +211,7 @@ def _require_rowwise(net: nn.Module, call: Callable[..., Tensor], probe: Probe, 
         return bool((part - whole[index]).abs().max() <= slack)
 
     if not agrees(slice(None)):
+        recurrence.require_repeatable(lambda: call(probe.observations))
         raise ValueError(
             "net gives random logits even in eval mode, so it defines no one policy. If it draws "
             "an action, return the distribution that it draws from"
@@ -223,11 +247,7 @@ def _gives_probabilities(
     """Return whether the logits are probabilities, at these parameters and at random others."""
 
     def perturbed(size: float) -> Tensor:
-        substitutes = [
-            (p, p.to(dtype) + size * torch.randn_like(p, dtype=dtype))
-            for p in net.parameters()
-            if p.requires_grad
-        ]
+        substitutes = _perturbed((p for p in net.parameters() if p.requires_grad), size, dtype)
         return call(probe.observations, substitutes).view(probe.z.shape)
 
     def in_unit_interval(z: Tensor) -> bool:

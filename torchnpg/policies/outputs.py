@@ -1,6 +1,6 @@
 """Reading the result of a network's forward pass as action distributions.
 
-This runs at every forward pass. `verification.py` checks once, on a probe, that it reads rightly.
+This runs at every forward pass. `networks.probe_network` checks once that it reads rightly.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,8 @@ from torch.distributions import Distribution, Independent, Transform, Transforme
 from torchnpg.policies.families import FAMILIES, Categorical, Family, padded
 
 OUTPUTS = ("logits", "probabilities")
+# A user's code may raise any of these when it is given inputs that it does not expect.
+FAILURES = (RuntimeError, TypeError, IndexError, KeyError, AttributeError, ValueError)
 
 
 class NoPolicy(ValueError):
@@ -51,7 +53,10 @@ def read_output(result: Any, output: str = "logits") -> tuple[type[Family], Tens
         return parameters_of(policy)
     if not isinstance(policy, Tensor) or policy.ndim < 2:
         what = list(policy.shape) if isinstance(policy, Tensor) else type(policy).__name__
-        raise NoPolicy(f"net must return logits of shape [N, A] or a distribution, got {what}")
+        raise NoPolicy(
+            f"net must return logits of shape [N, A] or a distribution, got {what}. For "
+            "continuous actions, return torch.distributions.Normal(mean, std)"
+        )
     logits = log_of(policy) if output == "probabilities" else policy
     return Categorical, logits.reshape(len(logits), -1, logits.shape[-1])
 
@@ -104,3 +109,33 @@ def parameters_of(distributions: list[Distribution]) -> tuple[type[Family], Tens
     if not issubclass(families[0], Categorical) and len({z.shape[2] for z in tables}) > 1:
         raise NoPolicy(f"the {families[0].__name__} parts of an action must have one size")
     return families[0], padded(tables)
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """Return the tensors in nested tuples, lists and dicts. A distribution gives its z."""
+    if isinstance(value, Distribution):
+        return [parameters_of([value])[1]]
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, tuple | list):
+        return [tensor for item in value for tensor in tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    """Return whether two results hold the same tensors, up to rounding."""
+    ones, others = tensors_in(one), tensors_in(other)
+    return len(ones) == len(others) and all(
+        x.shape == y.shape and x.to_dense().allclose(y.to_dense().to(x), equal_nan=True)
+        for x, y in zip(ones, others, strict=True)
+    )
+
+
+def is_softmax_of(entry: Any, logits: Any) -> bool:
+    """Return whether an entry of a result holds the π or the log π of these logits."""
+    if not (isinstance(entry, Tensor) and isinstance(logits, Tensor)):
+        return False
+    if entry.shape != logits.shape or not logits.is_floating_point():
+        return False
+    log_pi = logits.log_softmax(-1).to(entry.dtype)
+    return entry.allclose(log_pi) or entry.allclose(log_pi.exp())

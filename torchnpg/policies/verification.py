@@ -1,9 +1,7 @@
-"""Checks, on a probe, that what a network returns means what `outputs.py` takes it to mean."""
+"""Comparing a distribution that a network returns with our reading of it, on a probe."""
 
-import inspect
-import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,136 +12,11 @@ from torch.distributions import Distribution, Independent, TanhTransform
 from torchnpg._random import seeded
 from torchnpg.policies.bijections import Bijection, Piece
 from torchnpg.policies.families import FAMILIES, Bernoulli, Categorical, Family
-from torchnpg.policies.outputs import (
-    NoPolicy,
-    has_value_shape,
-    parameters_of,
-    policy_entry,
-    policy_in,
-    unwrap,
-)
+from torchnpg.policies.outputs import FAILURES, NoPolicy, parameters_of, policy_in, unwrap
 
-FAILURES = (RuntimeError, TypeError, IndexError, KeyError, AttributeError, ValueError)
-RECURRENT = (
-    "net is recurrent: {}. The Fisher matrix here is of a policy that depends on the present "
-    "observation alone. Give it a history by frame stacking, with "
-    "gymnasium.wrappers.FrameStackObservation, and keep no state between calls"
-)
-_RETURN_A_NORMAL = "return torch.distributions.Normal(mean, std)"
-_SEED = 918_273_645  # It is unlikely to be the user's, whose draws a random net would repeat.
-_STATE_KEYWORDS = ("state", "hidden", "hidden_state", "h", "hx", "rnn_state", "memory")
-_SAMPLES = 400
-_DIFFERENT = 0.2  # a distance between two samples' CDFs that chance exceeds once in 5 million
-
-
-def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> Any:
-    """Refuse a recurrent net, and return `call()`, which runs it on a probe.
-
-    `call(**more)` passes the net further arguments.
-    """
-    try:
-        result = _require_no_kept_state(net, call)
-    except TypeError as error:
-        has_rnn = any(isinstance(x, nn.RNNBase | nn.RNNCellBase) for x in net.modules())
-        if has_rnn and "required positional" in str(error):
-            raise NoPolicy(RECURRENT.format("it needs a hidden state")) from error
-        raise
-    _require_no_drawn_action(result)
-    _require_no_state_argument(net, call, result)
-    return result
-
-
-def _require_no_drawn_action(result: Any) -> None:
-    """Refuse a tuple in which the policy's place is taken by whole numbers."""
-    policy = policy_in(result)
-    is_in_tuple = isinstance(result, tuple | list) and isinstance(policy, Tensor)
-    if is_in_tuple and not policy.is_floating_point():
-        raise NoPolicy(
-            "net returns an action that it has drawn, as CleanRL's get_action_and_value does. "
-            "Make forward return the logits, or Categorical(logits=...)"
-        )
-
-
-def _require_no_state_argument(net: nn.Module, call: Callable[..., Any], result: Any) -> None:
-    """Refuse a net that takes back a hidden state which it returns in `result`."""
-    if not isinstance(result, tuple | list):
-        return
-    policy = policy_entry(result)
-    for place, state in enumerate(result):
-        if state is policy or state is None or (has_value_shape(state) and state.ndim < 3):
-            continue
-        is_alike = isinstance(state, Tensor) and state.shape == getattr(policy, "shape", None)
-        if is_alike and _is_softmax_of(state, policy):
-            continue
-        entries = state.values() if isinstance(state, Mapping) else ()
-        for name, argument in itertools.product(_optional_arguments(net), [state, *entries]):
-            try:
-                again = call(**{name: argument})
-            except FAILURES:
-                continue
-            if not _equal(state, again[place]):
-                raise NoPolicy(RECURRENT.format(f"it takes a hidden state, {name}"))
-
-
-def _optional_arguments(net: nn.Module) -> list[str]:
-    """Return the keywords of `forward` that could take a hidden state."""
-    names: list[str] = []
-    for parameter in list(inspect.signature(net.forward).parameters.values())[1:]:
-        if parameter.kind is parameter.VAR_KEYWORD:
-            names += _STATE_KEYWORDS
-        elif isinstance(parameter.default, tuple | list | dict | Tensor | None):
-            names.append(parameter.name)
-    return names
-
-
-def _require_no_kept_state(net: nn.Module, call: Callable[[], Any]) -> Any:
-    """Return `call()`, unless the net's output changes through an attribute or a buffer."""
-    attributes = [(module, dict(vars(module))) for module in net.modules()]
-    try:
-        before = _held_tensors(net)
-        with seeded(_SEED):
-            result = call()
-        changed = [
-            name for name, x in _held_tensors(net).items() if not _equal(x, before.get(name))
-        ]
-        if changed:
-            first = _tensors_in(policy_in(result))
-            with seeded(_SEED):
-                result = call()
-            if not _equal(first, policy_in(result)):
-                raise NoPolicy(RECURRENT.format(f"it keeps a state between calls, in {changed[0]}"))
-    finally:
-        for module, values in attributes:
-            vars(module).clear()
-            vars(module).update(values)
-    return result
-
-
-def require_plain_tuple(result: Any) -> None:
-    """Refuse a tuple of tensors that may be the mean and the scale of a Gaussian.
-
-    It is for callers that do not know that the actions are discrete.
-    """
-    if not isinstance(result, tuple | list) or not isinstance(policy_in(result), Tensor):
-        return
-    logits = policy_in(result)
-    for other in _tensors_in(result):
-        if other is logits:
-            continue
-        is_per_action = other.shape == logits.shape and not _is_softmax_of(other, logits)
-        is_shared = other.requires_grad and other.shape in (
-            (1,),
-            logits.shape[1:],
-            logits[:1].shape,
-        )
-        is_covariance = logits.ndim == 2 and other.shape == (*logits.shape, logits.shape[1])
-        if is_per_action or is_covariance or (is_shared and other.shape[0] != len(logits)):
-            shapes = ", ".join(str(list(x.shape)) for x in _tensors_in(result))
-            raise NoPolicy(
-                f"net returns a tuple of tensors, of shapes {shapes}, which may be a mean and a "
-                f"scale or logits and values. If they are a Gaussian's, {_RETURN_A_NORMAL}. If the "
-                "first is logits, return it alone, or as Categorical(logits=...)"
-            )
+_SAMPLES = 4000  # from all of the probe's distributions together
+_LEAST_ROUNDS = 8  # samples from each of them
+_DIFFERENT = 0.064  # Two such samples' CDFs are this far apart by chance once in 6 million.
 
 
 def verified_bijection(result: Any) -> Bijection | None:
@@ -153,12 +26,14 @@ def verified_bijection(result: Any) -> Bijection | None:
     `log_prob`, `sample` and `mode`. A tanh that they apply themselves is recognised.
     """
     distributions = policy_in(result)
+    wrapper = _wrapper_in(result)
+    if wrapper is not None and isinstance(distributions, Tensor):  # It has `.logits`.
+        distributions = [torch.distributions.Categorical(logits=distributions)]
     if not isinstance(distributions, list):
         return None
     kind, z = parameters_of(distributions)
     family = kind.of(z.detach().double())
     bijection = Bijection(tuple(_piece(x) for x in distributions))
-    wrapper = _wrapper_in(result)
     subjects = [wrapper] if wrapper is not None else distributions
     if wrapper is None and all(map(_is_stock, distributions)) and bijection.is_identity:
         return None
@@ -174,9 +49,10 @@ def verified_bijection(result: Any) -> Bijection | None:
                 name = type(subjects[0]).__name__
                 raise NoPolicy(
                     f"net returns a {name}, whose {difference} is not that of the {kind.__name__} "
-                    "that it is built on, so it has another Fisher matrix or other actions. For a "
-                    "fixed bijection, return TransformedDistribution(base, transforms). Otherwise "
-                    f"subclass torchnpg.Family, with distribution = {name}"
+                    "that it looks like, so it has another Fisher matrix or other actions. Return "
+                    "torch's own distribution, or for a fixed bijection "
+                    "TransformedDistribution(base, transforms). Otherwise subclass "
+                    f"torchnpg.Family, with distribution = {name}"
                 )
     return None if bijection.is_identity else bijection
 
@@ -218,8 +94,10 @@ def _is_stock(distribution: Any) -> bool:
 def _wrapper_in(result: Any) -> Any:
     """Return another library's object around the distribution, if it has methods of its own."""
     for entry in [result, *result] if isinstance(result, tuple | list) else [result]:
-        is_foreign = not isinstance(entry, Distribution) and hasattr(entry, "distribution")
-        if is_foreign and any(hasattr(entry, name) for name in ("log_prob", "sample", "mode")):
+        if isinstance(entry, Distribution | Tensor):
+            continue
+        has_policy = hasattr(entry, "distribution") or hasattr(entry, "logits")
+        if has_policy and any(hasattr(entry, name) for name in ("log_prob", "sample", "mode")):
             return entry
     return None
 
@@ -233,6 +111,8 @@ def _first_difference(
     # Libraries guard the logarithm of a squashed action with an epsilon.
     tolerance = max(torch.finfo(dtype).eps ** 0.5, 0 if bijection.is_identity else 2e-3)
 
+    is_categorical = isinstance(family, Categorical) and bijection.is_identity
+
     def samples() -> Tensor:
         return torch.from_numpy(family.sample(rng)).to(family.z)
 
@@ -241,27 +121,47 @@ def _first_difference(
             terms = bijection.log_det(points)
             ours = family.log_prob(points).sum(1) - terms.sum(1)
             try:
-                theirs = _their_log_prob(subjects, bijection, bijection(points).to(dtype))
+                actions = bijection(points).to(torch.long if is_categorical else dtype)
+                theirs = _their_log_prob(subjects, bijection, actions)
             except FAILURES:
                 return "log_prob"
             unsaturated = (terms > bijection.log_det(torch.full_like(points, 0.3)) - 4).all(1)
             slack = tolerance * (1 + ours.abs())
             if not ((ours - theirs).abs() <= slack)[unsaturated].all():
                 return "log_prob"
-    modes = [_redefined(x, "mode") for x in subjects]
+    modes = [_their_mode(x) for x in subjects]
     if all(mode is not None for mode in modes):
-        their_mode = _flat([mode() if callable(mode) else mode for mode in modes], len(family.z))
+        their_mode = _flat(modes, len(family.z))
         our_mode = bijection(torch.from_numpy(family.mode()).to(family.z))
         if their_mode.shape != our_mode.shape or not their_mode.allclose(our_mode, 1e-3, 1e-5):
             return "mode"
+
     if any(_redefined(x, name) is not None for x in subjects for name in ("sample", "rsample")):
-        rounds = math.ceil(_SAMPLES / len(family.z))
+        rounds = range(max(math.ceil(_SAMPLES / len(family.z)), _LEAST_ROUNDS))
         with seeded(0):
-            drawn = [_flat([x.sample() for x in subjects], len(family.z)) for _ in range(rounds)]
-        expected = [bijection(samples()) for _ in range(rounds)]
-        if not _same_distribution(torch.stack(drawn), torch.stack(expected)):
+            theirs = torch.stack([_their_sample(subjects, len(family.z)) for _ in rounds])
+        ours, more = (torch.stack([bijection(samples()) for _ in rounds]) for _ in range(2))
+        if not _same_distribution(theirs, ours, more):
             return "sample"
     return ""
+
+
+def _their_mode(subject: Any) -> Any:
+    """Return the mode that a subclass or a wrapper defines, or None if it gives none."""
+    try:
+        mode = _redefined(subject, "mode")
+        return _as_indices(subject, mode() if callable(mode) else mode)
+    except FAILURES:  # TorchRL's TanhNormal raises an error, as its mode has no closed form.
+        return None
+
+
+def _their_sample(subjects: list[Any], rows: int) -> Tensor:
+    return _flat([_as_indices(x, x.sample()) for x in subjects], rows)
+
+
+def _as_indices(subject: Any, actions: Any) -> Any:
+    is_one_hot = isinstance(subject, torch.distributions.OneHotCategorical)
+    return actions.argmax(-1) if is_one_hot and actions is not None else actions
 
 
 def _test_points(
@@ -285,7 +185,8 @@ def _their_log_prob(subjects: list[Any], bijection: Bijection, actions: Tensor) 
     for subject, piece, values in zip(subjects, bijection.pieces, columns, strict=True):
         values = values.reshape(len(values), *piece.shape)
         if isinstance(subject, torch.distributions.OneHotCategorical):
-            values = nn.functional.one_hot(values.long(), subject.event_shape[0]).to(values)
+            values = nn.functional.one_hot(values.long(), subject.event_shape[0])
+            values = values.to(subject.logits)
         terms.append(subject.log_prob(values))
     return _flat(terms, len(actions)).sum(1)
 
@@ -302,60 +203,32 @@ def _redefined(subject: Any, name: str) -> Any:
     return None
 
 
-def _same_distribution(one: Tensor, other: Tensor) -> bool:
-    """Compare two samples [rounds, N, entries] of N distributions, by Kolmogorov and Smirnov."""
+def _same_distribution(one: Tensor, other: Tensor, reference: Tensor) -> bool:
+    """Compare two samples [rounds, N, entries] of N distributions, by Kolmogorov and Smirnov.
+
+    Each value is replaced by its rank in a third sample of its own distribution, so that the N
+    distributions can be pooled.
+    """
     if one.shape != other.shape:
         return False
-    one, other = (x.float().flatten(0, 1).T.contiguous().sort().values for x in (one, other))
-    points = torch.cat([one, other], 1)
-    counts = [torch.searchsorted(x, points, right=True) for x in (one, other)]
-    return bool((counts[0] - counts[1]).abs().max() <= _DIFFERENT * one.shape[1])
+    ordered = reference.permute(2, 1, 0).contiguous().sort().values
+
+    def pooled_ranks(sample: Tensor) -> Tensor:
+        values = sample.permute(2, 1, 0).contiguous()
+        rounding = 1e-5 * values.abs()  # Values this close count as equal.
+        below = torch.searchsorted(ordered, values - rounding)
+        not_above = torch.searchsorted(ordered, values + rounding, right=True)
+        return (below + not_above).flatten(1).sort().values
+
+    ranks = [pooled_ranks(one), pooled_ranks(other)]
+    points = torch.cat(ranks, 1)
+    counts = [torch.searchsorted(x, points, right=True) for x in ranks]
+    return bool((counts[0] - counts[1]).abs().max() <= _DIFFERENT * ranks[0].shape[1])
 
 
 def _is_discrete(family: Family) -> bool:
     return isinstance(family, Categorical | Bernoulli)
 
 
-def _is_softmax_of(other: Tensor, logits: Tensor) -> bool:
-    log_pi = logits.log_softmax(-1).to(other.dtype)
-    return other.allclose(log_pi) or other.allclose(log_pi.exp())
-
-
 def _flat(tensors: list[Any], rows: int) -> Tensor:
     return torch.cat([torch.as_tensor(x).reshape(rows, -1).double() for x in tensors], 1)
-
-
-def _tensors_in(value: Any) -> list[Tensor]:
-    if isinstance(value, Distribution):
-        return [parameters_of([value])[1]]
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if isinstance(value, tuple | list):
-        return [tensor for item in value for tensor in _tensors_in(item)]
-    return [value] if isinstance(value, Tensor) else []
-
-
-def _held_tensors(net: nn.Module) -> dict[str, list[Tensor]]:
-    """Return a copy of each buffer, and of each attribute that holds tensors."""
-    held: dict[str, Any] = dict(net.named_buffers())
-    for prefix, module in net.named_modules():
-        for name, value in vars(module).items():
-            if isinstance(value, Tensor | tuple | list) and "_flat_weights" not in name:
-                held[f"{prefix}.{name}".lstrip(".")] = [x for x in _entries(value) if _is_data(x)]
-    return {name: [x.detach().clone() for x in _tensors_in(value)] for name, value in held.items()}
-
-
-def _entries(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, tuple | list) else [value]
-
-
-def _is_data(value: Any) -> bool:
-    return isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
-
-
-def _equal(one: Any, other: Any) -> bool:
-    ones, others = _tensors_in(one), _tensors_in(other)
-    return len(ones) == len(others) and all(
-        x.shape == y.shape and x.to_dense().allclose(y.to_dense().to(x), equal_nan=True)
-        for x, y in zip(ones, others, strict=True)
-    )

@@ -12,7 +12,7 @@ from torch import Tensor, distributions, nn
 import torchnpg._checks as check
 import torchnpg._legacy as _legacy
 from torchnpg.fisher.jacobians import NetworkLogits
-from torchnpg.policies import verification
+from torchnpg.policies import recurrence, tuples
 from torchnpg.policies.bijections import Bijection
 from torchnpg.policies.families import Categorical, Family, Head
 from torchnpg.policies.functional import call_pure, own_dtype, trainable
@@ -292,7 +292,9 @@ class Actor(NetworkAdapter):
             return self.on_features(features.clone(), **more)
 
         def run() -> Any:
-            results.append(policy_in(verification.require_memoryless(self.net, call)))
+            result = recurrence.require_memoryless(self.net, call)
+            tuples.require_no_drawn_action(result)
+            results.append(policy_in(result))
             return results[-1] if isinstance(results[-1], Tensor) else None
 
         with torch.random.fork_rng(devices=[]):

@@ -165,8 +165,8 @@ class SampledNPG:
             reference = self.behaviour.reference_at(batch.obs, batch.mask)
             metrics = self._batch_metrics(batch, reference)
             entropy_bonus = 0.0 if reference else self.tau * metrics["entropy"]
-            self._warn_about(batch, entropy_bonus)
             obs = self.behaviour.observations(batch.obs)
+            self._warn_about(replace(batch, obs=obs), entropy_bonus)
             self.policy.features.observe(torch.from_numpy(obs).to(self.policy.device))
 
             values, gae = self._estimate(batch, reference)

@@ -14,6 +14,7 @@ from torchnpg.sampling.settings import Settings
 # Limits on σ, relative to half of an action's range. Without bounds, 1 stands for that unit.
 _COLLAPSED, _EXPLODED, _EXPLODED_UNBOUNDED = 1e-3, 5.0, 1e3
 _LARGEST_COUNT = 15
+_EXTREME_INPUT = 1e4
 
 
 def warnings_of(
@@ -21,7 +22,8 @@ def warnings_of(
 ) -> Iterator[tuple[str, str]]:
     """Yield each warning with a name, so that it can be given once.
 
-    `entropy_bonus` is τ times the policy's entropy, or 0 if there is a reference.
+    The batch must hold the observations as the actor sees them. `entropy_bonus` is τ times the
+    policy's entropy, or 0 if there is a reference.
     """
     horizon = Horizon(settings.gamma or 0.0)
     earliest = int(batch.time.min())
@@ -38,6 +40,7 @@ def warnings_of(
             "uint8 observations are taken for pixels and divided by 255, yet none of this batch "
             f"is above {batch.obs.max()}. If they are counts or codes, set pixels=False",
         )
+    yield from _about_units(batch, actor)
     yield from _about_finishing(batch, horizon, entropy_bonus)
     scales = action_scales(batch, actor)
     if scales is not None:
@@ -51,6 +54,21 @@ def action_scales(batch: Batch, actor: Actor) -> Tensor | None:
     except NotImplementedError:
         return None
     return scales if scales is not None and scales.isfinite().any() else None
+
+
+def _about_units(batch: Batch, actor: Actor) -> Iterator[tuple[str, str]]:
+    """Warn if a network is given raw observations that are far from unit size."""
+    layout = actor.layout
+    if actor.features.moments is not None or layout.images:
+        return
+    real = batch.obs[:, layout.columns_of("real").numpy()]
+    size = np.abs(real).max(initial=0)
+    if 0 < size < 1 / _EXTREME_INPUT or size > _EXTREME_INPUT:
+        yield (
+            "units",
+            f"the policy is given raw observations, whose largest entry is {size:.1e}. A network "
+            "learns poorly from inputs so far from 1. Set normalize=True, unless it scales them",
+        )
 
 
 def _about_finishing(batch: Batch, horizon: Horizon, bonus: float) -> Iterator[tuple[str, str]]:

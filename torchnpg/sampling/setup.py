@@ -11,6 +11,7 @@ from torch import nn
 import torchnpg._checks as check
 from torchnpg.lqr import Problem
 from torchnpg.policies.functional import trainable
+from torchnpg.policies.outputs import read_output
 from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.built_in import Convolutional
 from torchnpg.sampling.critic import Critic
@@ -33,6 +34,8 @@ def completed_settings(asked: Settings, source: Source, has_net: bool) -> Settin
     batch_size = max(2, math.ceil((settings.batch_size or 0) / backend.count)) * backend.count
     bytes_per_number = 12 if layout.parts == layout.images else 48
     check.require_memory(bytes_per_number * batch_size * layout.size, "a batch of observations")
+    critic_rows = (settings.critic_updates or 0) * min(settings.critic_batch or 0, batch_size)
+    check.require_memory(16 * critic_rows, "the order of the minibatches", "Lower critic_updates.")
     if model:
         settings = replace(settings, gamma=model.gamma, max_episode_steps=backend.limit)
     return replace(settings, n_envs=backend.count, batch_size=batch_size)
@@ -40,8 +43,12 @@ def completed_settings(asked: Settings, source: Source, has_net: bool) -> Settin
 
 def make_actor(net: Any, source: Source, asked: Settings, settings: Settings) -> Actor:
     actions = source.training.boundary.actions
+    head = head_for(actions, settings)
+    one_row = read_output(head(torch.zeros(1, head.outputs, dtype=torch.float64)))[1]
+    numbers = (settings.batch_size or 0) * one_row.numel()
+    check.require_memory(48 * numbers, "a batch of action distributions", "Lower batch_size.")
     if net is None and source.lqr and asked.hidden is None:
-        if head_for(actions, settings).outputs == actions.parts:
+        if head.outputs == actions.parts:
             net = _linear_policy(source.lqr, settings.initial_gain)
     elif asked.initial_gain is not None:
         _ignored("initial_gain", "the linear policy of an LQR problem")

@@ -22,9 +22,12 @@ PROMPT = (1, 2)
 AFTER_END, IN_PROMPT = -2, -1  # the two extra rows
 
 
-@dataclass(frozen=True)
-class ModelOutput:
-    logits: Tensor
+class ModelOutput(dict[str, Tensor]):
+    """What a stand-in model returns. As in Hugging Face, `logits` is a key and an attribute."""
+
+    @property
+    def logits(self) -> Tensor:
+        return self["logits"]
 
 
 @dataclass
@@ -187,8 +190,12 @@ class _StandIn:
         attention_mask: Tensor | None = None,
         logits_to_keep: int = 0,
         use_cache: bool = False,
+        position_ids: Tensor | None = None,
+        return_dict: bool = True,
     ) -> ModelOutput:
-        """The attention mask changes nothing, since the padding is on the right."""
+        """Return the logits. With padding on the right, masks and positions change nothing."""
+        if not return_dict:
+            raise ValueError("batch.model returns an object with .logits: leave out return_dict")
         if self.verify and not _begins_with_prompt(input_ids):
             raise ValueError(
                 "batch.model takes input_ids [N, L] that begin with the prompt, as "
@@ -199,7 +206,7 @@ class _StandIn:
         if self.scenario.times_length:
             lengths = (rows < len(self.table) + AFTER_END).sum(1)  # one row for each token
             logits = _with_gradient_times(logits, lengths[:, None, None])
-        return ModelOutput(logits[:, -logits_to_keep:])
+        return ModelOutput(logits=logits[:, -logits_to_keep:])
 
 
 def _with_gradient_times(x: Tensor, factor: Tensor) -> Tensor:
