@@ -58,7 +58,8 @@ def run(config: Config, folder: Path, counts: list[int], cases: list[str]) -> No
 
     With `features`, the configured problem is one more case.
     """
-    if unknown := set(cases) - set(_CASES):
+    unknown = set(cases) - set(_CASES)
+    if unknown:
         raise ValueError(f"experiment.cases are among {', '.join(_CASES)}, not {unknown.pop()}")
     chosen = {name: _case(name, config.seed) for name in cases}
     if config.features is not None:
@@ -70,7 +71,8 @@ def run(config: Config, folder: Path, counts: list[int], cases: list[str]) -> No
         raise ValueError("experiment.cases and experiment.counts are both empty")
     results = Results(folder, "approximation")
     if counts:
-        save_figure(figure := _floor(config, results, counts), folder / "floor.png")
+        figure = _floor(config, results, counts)
+        save_figure(figure, folder / "floor.png")
     results.finish(_comparison(config, results, chosen) if chosen else figure)
 
 
@@ -79,13 +81,16 @@ def _case(name: str, seed: int) -> Case:
         mdp = npg.problems.linear()
         return mdp, npg.features.own(mdp), 0.1, None
     if name == "limit":
-        mdp, tau = npg.problems.garnet(), 0.1
+        mdp = npg.problems.garnet()
+        tau = 0.1
         observations = npg.features.aggregation(mdp, 2)
     elif name == "local":
-        mdp, tau = npg.from_gymnasium("CliffWalking", 0.95), 0.01
+        mdp = npg.from_gymnasium("CliffWalking", 0.95)
+        tau = 0.01
         observations = npg.features.random(mdp, 8, seed)
     else:
-        mdp, tau = npg.problems.gridworld(), 0.01
+        mdp = npg.problems.gridworld()
+        tau = 0.01
         observations = npg.features.radial_basis(mdp)
     return mdp, npg.features.per_action(mdp, observations), tau, None
 
@@ -146,7 +151,8 @@ def _trained(optimizer: npg.NPG, steps: int) -> tuple[npg.Run, bool]:
 
 def _row(run: npg.Run, stopped: bool) -> list[Any]:
     ending, budget, final = (run.summary[key] for key in ("ending", "budget", "final"))
-    kind, gap = f"stopped at {run.step}" if stopped else ending["kind"], final["error/value"]
+    kind = f"stopped at {run.step}" if stopped else ending["kind"]
+    gap = final["error/value"]
     better = ending.get("better_value")
     sizes = [gap, budget["fit"], budget["critic"], budget["curvature"]]
     gap_text, *terms = map(_number, sizes)
@@ -161,7 +167,8 @@ def _number(x: float) -> str:
 
 
 def _floor(config: Config, results: Results, counts: list[int]) -> Figure:
-    mdp, finals = build_mdp(config), []
+    mdp = build_mdp(config)
+    finals = []
     for count in counts:
         features = {"_target_": "torchnpg.features.random", "n_features": count}
         trace = traced(

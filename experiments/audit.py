@@ -43,13 +43,15 @@ def run(
     added = npg.audit(*at, *batches, **options)
     unbiased = npg.audit(*at, *batches, shortcuts=_UNBIASED)
 
-    results, sizes = Results(folder, "audit"), np.array(added.batch_sizes)
+    results = Results(folder, "audit")
+    sizes = np.array(added.batch_sizes)
     figure, (by_error, by_angle) = panels(1, 2, size=(5.8, 5.2))
     stages = {"sampling alone": (unbiased, -1)}
     stages |= {f"+ {name}": (added, k) for k, name in enumerate(added.shortcuts)}
     rows = []
     for name, (audit, k) in stages.items():
-        error, angle = audit.error[k], np.degrees(np.arccos(audit.cosine[k]))
+        error = audit.error[k]
+        angle = np.degrees(np.arccos(audit.cosine[k]))
         columns = {"step": sizes, "batch_size": sizes}
         for ax, key, values in ((by_error, "error", error), (by_angle, "angle", angle)):
             mean, reach = _interval(values)
@@ -68,7 +70,8 @@ def run(
             ]
         )
     print("Mean error relative to the exact direction, and angle in degrees, both in F's metric")
-    header, count = ["transitions", *map(str, sizes)], len(_OPTIONAL)
+    header = ["transitions", *map(str, sizes)]
+    count = len(_OPTIONAL)
     print(table(header, rows[:-count]))
     print(
         "That last row is the agent's estimator. A float32 network, and then "

@@ -35,12 +35,15 @@ def run(config: Config, folder: Path, taus: list[float]) -> None:
         raise ValueError(
             "Figure 1 is of a bandit with three arms and gamma = 0; try mdp.rewards=[1,0.5,0]"
         )
-    taus, eta, results = taus_of(config.tau, taus), config.eta or 0.1, Results(folder, "bandit")
+    taus = taus_of(config.tau, taus)
+    eta = config.eta or 0.1
+    results = Results(folder, "bandit")
     figure, axes = panels(len(taus), 3, size=(4.3, 3.9))
     for row, tau in enumerate(taus):
         optimum = npg.solve(bandit, tau).log_pi[0].cpu().numpy()
         for column, (name, colour) in enumerate(_COLOURS.items()):
-            ax, errors = axes[3 * row + column], axes[3 * row + 2]
+            ax = axes[3 * row + column]
+            errors = axes[3 * row + 2]
             _draw_flow(ax, bandit, name, tau)
             paths = _paths(bandit, name, tau, eta, steps_of(config.steps))
             for start, path in enumerate(paths):

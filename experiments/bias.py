@@ -33,14 +33,16 @@ def run(
     """
     if not (0 < fraction <= 1 and start >= 1):
         raise ValueError("experiment.fraction must be in (0, 1], and experiment.start at least 1")
-    mdp, results = build_mdp(config), Results(folder, "bias")
+    mdp = build_mdp(config)
+    results = Results(folder, "bias")
     figure, axes = panels(1, 3, size=(5.0, 5.2))
     _price(mdp, axes[0], results)
 
     rows: list[dict[str, Any]] = []
     for epsilon in epsilons:
         # Half of ε is left for the optimization, which only nears π*_τ.
-        small, large = npg.tau_for_epsilon(mdp, epsilon), npg.largest_tau(mdp, epsilon / 2)
+        small = npg.tau_for_epsilon(mdp, epsilon)
+        large = npg.largest_tau(mdp, epsilon / 2)
         if math.isinf(large):
             print(f"Every tau is affordable at epsilon = {epsilon:g}, so it is left out")
             continue
@@ -107,7 +109,8 @@ def _count(
     if schedule.start == schedule.end:
         trace = npg.theory.Trace(mdp, [optimizer.evaluate()], tau=schedule.end, eta=eta)
         promised = npg.theory.predicted_iterations(trace, epsilon / 2).q
-    best, counted = npg.solve(mdp, 0.0, tol=None).v, mdp.mask & mdp.reachable[:, None]
+    best = npg.solve(mdp, 0.0, tol=None).v
+    counted = mdp.mask & mdp.reachable[:, None]
     goal = npg.solve(mdp, schedule.end, tol=None).log_pi[counted]
     steps = dict.fromkeys(_COUNTS.values(), math.inf)
     for step in range(limit + 1):

@@ -23,7 +23,8 @@ _PROBLEMS = (
 )
 _FEATURES = "aggregation coordinates image one_hot own radial_basis random tiles"
 _NAMES_A_KEY = re.compile(r"\b(eta|tau|epsilon|damping|max_kl)\b|\w=\w")
-_MOST_LINES, _MOST_COLUMNS = 30, 100
+_MOST_LINES = 30
+_MOST_COLUMNS = 100
 
 
 @uses("seed")
@@ -56,7 +57,8 @@ def drawn(rng: random.Random) -> list[str]:
             chosen[key] = rng.choice(options.split())
         return chosen.get(key)
 
-    problem, policy = draw("mdp", _PROBLEMS), draw("policy", "tabular loglinear loglinear mlp")
+    problem = draw("mdp", _PROBLEMS)
+    policy = draw("policy", "tabular loglinear loglinear mlp")
     others = "closed_form spi cpi soft_vi" if policy == "tabular" or rng.random() < 0.05 else ""
     algorithm = draw("algo", f"npg npg npg npg npg unregularized pg {others}")
     critic = draw("critic", "linear linear linear noisy worst_case generative monte_carlo", 0.4)
@@ -87,11 +89,13 @@ def drawn(rng: random.Random) -> list[str]:
 def tried(overrides: list[str]) -> tuple[str, str]:
     """Run one combination. Return its outcome, and its stop reason or error message."""
     values: Any = OmegaConf.to_container(compose("config", overrides), resolve=True)
-    config, outcome = Config.from_dict(values), "refused"
+    config = Config.from_dict(values)
+    outcome = "refused"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            job, outcome = build_job(config), "stopped"
+            job = build_job(config)
+            outcome = "stopped"
             result = npg.train(
                 job.optimizer,
                 job.steps,
@@ -104,13 +108,15 @@ def tried(overrides: list[str]) -> tuple[str, str]:
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         return "FAILED", f"{error!r} in {Path(place.filename).name}, line {place.lineno}"
-    if fault := _fault(result):
+    fault = _fault(result)
+    if fault:
         return "FAILED", fault
     return "finished", result.summary["ending"]["kind"]
 
 
 def _fault(result: npg.Run) -> str:
-    summary, lines = result.summary, repr(result).splitlines()
+    summary = result.summary
+    lines = repr(result).splitlines()
     outcomes = summary["derivation"] | summary["later"] | summary["claims"]
     violated = [name for name, outcome in outcomes.items() if outcome["verdict"] == "violated"]
     if any("left the closed form" in note for note in summary["notes"]):

@@ -14,14 +14,16 @@ _STYLES = ("-", "-", "--", "-.", "--", ":")
 
 @uses(*BASIC, "eta", "critic")
 def run(config: Config, folder: Path, beta: float) -> None:
-    results, tau = Results(folder, "compare"), regularized(config.tau)
+    results = Results(folder, "compare")
+    tau = regularized(config.tau)
     problems = {"Chain": npg.problems.chain(20), "Garnet": npg.problems.garnet(seed=config.seed)}
     if config.mdp is not None:
         problems = {"MDP": build_mdp(config)}
     figure, axes = panels(2, len(problems), size=(5.6, 4.3))
     for column, (problem, mdp) in enumerate(problems.items()):
         mdp = mdp.to(config.device)
-        soft, plain = axes[column], axes[len(problems) + column]
+        soft = axes[column]
+        plain = axes[len(problems) + column]
         best = {t: (mdp.rho @ npg.solve(mdp, t, tol=None).v).item() for t in (tau, 0.0)}
         for style, (name, optimizer) in zip(
             _STYLES, _optimizers(config, mdp, tau, beta).items(), strict=True

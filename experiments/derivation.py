@@ -41,7 +41,8 @@ class WorkedStep:
 @uses("mdp", "tau", "eta", "seed", "device")
 def run(config: Config, folder: Path, pairs: int) -> bool:
     """Print and draw one step. About `pairs` state-action pairs are shown, and all are computed."""
-    mdp, tau = build_mdp(config), 0.5 if config.tau is None else config.tau
+    mdp = build_mdp(config)
+    tau = 0.5 if config.tau is None else config.tau
     eta = config.eta or (mdp.discounting.scale / (2 * tau) if tau else 1.0)
     logits = 0.7 * np.random.default_rng(config.seed).standard_normal(mdp.mask.shape)
     policy = npg.TabularPolicy(mdp, logits)
@@ -77,8 +78,10 @@ def run(config: Config, folder: Path, pairs: int) -> bool:
 def _work_out(
     mdp: npg.MDP, policy: npg.TabularPolicy, tau: float, eta: float, pairs: int
 ) -> WorkedStep:
-    log_pi, counted = policy(), mdp.mask & mdp.reachable[:, None]
-    at, F = npg.evaluate(mdp, log_pi, tau), npg.fisher(mdp, policy)
+    log_pi = policy()
+    counted = mdp.mask & mdp.reachable[:, None]
+    at = npg.evaluate(mdp, log_pi, tau)
+    F = npg.fisher(mdp, policy)
     g = npg.policy_gradient(mdp, policy, tau)
     w = npg.natural_gradient(mdp, policy, tau).direction
     scaled = at.advantage / mdp.discounting.scale
@@ -112,7 +115,8 @@ def _work_out(
         not iterates or iterates[-1].status == "iteration limit"
     ):
         iterates.append(F.solve(g, solver="cg", max_iterations=len(iterates) + 1))
-    states, actions = mdp.state_names, mdp.action_names
+    states = mdp.state_names
+    actions = mdp.action_names
     return WorkedStep(
         shown.cpu(),
         [f"{states[s]}, {actions[a]}" for s, a in wanted.nonzero().tolist()],
@@ -138,7 +142,8 @@ def _sections(step: WorkedStep) -> list[str]:
         columns = step.pick(ours, *between, theirs)
         return by_pair(columns | {"difference": columns[ours] - columns[theirs]})
 
-    rank, size = int(step.spectrum.count_nonzero()), len(step.spectrum)
+    rank = int(step.spectrum.count_nonzero())
+    size = len(step.spectrum)
     null = _null_space(step.matrix)
     iterates = [
         [*x.direction.cpu()[step.shown].tolist(), x.residual, error]
@@ -197,7 +202,8 @@ def _figure(step: WorkedStep) -> Figure:
         over_pairs(ax, title)
 
     values = step.spectrum[:: len(step.spectrum) // 2000 + 1].numpy()
-    index, zeros = np.linspace(1, len(step.spectrum), len(values)), int((step.spectrum == 0).sum())
+    index = np.linspace(1, len(step.spectrum), len(values))
+    zeros = int((step.spectrum == 0).sum())
     axes[2].plot(index[values > 0], values[values > 0], "o", label="F's range")
     axes[2].plot(index[values == 0], values[values == 0], "x", label=f"null space: {zeros:,} zeros")
     axes[2].set(title="3. F is singular", xlabel="index", ylabel="eigenvalue")

@@ -48,7 +48,8 @@ def run(
     if seeds < 1 or not dampings or min(dampings) <= 0:
         raise ValueError("this experiment needs at least one seed, and dampings above 0")
     config = replace(config, tau=regularized(config.tau), steps=steps_of(config.steps))
-    results, rows = Results(folder, "fishers"), []
+    results = Results(folder, "fishers")
+    rows = []
     figure, axes = panels(1, 2, size=(5.6, 4.8))
     for colour, method in zip(COLOURS, _METHODS, strict=False):
         train = partial(_train, config, method, samples, cg_iterations)
@@ -82,7 +83,9 @@ def _train(
     audit: bool,
 ) -> Curves:
     base = build_job(replace(config, seed=seed)).optimizer
-    mdp, policy, tau = base.mdp, base.policy, base.tau
+    mdp = base.mdp
+    policy = base.policy
+    tau = base.tau
     draws = itertools.count(seed * 10**6)
 
     def empirical(F: npg.Fisher, gradient: Tensor, damping: float) -> Tensor:
@@ -98,7 +101,9 @@ def _train(
     }
     optimizer = _Timed(policy, mdp, tau, base.eta, damping, config.max_kl, **ways[method])
     best = float(mdp.rho @ npg.solve(mdp, tau).v)
-    gaps, cosines, seconds = [best - float(optimizer.evaluate().value)], [], []
+    gaps = [best - float(optimizer.evaluate().value)]
+    cosines = []
+    seconds = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", npg.ConvergenceWarning)  # Their error is what is measured.
         for _ in range(config.steps or 0):

@@ -20,8 +20,10 @@ _CURVE_POINTS = 60
 
 @uses(*BASIC, "reference", "features")
 def run(config: Config, folder: Path, taus: list[float], width: int) -> None:
-    mdp, results = build_mdp(config), Results(folder, "frontier")
-    taus, reference = taus_of(config.tau, taus), build_reference(config, mdp)
+    mdp = build_mdp(config)
+    results = Results(folder, "frontier")
+    taus = taus_of(config.tau, taus)
+    reference = build_reference(config, mdp)
     reference = "uniform" if reference is None else reference
     if config.features:
         observations = construct(config.features, {"mdp": mdp, "seed": config.seed})
@@ -43,7 +45,8 @@ def run(config: Config, folder: Path, taus: list[float], width: int) -> None:
 
     figure, (plane, by_tau) = panels(1, 2, size=(5.6, 4.8))
     curve = points(np.geomspace(min(taus) / 2, 4 * max(taus), _CURVE_POINTS), optimum)
-    exact, axes = points(taus, optimum), ("kl/to_reference", "return/unregularized")
+    exact = points(taus, optimum)
+    axes = ("kl/to_reference", "return/unregularized")
     results.add("exact frontier", curve)
     plane.plot(*(curve[key] for key in axes), color="black", label="exact frontier")
     for tau, *place in zip(taus, *(exact[key] for key in axes), strict=True):

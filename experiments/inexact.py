@@ -17,7 +17,9 @@ from .results import ERROR_LOG_PI, ERROR_Q, Results, log_axis, tagged, traced
 @uses(*TRAINING)
 def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -> None:
     require_npg(config, "torchnpg.ClosedFormNPG")
-    mdp, results, tau = build_mdp(config), Results(folder, "inexact"), regularized(config.tau)
+    mdp = build_mdp(config)
+    results = Results(folder, "inexact")
+    tau = regularized(config.tau)
     config = build_job(replace(config, tau=tau), mdp).config
     eta = config.eta or mdp.discounting.scale / tau
 
@@ -60,7 +62,8 @@ def run(config: Config, folder: Path, deltas: list[float], samples: list[int]) -
     ):
         name = critic.__name__
         traces = [trace_with(f"{name}/n={n}", critic(n)) for n in samples]
-        error, realized = _floors(traces, "error_q"), _floors(traces, "critic_delta")
+        error = _floors(traces, "error_q")
+        realized = _floors(traces, "critic_delta")
         results.add(
             f"{name}/floors",
             {"step": samples, "samples": samples, "floor/q": error, "delta": realized},

@@ -136,7 +136,8 @@ def run(config: Config, folder: Path, trees: int, group: int, methods: list[str]
             f"give experiment.trees >= 1, experiment.group >= 2, and experiment.methods among "
             f"{', '.join(METHODS)}"
         )
-    tau, steps = regularized(config.tau), steps_of(config.steps)
+    tau = regularized(config.tau)
+    steps = steps_of(config.steps)
     results = Results(folder, "losses")
     seeds = range(config.seed, config.seed + trees)
     curves: dict[tuple[str, str], list[list[float]]] = {}
@@ -213,7 +214,8 @@ def _rounded(gap: float) -> str:
 
 def _exact_gaps(report: LossReport, tau: float, steps: int) -> list[float]:
     """Return the share of the gap that exact NPG leaves at each step, on a report's own tree."""
-    mdp, reference = report.mdp, report.reference
+    mdp = report.mdp
+    reference = report.reference
     policy = npg.TabularPolicy(mdp, reference)
     optimizer = npg.NPG(policy, mdp, tau, 1 / (2 * tau), reference=reference)
     best = npg.solve(mdp, tau, reference=reference).v[0]

@@ -21,7 +21,9 @@ _TAGS = ("value", "error/value", "kl/to_optimal")
 def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
     """Run both from the gain 0 and σ = 1. `rates` are the step sizes of the plain gradient."""
     problem = problem if isinstance(problem, lqr.Problem) else lqr.Problem(**problem)
-    tau, steps, results = regularized(config.tau), steps_of(config.steps), Results(folder, "lqr")
+    tau = regularized(config.tau)
+    steps = steps_of(config.steps)
+    results = Results(folder, "lqr")
     best = lqr.solve(problem, tau)
     optimum = lqr.evaluate(problem, best.gain, best.log_std, tau)
     first = lqr.evaluate(problem, 0 * best.gain, 0 * best.log_std, tau)
@@ -30,7 +32,8 @@ def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
     methods = {name: ("direction", config.eta)}
     methods |= {f"gradient, eta = {rate:g}": ("gradient", rate) for rate in rates}
     figure, axes = panels(1, 2, size=(5.2, 4.6))
-    rows, distance = [], 0.0
+    rows = []
+    distance = 0.0
     for method, (along, size) in methods.items():
         path = _ascend(problem, first, tau, along, size, steps)
         if along == "direction":
@@ -69,10 +72,12 @@ def _ascend(
     for _ in range(steps):
         change = (safe_step(problem, now, tau) if eta is None else eta) * getattr(now, along)
         of_gain, of_scale = change.split([now.gain.numel(), len(now.log_std)])
-        gain, log_std = now.gain + of_gain.view_as(now.gain), now.log_std + of_scale
+        gain = now.gain + of_gain.view_as(now.gain)
+        log_std = now.log_std + of_scale
         if not (log_std.abs().max() < 300 and problem.radius(gain) < 1):
             break
-        path.append(now := lqr.evaluate(problem, gain, log_std, tau))
+        now = lqr.evaluate(problem, gain, log_std, tau)
+        path.append(now)
     return path
 
 
@@ -87,7 +92,8 @@ class _Policy(torch.nn.Module):
 
 def _from_the_closed_form(problem: lqr.Problem, now: lqr.Evaluation, tau: float) -> float:
     """F is linear in E[xxᵀ], so any states with the second moment X give it exactly."""
-    policy, (values, vectors) = _Policy(now), torch.linalg.eigh(now.X)
+    policy = _Policy(now)
+    (values, vectors) = torch.linalg.eigh(now.X)
     F = npg.module_fisher(policy, (vectors * (len(values) * values.clamp(min=0)).sqrt()).T)
     value = lqr.evaluate(problem, policy.gain, policy.log_std, tau).value
     g = torch.cat([x.flatten() for x in torch.autograd.grad(value, list(policy.parameters()))])

@@ -42,7 +42,8 @@ class Empirical(npg.NPG):
     """NPG with the second moment of the pairs' gradients, Σ ν (yψ)(yψ)ᵀ, scaled to F's size."""
 
     def direction(self, F: npg.Fisher, target: Tensor, damping: float) -> npg.CGResult:
-        at, policy = self.evaluate(), self.policy
+        at = self.evaluate()
+        policy = self.policy
         assert isinstance(policy, npg.NeuralPolicy)
         weights = at.visitation[:, None] * at.pi * target.square()
         if not weights.any():
@@ -58,7 +59,8 @@ class Empirical(npg.NPG):
 @uses(*TRAINING, "critic")
 def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: float) -> None:
     require_npg(config)
-    mdp, results = build_mdp(config), Results(folder, "neural")
+    mdp = build_mdp(config)
+    results = Results(folder, "neural")
     if config.mdp.get("rho", "") is None:  # every state counts, as in the other problems
         mdp = build_mdp(replace(config, mdp=config.mdp | {"rho": "uniform"}))
     figure, (by_angle, by_step, by_time) = panels(1, 3, size=(4.8, 4.9))
@@ -70,7 +72,8 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
         step = adam_step(optimizer, adam_lr) if name == "Adam" else optimizer.step
         return _train(optimizer, step, steps)
 
-    rows, unverified = [], 0
+    rows = []
+    unverified = 0
     for colour, name in zip(COLOURS, _METHODS, strict=False):
         if name == "empirical Fisher" and not isinstance(
             getattr(policy, "observations", None), Tensor
@@ -86,7 +89,8 @@ def run(config: Config, folder: Path, seeds: int, adam_steps: int, adam_lr: floa
             curve = train(name, seed, steps)
             unverified += int(curve.pop("unverified").sum())
             results.add(f"{name}/seed={seed}", curve)
-            gaps, angles = positive(curve["error/value"]), curve["angle"]
+            gaps = positive(curve["error/value"])
+            angles = curve["angle"]
             style = {
                 "color": colour,
                 "alpha": 0.8,
@@ -130,10 +134,13 @@ def _train(
     optimizer: npg.PolicyOptimizer, step: Callable[[], Any], steps: int
 ) -> dict[str, np.ndarray]:
     """Return the gap and the time spent after each step, and at some steps the angle."""
-    mdp, policy, tau = optimizer.mdp, optimizer.policy, optimizer.tau
+    mdp = optimizer.mdp
+    policy = optimizer.policy
+    tau = optimizer.tau
     best = mdp.rho @ npg.solve(mdp, tau, tol=None).v
     gaps, seconds, unverified = np.zeros((3, steps + 1))
-    angles, measured = np.full(steps + 1, math.nan), np.geomspace(1, steps, _ANGLES).round()
+    angles = np.full(steps + 1, math.nan)
+    measured = np.geomspace(1, steps, _ANGLES).round()
 
     def theta() -> Tensor:
         return (
@@ -147,7 +154,8 @@ def _train(
         warnings.simplefilter("ignore", npg.ConvergenceWarning)  # TRPO stops CG short on purpose
         for t in range(1, steps + 1):
             if t in measured:
-                before, F = theta(), npg.fisher(mdp, policy)
+                before = theta()
+                F = npg.fisher(mdp, policy)
                 exact = npg.natural_gradient(mdp, policy, tau)
             start = time.perf_counter()
             step()

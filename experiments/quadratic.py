@@ -16,7 +16,9 @@ from .results import GAP, Results, bound_of, log_axis, traced
 
 @uses(*BASIC, "eta")
 def run(config: Config, folder: Path, starts: int) -> None:
-    mdp, results, tau = build_mdp(config), Results(folder, "quadratic"), regularized(config.tau)
+    mdp = build_mdp(config)
+    results = Results(folder, "quadratic")
+    tau = regularized(config.tau)
     if config.eta is not None:
         raise ValueError("Theorem 3 is about eta = (1 - gamma)/tau alone, so leave eta out")
     figure, (by_step, by_gap) = panels(1, 2, size=(5.2, 4.6))

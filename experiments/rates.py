@@ -22,8 +22,10 @@ def run(
     accuracy: float,
 ) -> None:
     require_npg(config, "torchnpg.ClosedFormNPG")
-    mdp, results = build_mdp(config), Results(folder, "rates")
-    tau, taus = regularized(config.tau), taus_of(config.tau, taus)
+    mdp = build_mdp(config)
+    results = Results(folder, "rates")
+    tau = regularized(config.tau)
+    taus = taus_of(config.tau, taus)
     etas = (
         [f * mdp.discounting.scale / tau for f in fractions] if config.eta is None else [config.eta]
     )
@@ -35,7 +37,8 @@ def run(
             trace = traced(
                 build_job(replace(config, tau=run_tau, eta=run_eta), mdp).optimizer, config.steps
             )
-            error, bound = trace["error_q"], bound_of(theory.theorem_2(trace), len(trace))
+            error = trace["error_q"]
+            bound = bound_of(theory.theorem_2(trace), len(trace))
             results.add(
                 f"by {('eta', 'tau')[panel]}/tau={run_tau:g},eta={run_eta:.3g}",
                 {"error/q": error, "bound/q": bound},

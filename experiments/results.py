@@ -29,7 +29,8 @@ def traced(
     first = optimizer.evaluate()
     trace = theory.Trace(optimizer.mdp, [first], tau=first.tau, **optimizer.rule())
     for _ in range(steps_of(steps)):
-        each(step := optimizer.step())
+        step = optimizer.step()
+        each(step)
         fit = (
             step.fisher.scores_times(step.cg.direction)
             if fits and step.fisher and step.cg
@@ -72,7 +73,8 @@ class Results:
     """
 
     def __init__(self, folder: Path, name: str) -> None:
-        self.folder, self.name = folder, name
+        self.folder = folder
+        self.name = name
         self.rows: list[dict[str, Any]] = []
 
     def add(self, series: str, columns: Mapping[str, Any]) -> None:

@@ -25,7 +25,9 @@ _MOST_PARAMETERS = 1000
 
 @uses(*BASIC, "eta")
 def run(config: Config, folder: Path, taus: list[float]) -> None:
-    mdp, results, taus = build_mdp(config), Results(folder, "solvers"), taus_of(config.tau, taus)
+    mdp = build_mdp(config)
+    results = Results(folder, "solvers")
+    taus = taus_of(config.tau, taus)
     if mdp.mask.numel() > _MOST_PARAMETERS:
         warnings.warn(
             f"pinv of {mdp.mask.numel():,} parameters at every step is slow", stacklevel=1
@@ -37,7 +39,8 @@ def run(config: Config, folder: Path, taus: list[float]) -> None:
         optimizer = npg.ClosedFormNPG(policy, mdp, tau, eta)
         gaps: dict[str, list[float]] = {name: [] for name in _SOLVERS}
         for _ in range(steps_of(config.steps)):
-            before, directions = optimizer.evaluate().log_pi, _directions(mdp, policy, tau)
+            before = optimizer.evaluate().log_pi
+            directions = _directions(mdp, policy, tau)
             optimizer.step()
             for name, w in zip(_SOLVERS, directions, strict=True):
                 moved = (before + eta * w.view_as(before)).log_softmax(1)

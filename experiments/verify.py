@@ -17,10 +17,9 @@ from .options import TRAINING, uses
 from .results import Results, tagged, traced
 
 _SOURCES = ("The derivation", "The paper", "Later results")
-_FIRST_STEPS, _INTERVAL = (
-    5,
-    10,
-)  # the derivation is checked at the first steps, and then at intervals
+# The derivation is checked at the first steps, and then at intervals.
+_FIRST_STEPS = 5
+_INTERVAL = 10
 
 
 @uses(*TRAINING, "critic", "epsilon", "reference")
@@ -133,7 +132,8 @@ def _optimizers(
     )
     job = build_job(replace(config, tau=default), mdp)
     yield "configured", job.optimizer
-    if tau := job.config.tau:
+    tau = job.config.tau
+    if tau:
         largest = mdp.discounting.scale / tau
         shared = {"mdp": mdp, "tau": tau, "reference": job.optimizer.objective.reference}
         yield "spi", npg.NPG(npg.TabularPolicy(mdp), eta=largest, **shared)

@@ -18,7 +18,8 @@ class Stopped(KeyboardInterrupt):
 
     def __init__(self, number: int, message: str) -> None:
         super().__init__(number, message)
-        self.number, self.message = number, message
+        self.number = number
+        self.message = message
 
     def __str__(self) -> str:
         return self.message

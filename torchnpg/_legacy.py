@@ -83,7 +83,8 @@ def _upgraded_episodes(state: dict[str, Any]) -> dict[str, Any]:
 
 def upgraded_checkpoint(state: dict[str, Any]) -> dict[str, Any]:
     """Return the contents of a checkpoint.pt of any version in today's form."""
-    optimizer, monitor = state.get("optimizer"), state.get("monitor")
+    optimizer = state.get("optimizer")
+    monitor = state.get("monitor")
     if state["format_version"] >= 4 or not isinstance(optimizer, dict):
         return state
     if {"environments", "critic", "steps"} <= optimizer.keys():

@@ -40,7 +40,8 @@ def seeded(seed: int) -> Iterator[None]:
 @contextmanager
 def preserved_random_state(devices: Iterable[torch.device] = ()) -> Iterator[None]:
     """Put back the global generators of Python, NumPy and torch, which a user's code may use."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=list(devices)):
             yield

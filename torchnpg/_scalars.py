@@ -18,19 +18,22 @@ def number(value: Any, name: str) -> float:
 
 
 def nonnegative(value: Any, name: str) -> float:
-    if (result := number(value, name)) < 0:
+    result = number(value, name)
+    if result < 0:
         raise ValueError(f"{name} must be >= 0, got {result:g}")
     return result
 
 
 def positive(value: Any, name: str) -> float:
-    if (result := number(value, name)) <= 0:
+    result = number(value, name)
+    if result <= 0:
         raise ValueError(f"{name} must be > 0, got {result:g}")
     return result
 
 
 def fraction(value: Any, name: str) -> float:
-    if not 0 <= (result := number(value, name)) <= 1:
+    result = number(value, name)
+    if not 0 <= result <= 1:
         raise ValueError(f"{name} must be in [0, 1], got {result:g}")
     return result
 

@@ -27,7 +27,8 @@ def checked_values(settings: Any, prefix: str = "") -> dict[str, Any]:
     """Check each `setting` of a dataclass, and return the values in their plain types."""
     values = {}
     for declared in fields(settings):
-        value, metadata = getattr(settings, declared.name), declared.metadata
+        value = getattr(settings, declared.name)
+        metadata = declared.metadata
         if "rule" in metadata and not (value is None and metadata["optional"]):
             values[declared.name] = metadata["rule"](value, prefix + declared.name)
     return values

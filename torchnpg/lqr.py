@@ -42,11 +42,14 @@ class Problem:
             raise ValueError(
                 "gamma must be below 1: an LQR episode never ends, so its cost would not"
             )
-        self.A, self.B = _matrix(A, "A"), _matrix(B, "B")
-        n, m = len(self.A), self.B.shape[1]
+        self.A = _matrix(A, "A")
+        self.B = _matrix(B, "B")
+        n = len(self.A)
+        m = self.B.shape[1]
         check.require_shape(self.A, (n, n), "A", "[n, n]")
         check.require_shape(self.B, (n, m), "B", "[n, m]")
-        self.Q, self.R = _symmetric(Q, "Q", n), _symmetric(R, "R", m, definite=True)
+        self.Q = _symmetric(Q, "Q", n)
+        self.R = _symmetric(R, "R", m, definite=True)
         self.noise = _symmetric(0 * self.A if noise is None else noise, "noise", n)
         self.start = _symmetric(torch.eye(n) if start is None else start, "start", n)
 
@@ -102,7 +105,8 @@ class Evaluation:
 
     def kl(self, other: "Evaluation") -> Tensor:
         """Return KL(this policy ‖ the other), under this one's visitation."""
-        apart, shrink = self.gain - other.gain, self.log_std - other.log_std
+        apart = self.gain - other.gain
+        shrink = self.log_std - other.log_std
         means = (apart @ self.X * apart).sum(1) * (-2 * other.log_std).exp()
         return ((means + (2 * shrink).expm1()) / 2 - shrink).sum()
 
@@ -121,15 +125,20 @@ class Optimum:
 
 def evaluate(problem: Problem, gain: Any, log_std: Any, tau: float) -> Evaluation:
     """Return the soft value and the natural gradient of u ∼ N(gain·x, diag exp(2·log_std))."""
-    p, gamma, tau = problem, problem.gamma, check.nonnegative(tau, "tau")
-    K, s = _matrix(gain, "gain", keep=True), torch.atleast_1d(check.as_tensor(log_std, "log_std"))
+    p = problem
+    gamma = problem.gamma
+    tau = check.nonnegative(tau, "tau")
+    K = _matrix(gain, "gain", keep=True)
+    s = torch.atleast_1d(check.as_tensor(log_std, "log_std"))
     check.require_shape(K, tuple(p.B.T.shape), "gain", "[m, n]")
     s = s.expand(len(K)) if s.shape == (1,) else s
     check.require_shape(s, (len(K),), "log_std", "[m]")
     check.require_finite(s.nan_to_num(math.nan, math.inf, 0.0) if tau == 0 else s, "log_std")
     scale = Horizon(gamma).scale
-    M, variance = p.A + p.B @ K, (2 * s).exp()
-    if (radius := p.radius(K)) >= 1:
+    M = p.A + p.B @ K
+    variance = (2 * s).exp()
+    radius = p.radius(K)
+    if radius >= 1:
         raise ValueError(
             f"the gain is unstable: sqrt(gamma) times the spectral radius of A + B K is "
             f"{radius:.6g}, and must be below 1 for the value to be finite"
@@ -199,7 +208,8 @@ def _riccati(problem: Problem) -> Tensor:
 
 def _has_free_unstable_mode(problem: Problem) -> bool:
     """Return whether some x with A x = λx and √γ·|λ| ≥ 1 has Q x = 0, by the Hautus test."""
-    A, Q = problem.A, problem.Q / (problem.Q.norm() or 1.0)
+    A = problem.A
+    Q = problem.Q / (problem.Q.norm() or 1.0)
     eigenvalues = torch.linalg.eigvals(A)
     for value in eigenvalues[problem.gamma**0.5 * eigenvalues.abs() >= 1]:
         stacked = torch.cat([(A - value * torch.eye(len(A))) / A.norm(), Q.to(value.dtype)])
@@ -212,7 +222,8 @@ def _discounted_sum(C: Tensor, M: Tensor, gamma: float) -> Tensor:
     """Return Σ γᵗ (Mᵀ)ᵗ C Mᵗ, which solves P = C + γ MᵀP M, by doubling."""
     power = gamma**0.5 * M
     for _ in range(_DOUBLINGS):
-        C, negligible = C + power.T @ C @ power, power.detach().norm() < check.EPS
+        C = C + power.T @ C @ power
+        negligible = power.detach().norm() < check.EPS
         if negligible:
             return C
         power = power @ power

@@ -103,7 +103,8 @@ class NaturalGradient(torch.optim.Optimizer):
             )
         if lr is None and max_kl is None:
             raise ValueError("give max_kl or lr, or both: without either a step has no size")
-        self.net, self.certify = net, certify
+        self.net = net
+        self.certify = certify
         self.output = check.one_of(output, "output", OUTPUTS)
         defaults: dict[str, Any] = {
             "lr": 1.0 if lr is None else check.positive(lr, "lr"),
@@ -121,7 +122,8 @@ class NaturalGradient(torch.optim.Optimizer):
         group = self.param_groups[0]
         if not {*map(id, group["params"])} <= {*map(id, net.parameters())}:
             raise ValueError("params must be parameters of net")
-        if unknown := group.keys() - {*self.defaults, "params", "param_names"}:
+        unknown = group.keys() - {*self.defaults, "params", "param_names"}
+        if unknown:
             raise ValueError(f"NaturalGradient has no option {min(unknown)}, which params sets")
         if group["lr"] != defaults["lr"] or group["solver"] != defaults["solver"]:
             raise ValueError("give lr and solver as arguments, and not in the group of params")
@@ -256,7 +258,8 @@ class NaturalGradient(torch.optim.Optimizer):
         has_closure: bool,
     ) -> Move:
         group = self.param_groups[0]
-        lr, max_kl = check.nonnegative(group["lr"], "lr"), group["max_kl"]
+        lr = check.nonnegative(group["lr"], "lr")
+        max_kl = group["max_kl"]
         if lr == 0 or not direction.any():
             return Move(0.0, 0.0, 0.0, 0)
         if max_kl is None and group["lr_is_relative"]:

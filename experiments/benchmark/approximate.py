@@ -14,7 +14,9 @@ from ..neural import adam_step
 from . import peers, workloads
 from .contest import Call, Contest
 
-_TAU, _DAMPING, _GAP = 0.01, 1e-6, 1e-6
+_TAU = 0.01
+_DAMPING = 1e-6
+_GAP = 1e-6
 _SLOWER = 1.1  # than an earlier release, at most
 _WIDTHS = {32: 1 / 10, 256: 1 / 100}  # with their targets
 _RATES = (0.001, 0.003, 0.01, 0.03)
@@ -59,8 +61,10 @@ def adam(shrink: int, seed: int) -> Iterator[Contest]:
     ) -> tuple[float, float]:
         mdp, policy = workloads.lake(32, seed)
         optimizer = npg.NPG(policy, mdp, _TAU, mdp.discounting.scale / (2 * _TAU), "auto", 0.02)
-        best, step = (mdp.rho @ npg.solve(mdp, _TAU).v).item(), make_step(optimizer)
-        start, gap = time.perf_counter(), math.inf
+        best = (mdp.rho @ npg.solve(mdp, _TAU).v).item()
+        step = make_step(optimizer)
+        start = time.perf_counter()
+        gap = math.inf
         while gap > _GAP and time.perf_counter() - start < limit:
             gap = best - step()
         return time.perf_counter() - start, gap

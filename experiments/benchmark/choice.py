@@ -15,8 +15,11 @@ from ..options import uses
 from ..results import Results
 from . import workloads
 
-_TAU, _TARGET = 0.01, 1.3
-_MOST_PAIRS, _MOST_DUAL_PAIRS, _MOST_SCORES = 60_000, 8000, 2**24
+_TAU = 0.01
+_TARGET = 1.3
+_MOST_PAIRS = 60_000
+_MOST_DUAL_PAIRS = 8000
+_MOST_SCORES = 2**24
 # A solver is timed again until it has had this long: within its first four runs, and after them.
 _SECONDS = 3.0, 0.5
 
@@ -48,16 +51,19 @@ def run(
         if S * A * size <= _MOST_SCORES:
             rivals["explicit cg"] = {"solver": "cg", "form": "explicit"}
         times, chosen = _race(mdp, policy, damping, rivals, max(repeats, 1))
-        ours, best = times.pop("auto"), min(times, key=times.__getitem__)
+        ours = times.pop("auto")
+        best = min(times, key=times.__getitem__)
         rows.append([S, A, size, damping, chosen, ours, best, times[best], ours / times[best]])
         write_csv(folder / "choice.csv", header, rows)
     if not rows:
         raise ValueError(f"the grid has no problem of up to {_MOST_PAIRS:,} state-action pairs")
     ratios = [row[-1] for row in rows if not math.isnan(row[-1])]
     print(table(header, rows))
-    within, worst = sum(ratio <= _TARGET for ratio in ratios), max(ratios, default=math.nan)
+    within = sum(ratio <= _TARGET for ratio in ratios)
+    worst = max(ratios, default=math.nan)
     print(f"auto is within {_TARGET} of the best at {within} of {len(ratios)}; worst {worst:.2f}")
-    if unsolved := len(rows) - len(ratios):
+    unsolved = len(rows) - len(ratios)
+    if unsolved:
         print(f"at {unsolved} more, no solver converges")
     results = Results(folder, "choice")
     names = [*header[:5], "auto (s)", "best", "best (s)", "ratio"]
@@ -77,7 +83,8 @@ def _race(
 ) -> tuple[dict[str, float], str]:
     """The least time of each, and the solver that auto chose. They take turns of two runs, since
     the first finds the caches as another solver left them."""
-    times, chosen = {name: list[float]() for name in rivals}, ""
+    times = {name: list[float]() for name in rivals}
+    chosen = ""
     for _, name, _ in itertools.product(range(repeats), rivals, range(2)):
         if sum(times[name]) < _SECONDS[len(times[name]) >= 4]:
             with warnings.catch_warnings(action="ignore", category=npg.ConvergenceWarning):

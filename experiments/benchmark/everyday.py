@@ -19,12 +19,15 @@ import torchnpg as npg
 from . import images, workloads
 from .contest import Call, Contest, close
 
-_TAU, _ETA, _STEPS = 0.01, 1.0, 200
+_TAU = 0.01
+_ETA = 1.0
+_STEPS = 200
 
 
 def textbook_step(P: Tensor, mdp: npg.MDP, theta: Tensor) -> Tensor:
     """Take eq. (15)'s step in plain torch, with one LU for V and d and a `pinv` for each block."""
-    log_pi, gamma = theta.log_softmax(1), mdp.gamma
+    log_pi = theta.log_softmax(1)
+    gamma = mdp.gamma
     pi = log_pi.exp()
     lu = torch.linalg.lu_factor(torch.eye(len(P)) - gamma * torch.einsum("sa,sat->st", pi, P))
     v = torch.linalg.lu_solve(*lu, (pi * (mdp.r - _TAU * log_pi)).sum(1, keepdim=True))
@@ -37,9 +40,11 @@ def textbook_step(P: Tensor, mdp: npg.MDP, theta: Tensor) -> Tensor:
 
 def table(shrink: float, seed: int) -> Iterator[Contest]:
     """The rewards are small, so that the policy stays soft enough for `pinv` to be right."""
-    S, rng = max(round(64 / shrink), 3), np.random.default_rng(seed)
+    S = max(round(64 / shrink), 3)
+    rng = np.random.default_rng(seed)
     P = torch.from_numpy(rng.dirichlet(np.ones(S), (S, 4)))
-    mdp, steps = npg.MDP(P, 0.02 * rng.random((S, 4)), 0.9), max(int(_STEPS / max(shrink, 1)), 2)
+    mdp = npg.MDP(P, 0.02 * rng.random((S, 4)), 0.9)
+    steps = max(int(_STEPS / max(shrink, 1)), 2)
 
     def textbook() -> Tensor:
         theta = torch.zeros_like(mdp.r)
@@ -48,7 +53,8 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
         return theta.log_softmax(1)
 
     def ours(logged: bool) -> Tensor:
-        optimizer = npg.NPG(policy := npg.TabularPolicy(mdp), mdp, _TAU, _ETA)
+        policy = npg.TabularPolicy(mdp)
+        optimizer = npg.NPG(policy, mdp, _TAU, _ETA)
         if logged:
             with tempfile.TemporaryDirectory() as folder:
                 npg.train(optimizer, steps, folder, pictures=False, progress=False)
@@ -56,7 +62,8 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
             optimizer.step()
         return policy().detach()
 
-    peers, agree = {"the textbook step": lambda: textbook}, partial(close, tolerance=1e-8)
+    peers = {"the textbook step": lambda: textbook}
+    agree = partial(close, tolerance=1e-8)
     yield Contest(f"{steps} of NPG.step, {S} x 4", 2, partial(ours, False), peers, agree)
     yield Contest("the same under train", 10, partial(ours, True), peers, agree)
 

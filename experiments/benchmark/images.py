@@ -9,7 +9,9 @@ from torch import nn
 
 import torchnpg as npg
 
-_N_ENVS, _CG_STEPS, _ACTIONS = 8, 10, 6
+_N_ENVS = 8
+_CG_STEPS = 10
+_ACTIONS = 6
 
 
 class Frames(gymnasium.Env):
@@ -26,7 +28,8 @@ class Frames(gymnasium.Env):
         return self.frames[:4], {}
 
     def step(self, action: Any) -> Any:
-        reward, self.time = float(action == self.frames[self.time, 0, 0] % _ACTIONS), self.time + 1
+        reward = float(action == self.frames[self.time, 0, 0] % _ACTIONS)
+        self.time = self.time + 1
         return self.frames[self.time : self.time + 4], reward, self.time == 64, False, {}
 
 

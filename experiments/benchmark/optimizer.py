@@ -12,7 +12,9 @@ import torchnpg as npg
 
 from .contest import Contest
 
-_MAX_KL, _DAMPING, _ITERATIONS = 0.01, 0.1, 10
+_MAX_KL = 0.01
+_DAMPING = 0.1
+_ITERATIONS = 10
 
 
 def optimizer(shrink: int, seed: int) -> Iterator[Contest]:
@@ -23,7 +25,8 @@ def optimizer(shrink: int, seed: int) -> Iterator[Contest]:
         layers = [nn.Linear(64, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh()]
         net = nn.Sequential(*layers, nn.Linear(width, 16))
         obs = torch.randn(2048 // shrink, 64)
-        actions, advantages = torch.randint(16, (len(obs),)), torch.randn(len(obs))
+        actions = torch.randint(16, (len(obs),))
+        advantages = torch.randn(len(obs))
     (-(net(obs).log_softmax(1)[range(len(obs)), actions] * advantages).mean()).backward()
     start = parameters_to_vector(net.parameters()).detach()
     gradient = parameters_to_vector(p.grad for p in net.parameters() if p.grad is not None)
@@ -60,11 +63,14 @@ def _by_hand(net: nn.Module, obs: Tensor, gradient: Tensor) -> None:
         products = torch.autograd.grad(first @ v, parameters, retain_graph=True)
         return torch.cat([x.reshape(-1) for x in products])
 
-    x, r, p = torch.zeros_like(gradient), gradient, gradient
+    x = torch.zeros_like(gradient)
+    r = gradient
+    p = gradient
     for _ in range(_ITERATIONS):
         product = times(p) + _DAMPING * p
         size = r @ r
-        x, r = x + size / (p @ product) * p, r - size / (p @ product) * product
+        x = x + size / (p @ product) * p
+        r = r - size / (p @ product) * product
         p = r + (r @ r) / size * p
     length = (2 * 0.9 * _MAX_KL / (x @ times(x))).sqrt()
     with torch.no_grad():

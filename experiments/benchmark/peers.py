@@ -35,10 +35,12 @@ def quantecon(mdp: npg.MDP, tol: float) -> Call:
 def mdpsolver(mdp: npg.MDP, tol: float) -> Call:
     import mdpsolver
 
-    P, A = sparse_transitions(mdp), mdp.n_actions
+    P = sparse_transitions(mdp)
+    A = mdp.n_actions
 
     def nested(values: np.ndarray) -> list[Any]:
-        flat, ends = values.tolist(), P.indptr.tolist()
+        flat = values.tolist()
+        ends = P.indptr.tolist()
         rows = [flat[start:end] for start, end in itertools.pairwise(ends)]
         return [rows[start : start + A] for start in range(0, len(rows), A)]
 
@@ -119,7 +121,8 @@ def dense_dual(mdp: npg.MDP, policy: npg.NeuralPolicy, tau: float, damping: floa
 
     @torch.no_grad()
     def solve() -> Tensor:
-        at, parts = npg.evaluate(mdp, policy(), tau), jacobian(theta, policy.observations, mdp.mask)
+        at = npg.evaluate(mdp, policy(), tau)
+        parts = jacobian(theta, policy.observations, mdp.mask)
         root = (at.visitation[:, None] * at.pi).sqrt().view(-1)
         B = torch.cat([part.reshape(len(root), -1) for part in parts.values()], 1)
         B.mul_(root[:, None])

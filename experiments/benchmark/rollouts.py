@@ -70,18 +70,22 @@ def _train(config: Config) -> tuple[Training, float | None, npg.SampledNPG]:
     agent: npg.SampledNPG = job.optimizer
 
     def gap() -> float:
-        mdp, reference = agent.mdp, agent.log_reference
+        mdp = agent.mdp
+        reference = agent.log_reference
         assert mdp is not None
         best = mdp.rho @ npg.solve(mdp, agent.tau, reference=reference).v
         return float(best - npg.evaluate(mdp, agent.log_pi(), agent.tau, reference=reference).value)
 
     with closing(agent):
-        agent.audit, first, episodes = False, agent.mdp and gap(), []
+        agent.audit = False
+        first = agent.mdp and gap()
+        episodes = []
         started = time.perf_counter()
         for _ in range(job.steps):
             step = agent.step()
             episodes += [(step.env_steps, time.perf_counter() - started, x) for x in step.returns]
-        seconds, greedy = time.perf_counter() - started, np.mean(agent.evaluate(20).returns)
+        seconds = time.perf_counter() - started
+        greedy = np.mean(agent.evaluate(20).returns)
         env_steps, times, returns = np.array(episodes).reshape(-1, 3).T
         training = Training(env_steps, times, returns, seconds, float(greedy))
         return training, gap() / first if first else None, agent

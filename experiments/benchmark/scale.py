@@ -31,7 +31,8 @@ def run(config: Config, folder: Path, states: int, only: str | None) -> None:
         for group in chosen
         for what, figure, limit in group(states, max(steps_of(config.steps), 2))
     ]
-    header, results = ["what", "measured", "limit", "verdict"], Results(folder, "scale")
+    header = ["what", "measured", "limit", "verdict"]
+    results = Results(folder, "scale")
     print(table(header, rows))
     results.rows = [dict(zip(header, row, strict=True)) for row in rows]
     limited = [row for row in rows if row[2]]
@@ -66,7 +67,8 @@ def _large(states: int, steps: int) -> Iterator[Row]:
 
 
 def _small(states: int, steps: int) -> Iterator[Row]:
-    logged, quiet = measure("command"), measure("command", *_QUIET)
+    logged = measure("command")
+    quiet = measure("command", *_QUIET)
     yield "default run: seconds in all", logged["seconds"], None
     yield (
         "default run: diagnostics on ÷ off, whole command",
@@ -87,7 +89,8 @@ def _network(states: int, steps: int) -> Iterator[Row]:
 
 
 def _chain(states: int, steps: int) -> Iterator[Row]:
-    found, name = measure("chain", states // 10), f"chain of {states // 10:,} states, gamma=0.9999"
+    found = measure("chain", states // 10)
+    name = f"chain of {states // 10:,} states, gamma=0.9999"
     yield f"{name}: error at tau=0", found["error"], 1e-6
     yield f"{name}: error bound at tau=0.01", found["bound"], 1e-6
     yield f"{name}: seconds at tau=0", found["plain"], 10
@@ -95,6 +98,7 @@ def _chain(states: int, steps: int) -> Iterator[Row]:
 
 
 def _csv(states: int, steps: int) -> Iterator[Row]:
-    full, tenth = measure("csv_load", states), measure("csv_load", states // 10)
+    full = measure("csv_load", states)
+    tenth = measure("csv_load", states // 10)
     yield f"CSV of {states:,} rows: seconds", full["load"], 10
     yield "10 times the rows: time", full["load"] / tenth["load"], 15

@@ -19,7 +19,9 @@ from ..results import Results
 from . import approximate, everyday, optimizer, peers
 from .contest import HEADER, Contest, close
 
-_TOL, _GAMMA, _TAU = 1e-6, 0.99, 0.01
+_TOL = 1e-6
+_GAMMA = 0.99
+_TAU = 0.01
 
 
 @uses("seed", "device")
@@ -97,7 +99,8 @@ def run(
 def _sparse_solves(name: str, mdp: npg.MDP) -> Iterator[Contest]:
     def soft_agrees(ours: Any, theirs: Any) -> bool:
         """Check eq. (12) against the peers, which are unregularized, and eq. (36) by SciPy."""
-        v, bias = ours.numpy(), _TAU * math.log(mdp.n_actions) / (1 - _GAMMA)
+        v = ours.numpy()
+        bias = _TAU * math.log(mdp.n_actions) / (1 - _GAMMA)
         q = mdp.r.numpy() + _GAMMA * (peers.sparse_transitions(mdp) @ v).reshape(mdp.r.shape)
         solved = close(v, _TAU * logsumexp(q / _TAU, axis=1), 2 * _TOL * (1 - _GAMMA))
         return solved and close(v - bias / 2, theirs, bias / 2 + 2 * _TOL)
@@ -177,7 +180,8 @@ def _product(shrink: int, seed: int) -> Iterator[Contest]:
 
 
 def _step(shrink: int, seed: int) -> Iterator[Contest]:
-    mdp, eta = npg.problems.garnet(100_000 // shrink, 10, 10, _GAMMA, seed), (1 - _GAMMA) / _TAU / 2
+    mdp = npg.problems.garnet(100_000 // shrink, 10, 10, _GAMMA, seed)
+    eta = (1 - _GAMMA) / _TAU / 2
     logits = np.random.default_rng(seed).standard_normal(mdp.r.shape)
 
     def by_fisher() -> Any:

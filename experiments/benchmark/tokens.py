@@ -88,7 +88,9 @@ def _race(
         first_gap = best - npg.evaluate(mdp, policy(), _TAU).value.item()
         step = stepper(mdp, policy)
         start = time.perf_counter()
-        steps, share, at_100 = 0, 1.0, 1.0
+        steps = 0
+        share = 1.0
+        at_100 = 1.0
         while share > _SOLVED and steps < most_steps and time.perf_counter() - start < 20:
             share = min(share, (best - step()) / first_gap)
             steps += 1

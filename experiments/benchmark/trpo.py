@@ -73,7 +73,8 @@ def ppo(env_id: str, steps: int, seed: int, like: Any) -> Training:
     from gymnasium.wrappers import RescaleAction
     from stable_baselines3 import PPO
 
-    options, rule = like.options, like.rule
+    options = like.options
+    rule = like.rule
     settings = {
         "n_steps": options.batch_size // options.n_envs,
         "batch_size": rule.minibatch_size,
@@ -115,7 +116,8 @@ def _train(
     env: Any = make_vec_env(env_id, n_envs, seed, wrapper_class=wrapper)
     fresh: Any = make_vec_env(env_id, _EPISODES, seed + _EVALUATION_SEEDS, wrapper_class=wrapper)
     if normalize:
-        env, fresh = VecNormalize(env), VecNormalize(fresh, training=False, norm_reward=False)
+        env = VecNormalize(env)
+        fresh = VecNormalize(fresh, training=False, norm_reward=False)
     model = algorithm("MlpPolicy", env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(None, []))  # Its default makes a folder.
     curve: list[tuple[int, float, float]] = []

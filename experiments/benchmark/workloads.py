@@ -35,7 +35,8 @@ def measure(*arguments: object, release: str | None = None, threads: int = 0) ->
     environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
     if release is not None:
         environment["PYTHONPATH"] = installed(release)
-    start, line = time.perf_counter(), [sys.executable, "-P", __file__, *map(str, arguments)]
+    start = time.perf_counter()
+    line = [sys.executable, "-P", __file__, *map(str, arguments)]
     process = subprocess.run(line, capture_output=True, text=True, check=False, env=environment)
     if process.returncode:
         raise ValueError(f"{arguments} failed: {process.stderr.strip()[-300:]}")
@@ -62,8 +63,10 @@ def matrix_free(states: str, width: str) -> Figures:
 
 def log_linear_policy(states: int, least: float, seed: int = 0) -> tuple[npg.MDP, npg.Policy]:
     """Return a policy with 4 actions and 200 features, whose least log π is about `least`."""
-    mdp, rng = npg.problems.garnet(states, 4, 5, seed=seed), np.random.default_rng(seed)
-    features, theta = rng.standard_normal((states, 4, 200)), rng.standard_normal(200)
+    mdp = npg.problems.garnet(states, 4, 5, seed=seed)
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((states, 4, 200))
+    theta = rng.standard_normal(200)
     policy = npg.LogLinearPolicy(mdp, features)
     with torch.no_grad():
         policy.theta.copy_(torch.from_numpy(theta * -least / np.ptp(features @ theta, 1).max()))
@@ -84,7 +87,8 @@ def lake(width: int, seed: int = 0) -> tuple[npg.MDP, npg.NeuralPolicy]:
 
 def natural_gradient(width: str) -> Figures:
     """Time one natural gradient with the default solver, as the median of seven."""
-    (mdp, policy), times = lake(int(width)), []
+    (mdp, policy) = lake(int(width))
+    times = []
     for _ in range(7):
         start = time.perf_counter()
         result = npg.natural_gradient(mdp, policy, 0.01, damping=1e-6)
@@ -113,7 +117,8 @@ def gpt2(tokens: str, solver: str, form: str) -> Figures:
     torch.manual_seed(0)
     sizes: Any = {"n_positions": 8, "n_embd": 64, "n_layer": 2, "n_head": 2}
     config = GPT2Config(vocab_size=int(tokens), bos_token_id=0, eos_token_id=0, **sizes)
-    net, prompts = _LastToken(GPT2LMHeadModel(config)), torch.randint(int(tokens), (32, 8))
+    net = _LastToken(GPT2LMHeadModel(config))
+    prompts = torch.randint(int(tokens), (32, 8))
     log_pi = net.eval()(prompts).log_softmax(1)
     gain = log_pi.gather(1, log_pi.exp().multinomial(1))[:, 0] @ torch.randn(32) / 32
     g = torch.cat([part.flatten() for part in torch.autograd.grad(gain, list(net.parameters()))])
@@ -140,7 +145,8 @@ def _one_step(optimizer: npg.NPG) -> Figures:
 
 def chain(states: str) -> Figures:
     """Solve a long chain. From state s the reward starts H + 1 − s steps later, which checks it."""
-    mdp, start = npg.problems.chain(int(states) - 2, gamma=0.9999), time.perf_counter()
+    mdp = npg.problems.chain(int(states) - 2, gamma=0.9999)
+    start = time.perf_counter()
     plain = npg.solve(mdp, 0.0, 1e-6)
     middle = time.perf_counter()
     soft = npg.solve(mdp, 0.01, 1e-6)
@@ -160,7 +166,8 @@ def chain(states: str) -> Figures:
 
 
 def csv_load(rows: str) -> Figures:
-    S, rng = int(rows) // 20, np.random.default_rng(0)
+    S = int(rows) // 20
+    rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.csv")
         with path.open("w") as file:

@@ -105,7 +105,8 @@ class ConservativePolicyIteration(_InPolicySpace):
         seed: int = 0,
         reference: Any = None,
     ) -> None:
-        tau, beta = check.positive(tau, "tau"), checked_beta(beta)
+        tau = check.positive(tau, "tau")
+        beta = checked_beta(beta)
         super().__init__(
             policy, mdp, tau=tau, beta=beta, critic=critic, seed=seed, reference=reference
         )

@@ -23,7 +23,8 @@ class BatchStep:
     """
 
     def __init__(self, solver: SolverLike, cg_iterations: int | None) -> None:
-        self.solver, self.cg_iterations = solver, cg_iterations
+        self.solver = solver
+        self.cg_iterations = cg_iterations
         self._traits = find_solver(solver)
         self.is_truncated = self._traits.iterative and bool(cg_iterations)
 

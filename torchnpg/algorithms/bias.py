@@ -35,7 +35,8 @@ def largest_tau(mdp: MDP, epsilon: float) -> float:
 
     It is inf if even the uniform policy is. The loss cannot fall as τ grows, so bisection finds it.
     """
-    low, gaps = Target(mdp, check.positive(epsilon, "epsilon")).tau, _gaps(mdp)
+    low = Target(mdp, check.positive(epsilon, "epsilon")).tau
+    gaps = _gaps(mdp)
     if _loss(mdp, gaps, log_softmax(torch.where(mdp.mask, 0.0, -math.inf).double())) <= epsilon:
         return math.inf
 
@@ -47,7 +48,8 @@ def largest_tau(mdp: MDP, epsilon: float) -> float:
         # With episodes, the entropy of staying alive can keep the loss below ε for every τ.
         if high * check.EPS > mdp.reward_scale:
             return math.inf
-        low, high = high, 4 * high
+        low = high
+        high = 4 * high
     while high > low * (1 + _PRECISION):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if affordable(middle) else (low, middle)

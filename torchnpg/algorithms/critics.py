@@ -95,13 +95,16 @@ class Linear:
 
     def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
         mdp = evaluation.mdp
-        features, pairs = mdp.checked_features(self.features), mdp.mask & mdp.reachable[:, None]
-        rows, q = features[pairs], evaluation.q[pairs]
+        features = mdp.checked_features(self.features)
+        pairs = mdp.mask & mdp.reachable[:, None]
+        rows = features[pairs]
+        q = evaluation.q[pairs]
         if self.weights == "uniform":
             w = torch.linalg.lstsq(rows.cpu(), q.cpu()[:, None], driver="gelsd").solution[:, 0]
         else:
             log_nu = log_visitation(evaluation)[:, None] + evaluation.log_pi
-            if not (fit := weighted_fit(rows, log_nu[pairs], q)).converged:
+            fit = weighted_fit(rows, log_nu[pairs], q)
+            if not fit.converged:
                 warnings.warn(
                     "the critic's fit cannot be verified: its features are nearly dependent "
                     "where the policy goes. Use critic.weights=uniform, or other features",
@@ -125,18 +128,23 @@ class Generative:
 
     def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
         P = evaluation.mdp.transitions.to_csr()
-        starts, p = P.crow_indices().long(), P.values()
+        starts = P.crow_indices().long()
+        p = P.values()
         # Multinomial counts as a chain of binomials, whose cost does not grow with `samples`.
         counts = torch.zeros_like(p)
         rows = starts.diff().nonzero()[:, 0]
-        entry, end = starts[rows], starts[rows + 1]
-        left, mass = torch.full_like(p[entry], self.samples), torch.ones_like(p[entry])
+        entry = starts[rows]
+        end = starts[rows + 1]
+        left = torch.full_like(p[entry], self.samples)
+        mass = torch.ones_like(p[entry])
         while len(entry):
             more = entry + 1 < end
             share = torch.where(more & (mass > p[entry]), p[entry] / mass, 1.0)
             counts[entry] = drawn = torch.binomial(left, share, generator=generator)
-            left, mass = (left - drawn)[more], (mass - p[entry])[more]
-            entry, end = entry[more] + 1, end[more]
+            left = (left - drawn)[more]
+            mass = (mass - p[entry])[more]
+            entry = entry[more] + 1
+            end = end[more]
 
         model = copy.copy(evaluation.mdp)
         estimated = csr(P.crow_indices(), P.col_indices(), counts / self.samples, tuple(P.shape))
@@ -170,7 +178,8 @@ class MonteCarlo:
             check.integer(self.horizon, "horizon")
 
     def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
-        mdp, pi = evaluation.mdp, evaluation.pi
+        mdp = evaluation.mdp
+        pi = evaluation.pi
         horizon = self._most_steps(evaluation)
         P = mdp.transitions.to_csr()
         successor = _Sampler(P.crow_indices().long(), P.values(), generator)
@@ -181,7 +190,8 @@ class MonteCarlo:
         next_states = P.col_indices().long()
 
         pairs = mdp.mask.reshape(-1).nonzero()[:, 0]
-        total, count = torch.zeros_like(soft_reward), len(pairs) * int(self.rollouts)
+        total = torch.zeros_like(soft_reward)
+        count = len(pairs) * int(self.rollouts)
         transitions = 0
         for start in range(0, count, _ROLLOUTS_AT_ONCE):
             rollouts = torch.arange(start, min(start + _ROLLOUTS_AT_ONCE, count), device=mdp.device)
@@ -193,7 +203,9 @@ class MonteCarlo:
                 if not mdp.discounting.is_discounted:  # keep only the episodes that go on
                     going = ~mdp.ended[state]
                     total.index_add_(0, origin[~going], returns[~going])
-                    state, origin, returns = state[going], origin[going], returns[going]
+                    state = state[going]
+                    origin = origin[going]
+                    returns = returns[going]
                     if len(state) == 0:
                         break
                 pair = possible[action(state)]
@@ -219,7 +231,9 @@ class _Sampler:
     """Draws an entry from given rows of a ragged table of probabilities, by its cumulative sum."""
 
     def __init__(self, starts: Tensor, p: Tensor, generator: torch.Generator) -> None:
-        self.first, self.last, self.generator = starts[:-1], starts[1:] - 1, generator
+        self.first = starts[:-1]
+        self.last = starts[1:] - 1
+        self.generator = generator
         self.cumulative = torch.cat([p.new_zeros(1), p.cumsum(0)])
 
     def __call__(self, rows: Tensor) -> Tensor:

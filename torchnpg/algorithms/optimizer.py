@@ -131,7 +131,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
         log_policy(self._objective.mdp, policy, allow_zeros=self.is_custom())
         shared = {"tau": check.nonnegative(tau, "tau"), "seed": check.integer(seed, "seed", 0)}
         super().__init__(trainable(policy), {**shared, "steps": 0, **hyperparameters})
-        self.policy, self.mdp, self.critic = policy, mdp, critic or Exact()
+        self.policy = policy
+        self.mdp = mdp
+        self.critic = critic or Exact()
         self._evaluation: Evaluation | None = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -207,7 +209,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
     @untracked
     def evaluate(self) -> Evaluation:
         """Return the exact evaluation of the current policy. The next step reuses it."""
-        objective, tau, last = self.objective, self.tau, self._evaluation
+        objective = self.objective
+        tau = self.tau
+        last = self._evaluation
         log_pi = log_policy(objective.mdp, self.policy, allow_zeros=self.is_custom())
         if last and last.tau == tau and last.mdp is objective.mdp and last.log_pi.equal(log_pi):
             return last

@@ -63,7 +63,8 @@ class PPO(PolicyOptimizer):
 
     @torch.enable_grad()
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
-        group, mdp = self.param_groups[0], evaluation.mdp
+        group = self.param_groups[0]
+        mdp = evaluation.mdp
         advantages = mdp.discounting.scale * scaled_advantage(evaluation, q)
         old_log_pi = evaluation.log_pi.masked_fill(~mdp.mask, 0)
         parameters = group["params"]

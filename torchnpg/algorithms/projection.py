@@ -25,7 +25,9 @@ from torchnpg.values.evaluation import Evaluation, checked_log_policy
 from torchnpg.values.log_domain import finite
 from torchnpg.values.objective import Objective
 
-SEARCH_STEPS, SEARCH_SECONDS, SEARCH_KL = 30, 10.0, 0.02
+SEARCH_STEPS = 30
+SEARCH_SECONDS = 10.0
+SEARCH_KL = 0.02
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,8 @@ def project(
     from scipy.optimize import minimize  # slow to import, and most runs never come here
 
     limit = math.inf if seconds is None else check.positive(seconds, "seconds")
-    deadline, iterations = time.monotonic() + limit, check.integer(iterations, "iterations")
+    deadline = time.monotonic() + limit
+    iterations = check.integer(iterations, "iterations")
     if isinstance(policy, Policy) and policy.mask.shape == mdp.mask.shape:
         mdp = mdp.restricted(policy.mask)  # a reference may have ruled actions out
     log_policy(mdp, policy)
@@ -119,7 +122,9 @@ def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor)
 
     No iteration or step begins after `SEARCH_SECONDS`, of which the projection has half.
     """
-    deadline, mdp, steps = time.monotonic() + SEARCH_SECONDS, objective.mdp, 0
+    deadline = time.monotonic() + SEARCH_SECONDS
+    mdp = objective.mdp
+    steps = 0
     start = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
     eta = mdp.discounting.scale / (2 * tau) if tau else 1 / (mdp.reward_scale or 1.0)
     with warnings.catch_warnings():  # only the exact value that it reaches is relied on

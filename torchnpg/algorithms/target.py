@@ -27,7 +27,9 @@ class Target:
     """The goal max_s V*(s) − V^π(s) ≤ ε, over the reachable states of the original MDP."""
 
     def __init__(self, mdp: MDP, epsilon: float) -> None:
-        self.mdp, self.epsilon, self.tau = mdp, epsilon, tau_for_epsilon(mdp, epsilon)
+        self.mdp = mdp
+        self.epsilon = epsilon
+        self.tau = tau_for_epsilon(mdp, epsilon)
         self._optimum = solve(mdp, 0.0, tol=None)
         if epsilon <= 2 * self._optimum.error_bound:
             raise ValueError(
@@ -44,7 +46,8 @@ class Target:
 
         It comes from eq. (24), corrected.
         """
-        mdp, scale = self.mdp, self.mdp.discounting.scale
+        mdp = self.mdp
+        scale = self.mdp.discounting.scale
         spread = (2 * mdp.reward_scale + self.tau * math.log(mdp.n_actions)) / scale
         c1 = 3 * spread + self.epsilon  # τ·‖log π* − log π⁰‖ and ‖Q* − Q⁰‖ are within `spread`
         rate = min(eta * self.tau, scale)

@@ -20,7 +20,8 @@ from torchnpg.values.log_domain import centred, finite, log_softmax
 def closed_form_update(log_pi: Any, q: Any, *, tau: float, eta: float, gamma: float) -> Tensor:
     """Return log π' for π'(a|s) ∝ π(a|s)^(1 − ητ/(1−γ)) · exp(η Q(s, a)/(1−γ)), eq. (16)."""
     log_pi, q = _checked_tables(log_pi, q)
-    tau, eta = check.nonnegative(tau, "tau"), check.positive(eta, "eta")
+    tau = check.nonnegative(tau, "tau")
+    eta = check.positive(eta, "eta")
     return closed_form(log_pi, q, tau, eta, check.discount(gamma))
 
 
@@ -41,7 +42,8 @@ def cpi_update(log_pi: Any, q: Any, *, tau: float, beta: float) -> Tensor:
     """Return log π' of conservative policy iteration, π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
     log_pi, q = _checked_tables(log_pi, q)
     improved = spi_update(q, tau=tau)
-    if (beta := checked_beta(beta)) == 1:
+    beta = checked_beta(beta)
+    if beta == 1:
         return improved
     return torch.logaddexp(math.log1p(-beta) + log_pi, math.log(beta) + improved)
 

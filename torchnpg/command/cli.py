@@ -68,7 +68,8 @@ def main() -> None:
             raise
         sys.exit(f"error: {_message(error)}")
     finally:
-        sweep, SweepFolder.path = SweepFolder.path, None
+        sweep = SweepFolder.path
+        SweepFolder.path = None
         if sweep and Path(sweep).exists():
             print(f"For a table and a plot: torchnpg report={shlex.quote(sweep)}")
             _print_footer(Path(sweep))
@@ -83,7 +84,8 @@ def _job(node: DictConfig) -> None:
     request = Request(plain(node), folder, overrides, choices, _threads(runtime), node)
     if not (in_sweep or request.config.resume):  # a sweep's job fails later, where it is recorded
         request.config.check()
-    if (home := get_original_cwd()) not in sys.path:  # for a _target_ in the user's own file
+    home = get_original_cwd()
+    if home not in sys.path:  # for a _target_ in the user's own file
         sys.path.append(home)
 
     with _loading():

@@ -23,7 +23,8 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
     """
     if not isinstance(config, DictConfig):
         raise ValueError(f"config must be what hydra.compose returns, got {type(config).__name__}")
-    overrides, node = OmegaConf.select(config, "hydra.overrides.task"), copy.deepcopy(config)
+    overrides = OmegaConf.select(config, "hydra.overrides.task")
+    node = copy.deepcopy(config)
     with open_dict(node):
         node.pop("hydra", None)
     values = plain(node)

@@ -39,17 +39,16 @@ def _prepared(node: dict[str, Any], offers: dict[str, Any], later: bool = False)
 
     If it is only to be called `later`, it takes none, and may lack arguments.
     """
-    function, descend = target_of(node), node.get("_recursive_", True)
+    function = target_of(node)
+    descend = node.get("_recursive_", True)
     prepared = {key: _nested(value, offers) if descend else value for key, value in node.items()}
     prepared["_target_"] = node["_target_"].replace(":", ".")
     try:
         signature = inspect.signature(function)
     except ValueError:  # a builtin
         return prepared, {}
-    arguments, parameters = (
-        {key: x for key, x in prepared.items() if key not in _SPECIAL},
-        signature.parameters,
-    )
+    arguments = {key: x for key, x in prepared.items() if key not in _SPECIAL}
+    parameters = signature.parameters
     for key in parameters.keys() & arguments.keys():
         kind = parameters[key].annotation
         if kind is bool and node[key] not in (True, False):

@@ -48,7 +48,8 @@ def _train(request: Request, show: Callable[[Run], Any]) -> bool:
         uses_seed = "${seed}" in str(OmegaConf.to_container(request.node))
         config = settled(request.config, request.given, request.overridden, uses_seed)
         request = replace(request, config=config)
-    folder, config = Folder(request.folder), request.config
+    folder = Folder(request.folder)
+    config = request.config
     with ExitStack() as stack:
         with folder.locked():
             job = (
@@ -115,7 +116,8 @@ def _labels(record: Record, request: Request) -> dict[str, Any]:
 
 
 def _experiment(request: Request) -> bool:
-    folder, config = Folder(request.folder), request.config
+    folder = Folder(request.folder)
+    config = request.config
     if folder.record.exists():
         raise ValueError(f"{folder.path} already holds results. Use another folder")
     folder.require_no_results()
@@ -124,7 +126,8 @@ def _experiment(request: Request) -> bool:
         config.check()
         used = {"experiment", "log", "threads"}
         used |= {*getattr(target_of(config.experiment), "uses", vars(config))}
-        if ignored := sorted({key.split(".")[0] for key in request.overridden} - used):
+        ignored = sorted({key.split(".")[0] for key in request.overridden} - used)
+        if ignored:
             warnings.warn(f"this experiment ignores {', '.join(ignored)}", stacklevel=1)
         passed = (
             construct(config.experiment, {"config": config, "folder": folder.path}) is not False
@@ -137,7 +140,8 @@ def _completed(request: Request) -> Request:
     """Complete the request's config from the stored run that it resumes or starts from."""
     if request.config.resume:
         return _resumed(replace(request, folder=absolute(request.config.resume)))
-    if (folder := Folder(request.folder)).checkpoint.exists():
+    folder = Folder(request.folder)
+    if folder.checkpoint.exists():
         # The command that began an older run goes on with it, though defaults have changed since.
         record = folder.read_record()
         old, new = (
@@ -152,7 +156,8 @@ def _completed(request: Request) -> Request:
 
 def _resumed(request: Request) -> Request:
     folder = Folder(request.folder)
-    values, new = asdict(stored_config(folder)), flatten(asdict(request.config))
+    values = asdict(stored_config(folder))
+    new = flatten(asdict(request.config))
     for key in request.overridden - {"resume"}:
         if key not in ADJUSTABLE:
             raise ValueError(f"a resumed run can change {', '.join(ADJUSTABLE)}, but not {key}")
@@ -170,10 +175,12 @@ def _resumed(request: Request) -> Request:
 
 def _inheriting(request: Request) -> Request:
     """Keep the problem and policy of the run that `init=` names, unless this job sets them."""
-    folder, node = run_of(Path(str(request.config.init))), copy.deepcopy(request.node)
+    folder = run_of(Path(str(request.config.init)))
+    node = copy.deepcopy(request.node)
     if folder.read_record().source != "command":
         return request
-    old, default = asdict(stored_config(folder)), Config()
+    old = asdict(stored_config(folder))
+    default = Config()
 
     def is_own(key: str) -> bool:
         if key in request.choices:

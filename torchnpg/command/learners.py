@@ -118,7 +118,8 @@ def _rule(config: Config) -> rules.UpdateRule | None:
         return None
     node = {key: value for key, value in config.algo.items() if key != "tau"}
     if kind is PPO:
-        node["_target_"], kind = "torchnpg.rules.PPO", rules.PPO
+        node["_target_"] = "torchnpg.rules.PPO"
+        kind = rules.PPO
     if not (isinstance(kind, type) and issubclass(kind, rules.UpdateRule)):
         raise ValueError(
             "training from rollouts is by algo=npg or algo=ppo, or by a _target_ that is a "
@@ -179,7 +180,8 @@ def _on_model(config: Config, mdp: MDP) -> dict[str, Any]:
 def _on_environment(config: Config, wrappers: list[Any]) -> dict[str, Any]:
     if config.features:
         raise ValueError("features are of a known model's states, so they go with env=mdp alone")
-    kind, node = target_of(config.policy), config.env
+    kind = target_of(config.policy)
+    node = config.env
     env = construct(node["problem"]) if "problem" in node else node["id"]
     arguments = {
         "env": env,
@@ -206,7 +208,8 @@ def _on_environment(config: Config, wrappers: list[Any]) -> dict[str, Any]:
 @contextmanager
 def importing_from_here() -> Iterator[None]:
     """Let a `_target_` in a file of the working folder be found, as it is by the command."""
-    sys.path.append(here := str(Path.cwd()))
+    here = str(Path.cwd())
+    sys.path.append(here)
     try:
         yield
     finally:

@@ -46,7 +46,8 @@ class Request:
 
 def changes(config: Config) -> dict[str, Any]:
     """Return what differs from the default config. A group with another `_target_` is one entry."""
-    values, default = asdict(config), asdict(Config())
+    values = asdict(config)
+    default = asdict(Config())
     for group, option in DEFAULT_CHOICES.items():
         text = files("torchnpg.conf").joinpath(group, f"{option}.yaml").read_text("utf-8")
         default[group] = yaml.safe_load(text)
@@ -65,7 +66,8 @@ def changes(config: Config) -> dict[str, Any]:
 
 def plain(node: DictConfig) -> Config:
     values: Any = OmegaConf.to_container(node, resolve=True)
-    if missing := [key for key, value in flatten(values).items() if value == "???"]:
+    missing = [key for key, value in flatten(values).items() if value == "???"]
+    if missing:
         raise ValueError("give " + " and ".join(f"{key}=..." for key in missing))
     if not isinstance(values.get("log"), dict):
         raise ValueError(

@@ -54,7 +54,8 @@ def load_policy(
             into.
     """
     files = Folder(Path(folder).expanduser())
-    record, checkpoint = files.read_record(), files.read_checkpoint()
+    record = files.read_record()
+    checkpoint = files.read_checkpoint()
     snapshot = checkpoint.snapshot
     if best and not best_of(snapshot):
         raise ValueError(
@@ -93,7 +94,8 @@ def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -
     """Build the policy of a script's run, from the spaces and the settings that it stored."""
     options = {declared.name: record.config.get(declared.name) for declared in fields(Settings)}
     options = {key: value for key, value in options.items() if value is not None}
-    if built_in := re.fullmatch(r"(?:perceptron|convolutional)(\[.*\])", record.config["net"]):
+    built_in = re.fullmatch(r"(?:perceptron|convolutional)(\[.*\])", record.config["net"])
+    if built_in:
         options["hidden"] = json.loads(built_in[1])
     elif net is None:
         raise ValueError(
@@ -107,7 +109,8 @@ def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -
 
 def _as_trained(actor: Actor, snapshot: Snapshot, best: bool, folder: Folder) -> nn.Module:
     """Give an actor the weights, the masks and the wrappers' moments of its training."""
-    state, kept = snapshot.optimizer, best_of(snapshot) if best else None
+    state = snapshot.optimizer
+    kept = best_of(snapshot) if best else None
     actor.configure(replace(actor.settings, **actor.settings.unset_among(state["defaults"])))
     _loaded(actor, Snapshot(kept["policy"]) if kept else snapshot, folder)
     actor.outside_masks = state["masks"] or actor.outside_masks
@@ -145,7 +148,8 @@ def run_of(path: Path) -> Folder:
 
 def start_from(policy: nn.Module, path: str) -> None:
     """Give `policy` the weights of that run, or of its better.pt. A table takes any policy."""
-    folder = run_of(source := Path(path))
+    source = Path(path)
+    folder = run_of(source)
     snapshot = read_better(source) if source.is_file() else folder.read_checkpoint().snapshot
     table = snapshot.log_pi
     if type(policy) is TabularPolicy and table is not None:

@@ -19,10 +19,13 @@ def report(sweep: Path, options: Comparing) -> str:
     paths = sorted((x.parent for x in sweep.rglob("run.json")), key=lambda x: natural_order(str(x)))
     if not paths:
         raise ValueError(f"there are no runs under {sweep}")
-    launched, finished, failures = [], [], []
+    launched = []
+    finished = []
+    failures = []
     for path in paths:
         try:
-            summary, record = Folder(path).read_summary(), Folder(path).read_record()
+            summary = Folder(path).read_summary()
+            record = Folder(path).read_record()
             launched.append(_settings(record.overrides))
             if summary["status"] == "finished":
                 if not record.config.get("experiment"):

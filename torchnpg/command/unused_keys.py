@@ -39,7 +39,8 @@ def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bo
 
     `uses_seed` says whether another key refers to `${seed}`.
     """
-    config, reasons = copy.deepcopy(config), dict[str, str]()
+    config = copy.deepcopy(config)
+    reasons = dict[str, str]()
     values = flatten(asdict(config))
     if config.env:
         reasons |= _FROM_ROLLOUTS

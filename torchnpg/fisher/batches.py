@@ -27,7 +27,8 @@ class BatchPolicy:
     """
 
     def __init__(self, kind: type[Family], z: Tensor, weights: Any, mask: Any) -> None:
-        self.kind, self.action_mask = kind, None
+        self.kind = kind
+        self.action_mask = None
         self.weights = _checked_weights(weights, z)
         if mask is not None:
             mask = check.as_tensor(mask, "mask", z.device)
@@ -58,7 +59,8 @@ class BatchPolicy:
 
     def pairs(self, actions: Any = None, bijection: Bijection | None = None) -> Pairs:
         """Return the pairs that F averages over: every action, or only the `actions` taken."""
-        family, weights = self.family, self.weights
+        family = self.family
+        weights = self.weights
         if actions is not None:
             taken = self._taken(check.as_tensor(actions, "actions", weights.device), bijection)
             if self.kind is Categorical and family.z.shape[1] == 1 and weights.ndim == 1:

@@ -64,7 +64,8 @@ class ExplicitFisher(MatrixFreeFisher):
             self._scores = scores.flatten(0, 1)
 
     def _chunks(self, wanted: Tensor) -> list[Tensor]:
-        K, D = self.pairs.pi.shape[1], self.pairs.family.z[0].numel()
+        K = self.pairs.pi.shape[1]
+        D = self.pairs.family.z[0].numel()
         length = max(1, _CHUNK_ENTRIES // (K * max(D, self.shape[0])))
         return list(wanted.nonzero()[:, 0].split(length)) if wanted.any() else []
 

@@ -30,7 +30,8 @@ class Rows:
     def __init__(self, pairs: Pairs, states: Tensor | None = None) -> None:
         self._pairs = pairs
         self.states = pairs.counted.nonzero()[:, 0] if states is None else states
-        self._family, self._kept = pairs.family[self.states], pairs.support[self.states]
+        self._family = pairs.family[self.states]
+        self._kept = pairs.support[self.states]
         if not pairs.sampled:
             self._kept = self._kept & ~self._family.spare.flatten(1)
         self.width = int(self._kept.sum(1).max()) if len(self.states) else 0
@@ -106,7 +107,8 @@ class Factor:
         A layer is kept only if its formula agrees with autograd on a random probe. The scores of a
         layer that is shared, applied twice or applied along a sequence are formed in full instead.
         """
-        states, vectors = rows.states, rows.vectors()
+        states = rows.states
+        vectors = rows.vectors()
         output, pull, candidates = _linear_layers(logits, states, vectors)
         mix = probe(vectors.shape[:2], vectors.device)
         plain = pull(
@@ -154,7 +156,8 @@ class Factor:
 
     def times(self, vector: Tensor) -> Tensor:
         """Return B v."""
-        parts, result = unflatten(vector, self.logits.theta), vector.new_zeros(self.count)
+        parts = unflatten(vector, self.logits.theta)
+        result = vector.new_zeros(self.count)
         for layer in self.layers:
             result += layer.times(parts).view(-1)
         if self.rest:
@@ -163,7 +166,8 @@ class Factor:
 
     def transposed(self, u: Tensor) -> Tensor:
         """Return Bᵀu."""
-        theta, parts = self.logits.theta, {}
+        theta = self.logits.theta
+        parts = {}
         if self.rest:
             pulled = unflatten(u @ self._scores, [theta[i] for i in self.rest])
             parts = dict(zip(self.rest, pulled, strict=True))
@@ -178,12 +182,14 @@ class Factor:
 
         Of the kernel BBᵀ itself, only the lower triangle is sure to be filled.
         """
-        right, (K, n) = other or self, self.vectors.shape[:2]
+        right = other or self
+        (K, n) = self.vectors.shape[:2]
         if self.rest:
             kernel = self._scores @ right._scores.T
         else:
             kernel = self.vectors.new_zeros((self.count, right.count))
-        blocks, m = kernel.view(K, n, K, -1), len(right.states)
+        blocks = kernel.view(K, n, K, -1)
+        m = len(right.states)
         for one, two in zip(self.layers, right.layers, strict=True):
             inputs = one.input_kernel(two).expand(n, m)[:, None]
             for i in range(K):
@@ -195,7 +201,8 @@ class Factor:
     @cached_property
     def _scores(self) -> Tensor:
         K, n = self.vectors.shape[:2]
-        scores, length = self.vectors.new_empty((K, n, self.rest_size)), _CHUNK_ENTRIES // K
+        scores = self.vectors.new_empty((K, n, self.rest_size))
+        length = _CHUNK_ENTRIES // K
         for index in torch.arange(n, device=scores.device).split(length // self.rest_size + 1):
             vectors = self.vectors[:, index].transpose(0, 1)
             chunk = self.logits.pull_back(self.states[index], vectors, self.rest)

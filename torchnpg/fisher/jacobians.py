@@ -50,7 +50,8 @@ class Logits:
         self.module = module
         self.originals = originals or trainable(module)
         self.theta = theta or [p.detach().to(torch.float64, copy=True) for p in self.originals]
-        self.size, self.dtype = sum(p.numel() for p in self.theta), self.theta[0].dtype
+        self.size = sum(p.numel() for p in self.theta)
+        self.dtype = self.theta[0].dtype
 
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
         return call_pure(self.module, self.module, self._substitutes(theta))
@@ -88,7 +89,8 @@ class Logits:
         With `only`, the columns are those of these parameters alone.
         """
         leaves, output = self.graph
-        wanted, scores = [leaves[i] for i in only or range(len(leaves))], []
+        wanted = [leaves[i] for i in only or range(len(leaves))]
+        scores = []
         for state, state_vectors in zip(states, vectors, strict=True):
             for c in state_vectors:
                 u = torch.zeros_like(output)
@@ -104,8 +106,12 @@ class _Direct(Logits):
     """Computes the logits of `whole`, at the same parameters, without calling its module."""
 
     def __init__(self, whole: Logits) -> None:
-        self.module, self.originals, self.theta = whole.module, whole.originals, whole.theta
-        self.size, self.dtype, self._whole = whole.size, whole.dtype, whole
+        self.module = whole.module
+        self.originals = whole.originals
+        self.theta = whole.theta
+        self.size = whole.size
+        self.dtype = whole.dtype
+        self._whole = whole
 
     @property
     def plain(self) -> Logits:
@@ -153,7 +159,8 @@ class NetworkLogits(Logits):
         originals: list[nn.Parameter] | None = None,
     ) -> None:
         super().__init__(net, theta, originals)
-        self.observations, self.output = observations, output
+        self.observations = observations
+        self.output = output
 
     def __call__(self, theta: Sequence[Tensor]) -> Tensor:
         return self._at(theta, self.observations)

@@ -71,7 +71,8 @@ class Autograd:
         silence.
         """
         v = probe((self.logits.size,), u.device, seed=1).to(self.logits.dtype)
-        moved, along = self._through(u, pulled, v), unflatten(v, self.theta)
+        moved = self._through(u, pulled, v)
+        along = unflatten(v, self.theta)
         back = torch.stack([(part * along[i]).sum() for i, part in pulled.items()]).sum()
         if not agree((u * moved).sum(), back, moved.norm()):
             raise RuntimeError("a backward pass in it is not itself differentiable")

@@ -74,7 +74,8 @@ def evaluated(
     mdp: MDP, policy: nn.Module, tau: float, reference: Any
 ) -> tuple[Evaluation, nn.Module]:
     """Evaluate the policy on the reward r + τ log π_ref, and mask what the reference rules out."""
-    objective, tau = Objective(mdp, reference), check.nonnegative(tau, "tau")
+    objective = Objective(mdp, reference)
+    tau = check.nonnegative(tau, "tau")
     if objective.mdp is not mdp and isinstance(policy, Policy):
         policy = copy.copy(policy)  # it shares the parameters
         policy.mask = objective.mdp.mask

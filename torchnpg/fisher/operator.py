@@ -114,7 +114,8 @@ class Operator(ABC):
     form_is_free = False  # True for form="auto", where a solver may bypass the stored form
 
     def __init__(self, pairs: Pairs, logits: Logits) -> None:
-        self.pairs, self.logits = pairs, logits
+        self.pairs = pairs
+        self.logits = logits
         self.shape = (logits.size, logits.size)
 
     @property

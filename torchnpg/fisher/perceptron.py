@@ -21,7 +21,8 @@ class Perceptron:
     @classmethod
     def of(cls, policy: Logits) -> "Perceptron | None":
         """Return the fast path if it matches the network's logits and derivative, or None."""
-        if not ((logits := policy.network) and _is_perceptron(logits)):
+        logits = policy.network
+        if not (logits and _is_perceptron(logits)):
             return None
         try:
             fast = cls(logits)
@@ -42,8 +43,10 @@ class Perceptron:
         return fast if agree(sample_fast.backward(u), flatten(sample.transposed(u))) else None
 
     def __init__(self, logits: NetworkLogits) -> None:
-        self.theta, self.weights = logits.theta, logits.theta[::2]
-        self.inputs, self.slopes = [logits.observations], []
+        self.theta = logits.theta
+        self.weights = logits.theta[::2]
+        self.inputs = [logits.observations]
+        self.slopes = []
         activations = list(logits.module.children())[1::2]
         for weight, bias, activation in zip(
             self.weights, logits.theta[1::2], activations, strict=False
@@ -95,7 +98,8 @@ class Perceptron:
         inputs = [nn.functional.pad(x[states], (0, 1), value=1.0) for x in self.inputs]
         ends = list(accumulate((p.numel() for p in self.theta), initial=0))
         for i, j in combinations_with_replacement(range(len(inputs)), 2):
-            left, right = deltas[i].mT @ deltas[j], inputs[i][:, :, None] * inputs[j][:, None]
+            left = deltas[i].mT @ deltas[j]
+            right = inputs[i][:, :, None] * inputs[j][:, None]
             block = (left.flatten(1).T @ right.flatten(1)).view(*left.shape[1:], *right.shape[1:])
             for a, rows in enumerate((slice(-1), slice(-1, None)), 2 * i):  # the weight, the bias
                 for b, columns in enumerate((slice(-1), slice(-1, None)), 2 * j):
@@ -105,7 +109,8 @@ class Perceptron:
 
 def _is_perceptron(logits: NetworkLogits) -> bool:
     """Return whether the net is distinct, trainable Linear layers with activations between them."""
-    net, x = logits.module, logits.observations
+    net = logits.module
+    x = logits.observations
     if (
         type(net) is not nn.Sequential
         or not isinstance(x, Tensor)
@@ -114,7 +119,8 @@ def _is_perceptron(logits: NetworkLogits) -> bool:
     ):
         return False
     layers = list(net)
-    linear, activations = layers[::2], layers[1::2]
+    linear = layers[::2]
+    activations = layers[1::2]
     return (
         len(list(net.children())) == len(layers)
         and all(type(layer) is nn.Linear for layer in linear)

@@ -45,7 +45,8 @@ class BlockFisher(Fisher):
             self._stored = list(self.blocks())
 
     def _form(self, states: slice) -> Blocks:
-        log_nu, log_pi = self.pairs.log_nu[states], self.pairs.log_pi[states]
+        log_nu = self.pairs.log_nu[states]
+        log_pi = self.pairs.log_pi[states]
         with torch.inference_mode():  # cheaper calls; autograd could not use what is made here
             sign, log_size = log_scores(log_pi)  # [n, b, i]
             terms = log_nu.unsqueeze(2) + log_size
@@ -53,7 +54,8 @@ class BlockFisher(Fisher):
             log_scale = finite(torch.maximum(terms.amax(1), log_nu))
             weighted = probabilities(terms.sub_(log_scale.unsqueeze(1)))
             scores = probabilities(log_size)
-        weighted, scores = (weighted * sign).mT, scores * sign  # [n, i, b] and [n, b, i]
+        weighted = (weighted * sign).mT  # [n, i, b]
+        scores = scores * sign  # [n, b, i]
         return Blocks(states, log_scale, weighted.bmm(scores), weighted, scores)
 
     def times(self, vector: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ def write_archive(path: Path, model: dict[str, Any]) -> None:
     """Store the arguments of `MDP`."""
     arrays = {"format_version": FORMAT_VERSION, "layout": "sas", "R": model["r"]}
     arrays |= {key: model[key] for key in ("gamma", "rho", "mask", "features")}
-    if scipy.sparse.issparse(P := model["P"]):
+    P = model["P"]
+    if scipy.sparse.issparse(P):
         arrays |= dict(zip(_SPARSE_PARTS, (P.data, P.indices, P.indptr), strict=True))
     else:
         arrays["P"] = P
@@ -43,7 +44,8 @@ def read_archive(path: Path) -> dict[str, Any]:
     """Return the file's arrays by lower-case name, with a sparse P and the labels reassembled."""
     arrays = _read_arrays(path)
     saved_here = "format_version" in arrays  # otherwise `labels` is an array of the user's own
-    if (version := int(arrays.pop("format_version", FORMAT_VERSION))) > FORMAT_VERSION:
+    version = int(arrays.pop("format_version", FORMAT_VERSION))
+    if version > FORMAT_VERSION:
         raise ValueError(f"it has format version {version}; upgrade torchnpg to read it")
     sparse = [arrays.pop(part.lower(), None) for part in _SPARSE_PARTS]
     if "r" not in arrays or ("p" not in arrays and any(part is None for part in sparse)):
@@ -58,7 +60,8 @@ def read_archive(path: Path) -> dict[str, Any]:
         except (ValueError, KeyError, TypeError):
             raise ValueError("it is damaged: its labels are not those of mdp.save") from None
     for key in ("state_names", "action_names"):
-        if isinstance(names := arrays.get(key), np.ndarray) and names.dtype.kind == "S":
+        names = arrays.get(key)
+        if isinstance(names, np.ndarray) and names.dtype.kind == "S":
             arrays[key] = np.char.decode(names, "utf-8")
     return arrays
 
@@ -70,7 +73,8 @@ def _read_arrays(path: Path) -> dict[str, Any]:
             require_memory(3 * sum(_declared_bytes(archive, name) for name in names), "the model")
             arrays = {}
             for name in names:
-                if (key := name.removesuffix(".npy").lower()) in arrays:
+                key = name.removesuffix(".npy").lower()
+                if key in arrays:
                     raise ValueError(f"it has two arrays named {key!r}, apart from letter case")
                 with archive.open(name) as file:
                     arrays[key] = np.lib.format.read_array(file, allow_pickle=False)

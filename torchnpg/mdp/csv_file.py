@@ -47,7 +47,8 @@ def read_csv(
     terminated |= np.array([name in declared for name in names])[next_state]
 
     acting = np.bincount(state, minlength=len(names)) > 0
-    if len(bad := np.flatnonzero(~acting[next_state] & ~terminated)):
+    bad = np.flatnonzero(~acting[next_state] & ~terminated)
+    if len(bad):
         table["next_state"].fail(
             table["next_state"].cell_of_row[bad[0]],
             "has no rows of its own. Correct the name, or declare it terminal: with the terminated "
@@ -109,7 +110,8 @@ def _require_sums(outcomes: Outcomes, lines: np.ndarray) -> None:
         outcomes.state * len(outcomes.action_names) + outcomes.action, return_inverse=True
     )
     sums = np.bincount(pair, outcomes.probability)[pair]
-    if len(bad := np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)):
+    bad = np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)
+    if len(bad):
         row = bad[0]
         state = outcomes.state_names[outcomes.state[row]]
         action = outcomes.action_names[outcomes.action[row]]

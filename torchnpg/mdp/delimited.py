@@ -153,7 +153,8 @@ def read_numbers(
 
 
 def require_probabilities(column: TextColumn, values: np.ndarray) -> None:
-    if len(bad := np.flatnonzero((values < 0) | (values > 1 + SUM_TOLERANCE))):
+    bad = np.flatnonzero((values < 0) | (values > 1 + SUM_TOLERANCE))
+    if len(bad):
         column.fail(column.cell_of_row[bad[0]], "is not between 0 and 1")
 
 
@@ -174,13 +175,15 @@ def _key(heading: str) -> str:
 
 def _find_header(stream: io.StringIO, headings: Headings) -> tuple[list[str], str, int]:
     required = headings.required
-    fewest, nearest = list(required), 1
+    fewest = list(required)
+    nearest = 1
     for line in range(1, _HEADER_WITHIN + 1):
         text = stream.readline()[:10_000]
         for delimiter in _DELIMITERS:
             row = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
             found = {headings.name_of(cell) for cell in row}
-            if not (missing := [name for name in required if name not in found]):
+            missing = [name for name in required if name not in found]
+            if not missing:
                 return row, delimiter, line
             if len(missing) < len(fewest):
                 fewest, nearest = missing, line
@@ -192,7 +195,8 @@ def _find_header(stream: io.StringIO, headings: Headings) -> tuple[list[str], st
 def _named(header: list[str], headings: Headings, line: int) -> dict[int, str]:
     spellings = headings.spellings
     named = {i: name for i, cell in enumerate(header) if (name := headings.name_of(cell))}
-    if missing := [name for name in headings.chosen if name not in named.values()]:
+    missing = [name for name in headings.chosen if name not in named.values()]
+    if missing:
         raise ValueError(f"the header on line {line} has no column {headings.describe(missing)}")
     for i, cell in enumerate(header):
         if i in named and list(named.values()).count(named[i]) > 1:

@@ -70,7 +70,8 @@ def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) ->
     if getattr(layers[depth], "fickle_passenger", False):
         raise ValueError("fickle_passenger is not in Taxi's transition table, so it has no model")
     for wrapper in layers[:depth]:
-        if change := _change_by(wrapper):
+        change = _change_by(wrapper)
+        if change:
             warnings.warn(
                 f"the wrapper {type(wrapper).__name__} {change} but has no table P of its own, so "
                 "the model is that of the environment inside it",
@@ -94,8 +95,10 @@ def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) ->
     else:
         rho = distribution_over(states, rho, "rho")
 
-    base, grid = layers[-1], None
-    if (kind := type(base).__name__) in _ACTIONS and _same_moves(outcomes, inner):
+    base = layers[-1]
+    grid = None
+    kind = type(base).__name__
+    if kind in _ACTIONS and _same_moves(outcomes, inner):
         outcomes = replace(outcomes, action_names=_ACTIONS[kind])
         if kind != "TaxiEnv":
             rows, cols = base.desc.shape if kind == "FrozenLakeEnv" else base.shape
@@ -116,7 +119,8 @@ def make_environment(env_id: str, kwargs: Mapping[str, Any]) -> Any:
             namespace, name, version = parse_env_id(env_id)
             newest = find_highest_version(namespace, name)
             if newest is not None and (version is None or version < newest):
-                asked, env_id = env_id, get_env_id(namespace, name, newest)
+                asked = env_id
+                env_id = get_env_id(namespace, name, newest)
                 if version is not None:
                     warnings.warn(f"this Gymnasium has no {asked}; using {env_id}", stacklevel=3)
         return gymnasium.make(env_id, **kwargs)
@@ -167,7 +171,8 @@ def _same_moves(one: Outcomes, other: Outcomes) -> bool:
 def _declared_start(layers: list[Any], states: dict[Any, int]) -> np.ndarray | None:
     for layer in layers:
         for name in _START_DISTRIBUTIONS:
-            if (weights := _own(layer, name)) is not None and not callable(weights):
+            weights = _own(layer, name)
+            if weights is not None and not callable(weights):
                 where = f"{type(layer).__name__}.{name}"
                 rho = distribution_over(states, weights, where)
                 if rho.shape != (len(states),):
@@ -177,7 +182,8 @@ def _declared_start(layers: list[Any], states: dict[Any, int]) -> np.ndarray | N
                     )
                 return rho
         for name in _START_STATES:
-            if (state := _state_of(_own(layer, name), states)) is not None:
+            state = _state_of(_own(layer, name), states)
+            if state is not None:
                 return distribution_over(states, {state: 1.0}, name)
     return None
 
@@ -190,7 +196,8 @@ def _assumed_start(env: Any, table: Any, states: dict[Any, int]) -> np.ndarray |
         rho = distribution_over(states, {state: 1.0}, "the start")
         assumed = f"state {state}, which all of {_RESETS} resets gave"
     else:
-        rho, assumed = None, f"uniform over all {len(states)} states"
+        rho = None
+        assumed = f"uniform over all {len(states)} states"
     warnings.warn(
         f"{'the table' if env is table else type(env).__name__} declares no start distribution "
         f"(initial_state_distrib or isd), so the start is assumed to be {assumed}. Give rho to "

@@ -35,12 +35,14 @@ def read_outcomes(table: Any, first_action: int | None = None) -> tuple[Outcomes
     whole = all(isinstance(action, int) and action >= 0 for action in actions)
     if whole and (0 in actions or first_action == 0):
         actions = _numbered(range(max(actions) + 1))
-    if len(bad := np.flatnonzero((next_state < 0) & (terminated == 0))):
+    bad = np.flatnonzero((next_state < 0) & (terminated == 0))
+    if len(bad):
         raise ValueError(
             f"state {sources[bad[0]]}, action {choices[bad[0]]} leads to {targets[bad[0]]!r}, "
             "which is not a state of the table. Add it, or mark the transition as terminated"
         )
-    if len(bad := np.flatnonzero(probability < 0)):
+    bad = np.flatnonzero(probability < 0)
+    if len(bad):
         raise ValueError(f"state {sources[bad[0]]} has a negative probability")
     outcomes = Outcomes(
         np.array([states[state] for state in sources]),

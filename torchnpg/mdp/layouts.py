@@ -23,12 +23,14 @@ def from_quantecon(
     """
     if s_indices is None and a_indices is None:
         return MDP(Q, R, beta, **options)
-    states, actions = _indices(s_indices, "s_indices"), _indices(a_indices, "a_indices")
+    states = _indices(s_indices, "s_indices")
+    actions = _indices(a_indices, "a_indices")
     rewards = as_tensor(R, "R").numpy()
     rows = _coo(Q, "Q")
     if not states.shape == actions.shape == rewards.shape == rows.shape[:1]:
         raise ValueError("s_indices, a_indices, R and Q must have one row for each pair")
-    S, A = rows.shape[1], int(actions.max()) + 1
+    S = rows.shape[1]
+    A = int(actions.max()) + 1
     if states.max() >= S:
         raise ValueError(f"s_indices has state {states.max()}, but Q has {S} columns")
     require_size(S, A, rows.nnz)
@@ -75,7 +77,8 @@ def _in_own_precision(array: Any, name: str) -> Tensor:
 
 
 def _interleave(matrices: list[scipy.sparse.coo_array], name: str) -> scipy.sparse.csr_array:
-    A, S = len(matrices), matrices[0].shape[0]
+    A = len(matrices)
+    S = matrices[0].shape[0]
     if any(matrix.shape != (S, S) for matrix in matrices):
         raise ValueError(f"every matrix of {name} must have shape [S, S] = [{S}, {S}]")
     return scipy.sparse.vstack(matrices, format="csr")[np.arange(A * S).reshape(A, S).T.ravel()]

@@ -72,13 +72,15 @@ class _Unreadable(OSError, ValueError):
 
 
 def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | None) -> MDP:
-    P, r = arrays["p"], arrays["r"]
+    P = arrays["p"]
+    r = arrays["r"]
     if gamma is None and "gamma" in arrays:
         gamma = arrays["gamma"].item()
     keys = ("rho", "mask", "features", "state_names", "action_names")
     options = {key: arrays.get(key) for key in keys}
     grid = None if isinstance(arrays.get("grid"), np.ndarray) else arrays.pop("grid", None)
-    if unknown := sorted(arrays.keys() - {"p", "r", "gamma", "layout", *keys}):
+    unknown = sorted(arrays.keys() - {"p", "r", "gamma", "layout", *keys})
+    if unknown:
         known = "P, R, gamma, rho and mask"
         assumed = "" if "rho" in arrays else ". With no rho or start, the start is uniform"
         message = f"the arrays {unknown} are ignored; the names read are {known}{assumed}"
@@ -107,6 +109,7 @@ def _required_gamma(gamma: float | None) -> float:
 
 
 def _uniform_on(mdp: MDP, start: Any) -> np.ndarray:
-    if not (chosen := named_states(start, mdp.state_names, "start")):
+    chosen = named_states(start, mdp.state_names, "start")
+    if not chosen:
         raise ValueError("start must name states of the model, got none")
     return np.array([name in chosen for name in mdp.state_names]) / len(chosen)

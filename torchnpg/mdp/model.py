@@ -285,7 +285,8 @@ class MDP:
         return f"state {self.state_names[state]}, action {self.action_names[action]}"
 
     def _expected_rewards(self, r: Any) -> Tensor:
-        S, A = self.n_states, self.n_actions
+        S = self.n_states
+        A = self.n_actions
         if validation.is_sparse(r) and tuple(r.shape) != (S * A, S):
             check.require_shape(r, (S, A), "a sparse r", "[S*A, S] or [S, A]")
             r = check.as_tensor(r, "r", self.device)

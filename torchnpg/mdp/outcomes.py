@@ -31,22 +31,28 @@ class Outcomes:
         absorbing state with a choice would earn the entropy τ·log|A| for ever. `rho` need not
         list it, and by default is uniform over the other states.
         """
-        names, A = list(self.state_names), len(self.action_names)
+        names = list(self.state_names)
+        A = len(self.action_names)
         require_size(len(names), A, len(self.state))
         rho = np.full(len(names), 1 / len(names)) if rho is None else as_tensor(rho, "rho").numpy()
         pair = self.state * A + self.action
         target = np.where(self.terminated, len(names), self.next_state)
-        p, reward = self.probability, self.reward
+        p = self.probability
+        reward = self.reward
         if self.terminated.any():
             end = len(names)
-            pair, target = np.append(pair, end * A), np.append(target, end)
+            pair = np.append(pair, end * A)
+            target = np.append(target, end)
             p, reward = np.append(p, 1.0), np.append(reward, 0.0)
             rho = np.append(rho, 0.0) if rho.shape == (end,) else rho
             names.append(_unused("terminal", set(names)))
 
         S = len(names)
         order = np.lexsort((reward, p, pair * S + target))  # sums then ignore the order of the rows
-        pair, target, p, reward = pair[order], target[order], p[order], reward[order]
+        pair = pair[order]
+        target = target[order]
+        p = p[order]
+        reward = reward[order]
         total = np.bincount(pair, p, S * A)
         r = np.bincount(pair, p * reward, S * A) / np.where(total > 0, total, 1)
         return MDP(

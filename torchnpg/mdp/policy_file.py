@@ -42,26 +42,31 @@ def read_policy(
         require_probabilities(table["probability"], probability)
         state = _indices(table["state"], mdp.state_names)
         pair = state * mdp.n_actions + _indices(table["action"], mdp.action_names)
-        lines, mask = table["state"].lines, mdp.mask.cpu().numpy()
+        lines = table["state"].lines
+        mask = mdp.mask.cpu().numpy()
 
         _, first, inverse = np.unique(pair, return_index=True, return_inverse=True)
-        if len(bad := np.flatnonzero(first[inverse] != np.arange(len(pair)))):
+        bad = np.flatnonzero(first[inverse] != np.arange(len(pair)))
+        if len(bad):
             raise ValueError(
                 f"line {lines[bad[0]]}: {mdp.describe_pair(pair[bad[0]])} is already on line "
                 f"{lines[first[inverse[bad[0]]]]}"
             )
-        if len(bad := np.flatnonzero(~mask.ravel()[pair] & (probability > 0))):
+        bad = np.flatnonzero(~mask.ravel()[pair] & (probability > 0))
+        if len(bad):
             place = mdp.describe_pair(pair[bad[0]])
             raise ValueError(f"line {lines[bad[0]]}: the model does not allow {place}")
         unlisted = np.bincount(state, minlength=mdp.n_states) == 0
-        if len(bad := np.flatnonzero(unlisted & (mask.sum(1) > 1))):
+        bad = np.flatnonzero(unlisted & (mask.sum(1) > 1))
+        if len(bad):
             others = f" (nor have {len(bad) - 1} more)" if len(bad) > 1 else ""
             raise ValueError(f"state {mdp.state_names[bad[0]]} has no rows{others}")
 
         pi = np.bincount(pair, probability, mask.size).reshape(mask.shape)
         pi[unlisted] = mask[unlisted]
         sums = pi.sum(1)
-        if len(bad := np.flatnonzero(abs(sums[state] - 1) > SUM_TOLERANCE)):
+        bad = np.flatnonzero(abs(sums[state] - 1) > SUM_TOLERANCE)
+        if len(bad):
             s = state[bad[0]]
             raise ValueError(
                 f"line {lines[bad[0]]}: the probabilities of state {mdp.state_names[s]} sum to "

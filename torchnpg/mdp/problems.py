@@ -45,8 +45,10 @@ def garnet(
     sparse: bool = True,
 ) -> MDP:
     """Return a random MDP in which each pair has `branching` successors and a reward in [0, 1]."""
-    S, A = check.integer(n_states, "n_states"), check.integer(n_actions, "n_actions")
-    if (branching := check.integer(branching, "branching")) > S:
+    S = check.integer(n_states, "n_states")
+    A = check.integer(n_actions, "n_actions")
+    branching = check.integer(branching, "branching")
+    if branching > S:
         raise ValueError(f"branching must be at most n_states = {S}, got {branching}")
     require_size(S, A, S * A * (branching if sparse else S))
     rng = np.random.default_rng(check.integer(seed, "seed", 0))
@@ -70,7 +72,8 @@ def gridworld(
     """
     rows = check.integer(rows, "rows")
     cols = rows if cols is None else check.integer(cols, "cols")
-    slip, S = check.fraction(slip, "slip"), rows * cols
+    slip = check.fraction(slip, "slip")
+    S = rows * cols
     require_size(S, 4, 12 * S)
     aimed = _grid_moves(rows, cols)
     successors = np.stack([aimed, np.roll(aimed, 1, axis=1), np.roll(aimed, -1, axis=1)], axis=2)
@@ -88,15 +91,18 @@ def sutton_barto(gamma: float = 0.9) -> MDP:
     """Return Sutton and Barto's 5×5 grid: walls cost 1, and two cells teleport for +10 and +5."""
     successors = _grid_moves(5, 5)
     r = -1.0 * (successors == np.arange(25)[:, None])
-    successors[1], r[1] = 21, 10
-    successors[3], r[3] = 13, 5
+    successors[1] = 21
+    r[1] = 10
+    successors[3] = 13
+    r[3] = 5
     P = _kernel(successors[..., None], [1.0], 25)
     return MDP(P, r, gamma, action_names=MOVES, grid=Grid(5, 5, tuple(MOVES.values())))
 
 
 def forest(n_states: int = 3, fire: float = 0.1, gamma: float = 0.9) -> MDP:
     """Return pymdptoolbox's forest management problem: wait for the forest to age, or cut it."""
-    S, fire = check.integer(n_states, "n_states", 2), check.fraction(fire, "fire")
+    S = check.integer(n_states, "n_states", 2)
+    fire = check.fraction(fire, "fire")
     require_size(S, 2, 4 * S)
     successors = np.zeros((S, 2, 2), dtype=np.int64)
     successors[:, 0, 0] = np.minimum(np.arange(S) + 1, S - 1)
@@ -142,7 +148,8 @@ def linear(
 
     φ is `mdp.features`.
     """
-    S, A = check.integer(n_states, "n_states"), check.integer(n_actions, "n_actions")
+    S = check.integer(n_states, "n_states")
+    A = check.integer(n_actions, "n_actions")
     k = check.integer(n_features, "n_features")
     require_size(S, A, S * A * (S + k))
     rng = np.random.default_rng(check.integer(seed, "seed", 0))

@@ -83,7 +83,8 @@ class TokenMDP(MDP):
         self._continuing = [token for token in self.tokens if token != self.eos]
         self._tree_size = self._checked_tree_size()
 
-        n_states, n_actions = len(self.prompts) * self._tree_size + 1, len(self.tokens)
+        n_states = len(self.prompts) * self._tree_size + 1
+        n_actions = len(self.tokens)
         successors = self.successors().ravel()
         rows = np.arange(len(successors) + 1)
         P = scipy.sparse.csr_array((np.ones(len(successors)), successors, rows))
@@ -134,7 +135,8 @@ class TokenMDP(MDP):
         if prompt not in self.prompts:
             raise ValueError(f"{prompt} is not one of the prompts")
         root = self.prompts.index(prompt) * self._tree_size
-        node, total = 0, 0.0
+        node = 0
+        total = 0.0
         for token in completion:
             if node >= self._tree_size or token not in self.tokens:
                 raise ValueError(f"{tuple(completion)} is not a completion in this tree")
@@ -148,14 +150,17 @@ class TokenMDP(MDP):
     def likeliest(self, log_pi: Any, count: int = 5) -> list[Completion]:
         """List the `count` likeliest completions of each prompt under a policy [S, A]."""
         count = check.integer(count, "count")
-        n_actions, branching = self.n_actions, len(self._continuing)
+        n_actions = self.n_actions
+        branching = len(self._continuing)
         log_p = self._checked_table(log_pi)[:-1].cpu().numpy().copy()
         log_p = log_p.reshape(len(self.prompts), self._tree_size, n_actions)
         continues = np.array(self.tokens) != self.eos
-        start, width = 0, 1
+        start = 0
+        width = 1
         for _ in range(self._depth - 1):  # add each prefix's log-probability to its children's rows
             parents = log_p[:, start : start + width, continues].reshape(len(log_p), -1, 1)
-            start, width = start + width, width * branching
+            start = start + width
+            width = width * branching
             log_p[:, start : start + width] += parents
         is_last = self.successors()[: self._tree_size].ravel() == self.n_states - 1
         pairs = np.flatnonzero(is_last)

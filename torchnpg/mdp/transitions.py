@@ -164,7 +164,8 @@ class SparseTransitions(Transitions):
         return _SparseProduct.apply(vector, self, transpose)
 
     def dense_chain(self, pi: Tensor) -> Tensor:
-        (pairs, cells), values = self._cells, self._parts[2]
+        (pairs, cells) = self._cells
+        values = self._parts[2]
         flat = pi.new_zeros(self.n_states**2).index_add(0, cells, pi.reshape(-1)[pairs] * values)
         return flat.view(self.n_states, self.n_states)
 
@@ -192,8 +193,11 @@ class SparseTransitions(Transitions):
         return csr(offsets.to(starts.dtype), columns.view(-1), values.view(-1), shape)
 
     def transposed_chain(self, pi: Tensor) -> Tensor:
-        pi, matrix = pi.reshape(-1), self._transposed
-        starts, pairs, values = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        pi = pi.reshape(-1)
+        matrix = self._transposed
+        starts = matrix.crow_indices()
+        pairs = matrix.col_indices()
+        values = matrix.values()
         if pi.sign().mean() < 0.8:
             kept = (pi > 0).index_select(0, pairs)
             starts = torch.cat([starts.new_zeros(1), kept.cumsum(0, dtype=starts.dtype)])[starts]

@@ -66,7 +66,8 @@ def to_scipy(array: Any, name: str) -> scipy.sparse.csr_array:
     """Return a float64 CSR copy of a sparse matrix, with repeated entries added up."""
     if isinstance(array, Tensor):
         entries = array.detach().cpu().to_sparse_coo().coalesce()
-        values, indices = as_tensor(entries.values(), name).numpy(), entries.indices().numpy()
+        values = as_tensor(entries.values(), name).numpy()
+        indices = entries.indices().numpy()
         array = scipy.sparse.coo_array((values, tuple(indices)), shape=tuple(array.shape))
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must be real, got {array.dtype}")
@@ -130,7 +131,8 @@ def checked_transitions(P: Any, mask: Tensor, where: Where, eps: float) -> Trans
     sparse = to_scipy(P, "P")
     sparse.data[np.repeat(~allowed.cpu().numpy(), np.diff(sparse.indptr))] = 0
     sparse.eliminate_zeros()
-    if len(bad := np.flatnonzero(~(sparse.data >= 0))):
+    bad = np.flatnonzero(~(sparse.data >= 0))
+    if len(bad):
         row = int(np.searchsorted(sparse.indptr, bad[0], side="right")) - 1
         raise _not_a_probability(where(row), sparse.data[bad[0]])
     divisors = _row_divisors(torch.from_numpy(sparse.sum(axis=1)), allowed.cpu(), where, tolerance)

@@ -66,7 +66,8 @@ def random(mdp: MDP, n_features: int = 8, seed: int = 0) -> Tensor:
 
     With one seed, a smaller k gives the first columns of a larger one.
     """
-    _require_room(mdp, k := check.integer(n_features, "n_features"))
+    k = check.integer(n_features, "n_features")
+    _require_room(mdp, k)
     rng = np.random.default_rng([check.integer(seed, "seed", 0), 1])
     return check.as_tensor(rng.standard_normal((k, mdp.n_states)).T, "features", mdp.device)
 
@@ -99,7 +100,8 @@ def radial_basis(mdp: MDP, centres: int = 4) -> Tensor:
 def tiles(mdp: MDP, tilings: int = 4, per_axis: int = 3) -> Tensor:
     """Return a tile coding: one indicator is on in each of several offset lattices."""
     x = (coordinates(mdp).clamp(min=-1) + 1) / 2 * check.integer(per_axis, "per_axis")
-    side, rank = per_axis + 1, x.shape[1]
+    side = per_axis + 1
+    rank = x.shape[1]
     _require_room(mdp, check.integer(tilings, "tilings") * side**rank)
     axes = torch.arange(rank, dtype=x.dtype, device=x.device)
     indicators = []
@@ -116,7 +118,8 @@ def image(mdp: MDP) -> Tensor:
     """
     if mdp.grid is None:
         raise ValueError("image observations need an MDP on a grid: try features=one_hot")
-    _require_room(mdp, cells := mdp.grid.rows * mdp.grid.cols)
+    cells = mdp.grid.rows * mdp.grid.cols
+    _require_room(mdp, cells)
     pixels = torch.eye(mdp.n_states, cells, dtype=torch.float64, device=mdp.device)
     return pixels.view(-1, 1, mdp.grid.rows, mdp.grid.cols)
 

@@ -37,7 +37,8 @@ class NeuralPolicy(Policy):
         super().__init__(mdp)
         self.observations, logits = checked_network(net, observations, mdp.device, output)
         check.require_shape(logits, tuple(mdp.mask.shape), "net(observations)", "[S, A]")
-        self.net, self.output = net, output
+        self.net = net
+        self.output = output
 
     def logits(self) -> Tensor:
         return call_network(self.net, self.observations, output=self.output)

@@ -50,7 +50,8 @@ def readings(observations: Any, device: torch.device) -> Iterator[Observations]:
     for structure in structures:
         try:
             options = [_dtypes(array, device) for array in arrays(structure)]
-            if len(lengths := {len(choices[0]) for choices in options}) != 1:
+            lengths = {len(choices[0]) for choices in options}
+            if len(lengths) != 1:
                 raise ValueError(f"the observations' parts must have one length, got {lengths}")
         except ValueError as error:
             errors.append(error)

@@ -66,7 +66,8 @@ class LogLinearPolicy(Policy):
 
 _CALLED = ("forward", "logits", "__call__", "_call_impl", "_compiled_call_impl")
 _HOOKS = [f"_{way}_{when}hooks" for way in ("forward", "backward") for when in ("", "pre_")]
-_methods, _own_hooks = attrgetter(*_CALLED), itemgetter(*_HOOKS)
+_methods = attrgetter(*_CALLED)
+_own_hooks = itemgetter(*_HOOKS)
 _global_hooks = attrgetter(*(f"_global{name}" for name in _HOOKS))
 _STOCK = {kind: _methods(kind) for kind in (TabularPolicy, LogLinearPolicy)}
 

@@ -56,7 +56,8 @@ def _beside_policy(result: Any) -> list[Tensor]:
 
 def _may_be_scale(other: Tensor, place: int, logits: Tensor, run: Run) -> bool:
     """Return whether `other`, which is at this place among `_beside_policy`, may be a scale."""
-    count, actions = len(logits), logits.shape[-1]
+    count = len(logits)
+    actions = logits.shape[-1]
     if actions == 1:  # A softmax over one action is no policy.
         return True
     if other.shape == logits.shape:
@@ -75,7 +76,8 @@ def _is_shared(place: int, logits: Tensor, run: Run) -> bool:
     size = logits.shape[-1] + 1  # Then a scale [A] cannot be taken for a value [N].
     varied = [row * (len(logits) - 1) // (size - 1) for row in range(size)]
     for seed in range(_TRIALS):
-        one, other = run(varied, seed), run([0] * size, seed)
+        one = run(varied, seed)
+        other = run([0] * size, seed)
         entry = _beside_policy(one)[place]
         if not are_equal(entry, _beside_policy(other)[place]):
             return False

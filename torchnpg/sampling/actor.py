@@ -233,7 +233,8 @@ class Actor(NetworkAdapter):
         return self.output if self.actions.is_single else "logits"
 
     def _built_in(self, convolves: bool) -> nn.Module:
-        hidden, seed = self.settings.hidden or (), self.settings.seed
+        hidden = self.settings.hidden or ()
+        seed = self.settings.seed
         return built_in_network(
             self.layout, convolves, hidden, self._outputs, 0.01, seed, torch.float64
         )
@@ -262,7 +263,8 @@ class Actor(NetworkAdapter):
 
     @torch.no_grad()
     def _verify(self) -> None:
-        actions, example = self.actions, self.layout.example(5)
+        actions = self.actions
+        example = self.layout.example(5)
         features = self.features(example.to(self.device))
         self._uses_head = self._returns_bare_outputs(features) and not actions.is_single
         layers = self._layers()
@@ -270,7 +272,8 @@ class Actor(NetworkAdapter):
             nn.Sequential(*layers), features, self.device, self.reading, is_discrete=True
         )
         fit_support(probe, actions, stretch=self._uses_head or bool(self.settings.rescale))
-        self.family, self.bijection = probe.family, probe.bijection
+        self.family = probe.family
+        self.bijection = probe.bijection
         if self.bijection and not (self.bijection.is_elementwise or actions.free.all()):
             raise ValueError(
                 "its transform mixes the action's entries, but some of them are constant"

@@ -36,7 +36,9 @@ class NetworkAdapter(nn.Module):
         super().__init__()
         if not isinstance(net, nn.Module | None):
             raise ValueError(f"{name} must be a torch.nn.Module or None, got {type(net).__name__}")
-        self.layout, self.settings, self.is_built_in = layout, settings, net is None
+        self.layout = layout
+        self.settings = settings
+        self.is_built_in = net is None
 
     @property
     def device(self) -> torch.device:
@@ -136,7 +138,9 @@ class _Unflattened(nn.Module):
 
     def __init__(self, net: nn.Module, layout: Layout, one_hot: bool) -> None:
         super().__init__()
-        self.net, self.layout, self.one_hot = net, layout, one_hot
+        self.net = net
+        self.layout = layout
+        self.one_hot = one_hot
 
     def forward(self, features: Tensor, **more: Any) -> Any:
         return self.net(self.layout.nested(features, self.one_hot), **more)

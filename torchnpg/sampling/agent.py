@@ -138,12 +138,14 @@ class SampledNPG:
             setup.warn_of_unused(asked, self.policy, self.critic, rule, net)
             unless_built.pop_all()
         self._runner = RuleRunner(rule, self.policy)
-        self.mdp, self.lqr = source.mdp, source.lqr
+        self.mdp = source.mdp
+        self.lqr = source.lqr
         self.exact = ExactBaseline(self.behaviour, source.lqr)
         self.tau = self.options.tau or 0.0
         self.gamma = self.options.gamma or 0.0
         self.batch_size = self.options.batch_size or 0
-        self.audit, self.certify = audit, False
+        self.audit = audit
+        self.certify = False
         self.info = checked_keys(info)
         self.notes: dict[str, str] = {}
         self.steps = self.env_steps = 0
@@ -151,7 +153,8 @@ class SampledNPG:
         self._pool = WeightPool()
         self._env_kwargs = dict(env_kwargs or {})
         self._closed = False
-        self._asked, self._first_options = asked, self.options
+        self._asked = asked
+        self._first_options = self.options
         self._stored_defaults: dict[str, Any] = {}  # those of a loaded state, where ours differ
         self._configure_stream()
 
@@ -242,7 +245,8 @@ class SampledNPG:
         total_weight = 1.0
         if options.weighting == "discounted" and options.pool_weights:
             self._pool, total_weight = self._pool.with_batch(batch, self.gamma)
-        obs, mask = batch.obs, batch.mask
+        obs = batch.obs
+        mask = batch.mask
         rows = np.arange(len(gae))  # each transition's row in obs and mask
         if self.mdp is not None or self.policy.layout.is_discrete:  # Equal states are common.
             first, rows = estimators.distinct(obs, mask)
@@ -352,7 +356,8 @@ class SampledNPG:
         """Restore the agent, θ and the observations' moments if the block raises."""
         self._require_open()
         moved = [*trainable(self.policy.network), *self.policy.features.buffers()]
-        state, before = self.state_dict(), [tensor.clone() for tensor in moved]
+        state = self.state_dict()
+        before = [tensor.clone() for tensor in moved]
         try:
             yield
         except BaseException:
@@ -399,10 +404,8 @@ class SampledNPG:
             seed: chooses another set of episodes.
         """
         self._require_open()
-        episodes, max_steps = (
-            check.integer(episodes, "episodes"),
-            check.integer(max_steps, "max_steps"),
-        )
+        episodes = check.integer(episodes, "episodes")
+        max_steps = check.integer(max_steps, "max_steps")
         rng = np.random.default_rng(
             [self.options.seed, _EVALUATION, check.integer(seed, "seed", 0)]
         )
@@ -471,7 +474,9 @@ class SampledNPG:
         self.notes = dict(state["notes"])
         self.policy.outside_masks = list(state["masks"])
         self.policy.statistics = self._stream.statistics()
-        self.steps, self.env_steps, self.tau = state["steps"], state["env_steps"], state["tau"]
+        self.steps = state["steps"]
+        self.env_steps = state["env_steps"]
+        self.tau = state["tau"]
 
     def close(self) -> None:
         """Close the environments that the agent made. One that it was given stays open."""

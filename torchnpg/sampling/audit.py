@@ -132,7 +132,8 @@ def audit(
         transitions[i, j] = len(sample.batch.actions)
         for k in range(len(names)):
             w = sample.direction(set(names[: k + 1]))
-            error[k, i, j], cosine[k, i, j] = problem.exact.error(w), problem.exact.cosine(w)
+            error[k, i, j] = problem.exact.error(w)
+            cosine[k, i, j] = problem.exact.cosine(w)
     return Audit(names, sizes, seeds, error, np.nan_to_num(cosine), transitions)
 
 
@@ -178,7 +179,8 @@ class _Problem:
         if not self.gradient.any():
             raise ValueError("the gradient is 0 at this policy, so there is no direction to audit")
         going_on = torch.from_numpy(~Simulator(mdp).terminal).to(mdp.device)
-        alive, self.episode_length = mdp.rho, 0.0
+        alive = mdp.rho
+        self.episode_length = 0.0
         for _ in range(self.limit):
             self.episode_length += float(alive.sum())
             alive = mdp.transitions.push(alive[:, None] * self.log_pi.exp()) * going_on
@@ -213,11 +215,15 @@ class _Trial:
     """One batch, on which every stage is tried."""
 
     def __init__(self, problem: _Problem, size: int, seed: int) -> None:
-        self.problem, self.size, self.rng = problem, size, np.random.default_rng([seed, size])
+        self.problem = problem
+        self.size = size
+        self.rng = np.random.default_rng([seed, size])
         self.batch, _ = problem.episodes(size, self.rng)
 
     def direction(self, on: set[str]) -> Tensor:
-        problem, batch, gamma = self.problem, self.batch, self.problem.mdp.gamma
+        problem = self.problem
+        batch = self.batch
+        gamma = self.problem.mdp.gamma
         full = problem.settings
         settings = replace(
             full,
@@ -237,7 +243,8 @@ class _Trial:
         _, gae = self._advantages(batch, self._critic if settings.centre else self._true_values)
         weights = advantages.state_weights(batch, gamma, settings.weighting)
         sample = Sample.of(_states(batch.obs), batch.actions, weights, gae, settings)
-        policy, (rows, states) = Categorical(problem.log_pi[:, None]), problem.network
+        policy = Categorical(problem.log_pi[:, None])
+        (rows, states) = problem.network
         dtype = torch.float32 if "float32" in on else torch.float64
         network = NetworkLogits(rows, states, theta=[p.detach().to(dtype) for p in trainable(rows)])
         if on >= {"undiscounted states", "sampled F", "sampled gradient"}:
@@ -245,7 +252,8 @@ class _Trial:
             return solved.cg.direction
 
         # Episodes stop at a terminal state, which has a share of d_ρ but no score.
-        horizon, episodes = problem.mdp.discounting, batch.grid.shape[1]
+        horizon = problem.mdp.discounting
+        episodes = batch.grid.shape[1]
         total_weight = horizon.scale * horizon.weights(batch.time).sum() / episodes
         sample = replace(sample, total_weight=total_weight)
         F = in_form(estimators.pairs_of(policy, sample), network, problem.form)
@@ -254,10 +262,8 @@ class _Trial:
             return F.solve(problem.gradient, **options).direction
         if "sampled F" not in on:  # the same ĝ, as a target under the exact weights
             d = problem.exact.weights
-            F, target = (
-                problem.exact.fisher,
-                target * torch.where(d > 0, F.pairs.weights / d, 0.0)[:, None],
-            )
+            target = target * torch.where(d > 0, F.pairs.weights / d, 0.0)[:, None]
+            F = problem.exact.fisher
         return F.fit(target, **options).direction
 
     def _true_values(self, obs: np.ndarray) -> np.ndarray:
@@ -275,7 +281,8 @@ class _Trial:
     def _advantages(self, batch: Batch, values: Any) -> tuple[np.ndarray, np.ndarray]:
         problem = self.problem
         table = values(np.arange(problem.mdp.n_states, dtype=np.float64)[:, None])
-        v, v_next = table[_states(batch.obs)], table[_states(batch.next_obs)]
+        v = table[_states(batch.obs)]
+        v_next = table[_states(batch.next_obs)]
         rewards = advantages.soft_rewards(batch, problem.tau)
         return v, advantages.gae(
             batch, rewards, v, v_next, problem.mdp.gamma, problem.settings.gae_lambda

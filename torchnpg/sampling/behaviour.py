@@ -22,7 +22,8 @@ class BehaviourPolicy:
     """
 
     def __init__(self, actor: Actor, source: Source, reference: Any) -> None:
-        self.actor, self.mdp = actor, source.mdp
+        self.actor = actor
+        self.mdp = source.mdp
         self.state_obs: np.ndarray | None = None
         if self.mdp is not None:
             sees_index = source.observations is None

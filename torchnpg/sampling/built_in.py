@@ -41,7 +41,8 @@ class Convolutional(nn.Module):
         self, layout: Layout, hidden: Sequence[int], outputs: int, gain: float, seed: int
     ) -> None:
         super().__init__()
-        self.layout, self.torsos = layout, nn.ModuleList()
+        self.layout = layout
+        self.torsos = nn.ModuleList()
         with seeded(seed):
             for part in layout.parts:
                 self.torsos.append(_torso(part.shape) if part in layout.images else nn.Sequential())
@@ -88,7 +89,8 @@ def _layers(shape: Sequence[int]) -> list[tuple[int, int, int]]:
 
 
 def _torso(shape: Sequence[int]) -> nn.Sequential:
-    channels, torso = _channels_first(torch.empty(1, *shape)).shape[1], nn.Sequential()
+    channels = _channels_first(torch.empty(1, *shape)).shape[1]
+    torso = nn.Sequential()
     for outputs, kernel, stride in _layers(shape):
         layer = nn.Conv2d(channels, outputs, kernel, stride, dtype=torch.float32, device="cpu")
         torso.extend([_initialised(layer, math.sqrt(2)), nn.ReLU()])

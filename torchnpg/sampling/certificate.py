@@ -26,7 +26,8 @@ def check_advantages(
     The λ-return is G_t = r_t + γ·[(1 − λ)·V̂(s') + λ·G_{t+1}]. It uses no TD error, torch's own
     log-probabilities, and no code of `advantages.py`.
     """
-    gamma, lam = experience.settings.gamma or 0.0, experience.settings.gae_lambda
+    gamma = experience.settings.gamma or 0.0
+    lam = experience.settings.gae_lambda
     penalty = _log_density(batch.policy, batch, behaviour)
     if behaviour.reference is not None:
         penalty -= _log_density(behaviour.reference(batch.obs, batch.mask), batch, behaviour)

@@ -53,7 +53,8 @@ class ValueNetwork(NetworkAdapter):
         self._connect(normalize, "critic must map each observation to one number.")
 
     def _built_in(self, convolves: bool) -> nn.Module:
-        hidden, seed = self.settings.critic_hidden, self.settings.seed + 1
+        hidden = self.settings.critic_hidden
+        seed = self.settings.seed + 1
         return built_in_network(self.layout, convolves, hidden, 1, 0.0, seed, torch.float32)
 
     def _verify(self) -> None:
@@ -79,7 +80,8 @@ class Critic:
         """Return the values V̂ [N] of encoded observations."""
         model = self.model
         standard = model(model.features_of(torch.from_numpy(obs)))[:, 0]
-        mean, deviation = model.targets.mean, model.targets.deviation(_TARGET_VARIANCE_FLOOR)
+        mean = model.targets.mean
+        deviation = model.targets.deviation(_TARGET_VARIANCE_FLOOR)
         return (mean + deviation * standard.cpu()).numpy()
 
     def spread(self, values: np.ndarray) -> float:
@@ -110,8 +112,10 @@ class Critic:
     @torch.enable_grad()
     def fit(self, obs: np.ndarray, targets: np.ndarray, rng: np.random.Generator) -> None:
         """Take `critic_updates` steps of Adam on the squared error, in shuffled minibatches."""
-        model, settings = self.model, self.model.settings
-        x, y = torch.from_numpy(obs), torch.from_numpy(targets)[:, None]
+        model = self.model
+        settings = self.model.settings
+        x = torch.from_numpy(obs)
+        y = torch.from_numpy(targets)[:, None]
         model.features.observe(x.to(model.device))
         model.features.follow()
         model.targets.update(y)

@@ -56,7 +56,8 @@ def evaluation_stream(source: Source, training: Stream, episodes: int) -> Iterat
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
         statistics = training.statistics()
-        if backend := source.fresh(episodes):
+        backend = source.fresh(episodes)
+        if backend:
             stack.enter_context(closing(backend))
         else:
             if training.state_dict():
@@ -90,7 +91,8 @@ def play(
         stream.reset(draw_seed(rng))
         wanted = np.arange(stream.count) < episodes - len(returns)
         live = wanted.copy()
-        episode_return, length = np.zeros(len(wanted)), np.zeros(len(wanted), np.int64)
+        episode_return = np.zeros(len(wanted))
+        length = np.zeros(len(wanted), np.int64)
         for _ in range(max_steps):
             policy = behaviour(stream.obs, stream.allowed())
             actions = policy.mode() if greedy else policy.sample(rng)

@@ -67,11 +67,9 @@ class ExactLQRDirection:
         self.evaluation = evaluation
 
     def cosine(self, direction: Tensor) -> float:
-        times, exact, sampled = (
-            self.evaluation.fisher_times,
-            self.evaluation.direction,
-            direction.cpu(),
-        )
+        times = self.evaluation.fisher_times
+        exact = self.evaluation.direction
+        sampled = direction.cpu()
         lengths = (sampled @ times(sampled) * (exact @ times(exact))).sqrt()
         return float((sampled @ times(exact) / lengths).clamp(-1, 1))
 
@@ -80,7 +78,8 @@ class ExactBaseline:
     """The exact quantities of an agent's present policy, where its model is known."""
 
     def __init__(self, behaviour: BehaviourPolicy, problem: lqr.Problem | None) -> None:
-        self.behaviour, self.problem = behaviour, problem
+        self.behaviour = behaviour
+        self.problem = problem
 
     @property
     def has_exact_lqr(self) -> bool:
@@ -104,7 +103,8 @@ class ExactBaseline:
 
     def direction(self, tau: float) -> ExactDirection | ExactLQRDirection | None:
         """Return the exact natural gradient, if there is one. It stays valid when θ moves."""
-        behaviour, actor = self.behaviour, self.behaviour.actor
+        behaviour = self.behaviour
+        actor = self.behaviour.actor
         if behaviour.mdp is None:
             evaluation = self.lqr_evaluation(tau)
             return ExactLQRDirection(evaluation) if evaluation else None

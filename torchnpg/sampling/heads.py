@@ -38,7 +38,9 @@ class DiscreteHead(Head):
 
     def __init__(self, log_std: Tensor, actions: ActionSpace, output: str) -> None:
         super().__init__(log_std)
-        self.actions, self.output, self.outputs = actions, output, actions.outputs
+        self.actions = actions
+        self.output = output
+        self.outputs = actions.outputs
 
     def forward(self, outputs: Tensor) -> Any:
         if self.actions.counts:
@@ -53,10 +55,12 @@ class ApplyHead(nn.Module):
 
     def __init__(self, head: Head, actions: ActionSpace) -> None:
         super().__init__()
-        self.head, self.actions = head, actions
+        self.head = head
+        self.actions = actions
 
     def forward(self, result: Any) -> Any:
-        outputs, counts = policy_in(result), self.actions.counts
+        outputs = policy_in(result)
+        counts = self.actions.counts
         if self.actions.is_continuous and isinstance(result, tuple | list):
             raise ValueError(
                 "a tuple may hold a scale or a value: return "

@@ -12,7 +12,9 @@ from torchnpg.sampling.rollouts import Batch
 from torchnpg.sampling.settings import Settings
 
 # Limits on σ, relative to half of an action's range. Without bounds, 1 stands for that unit.
-_COLLAPSED, _EXPLODED, _EXPLODED_UNBOUNDED = 1e-3, 5.0, 1e3
+_COLLAPSED = 1e-3
+_EXPLODED = 5.0
+_EXPLODED_UNBOUNDED = 1e3
 _LARGEST_COUNT = 15
 _EXTREME_INPUT = 1e4
 
@@ -89,7 +91,8 @@ def _about_finishing(batch: Batch, horizon: Horizon, bonus: float) -> Iterator[t
 
 
 def _about_scales(scales: np.ndarray, actor: Actor) -> Iterator[tuple[str, str]]:
-    reach, entries = actor.actions.reach, actor.actions.free.nonzero()[0]
+    reach = actor.actions.reach
+    entries = actor.actions.free.nonzero()[0]
     relative = scales / np.where(np.isfinite(reach), reach, 1.0)
     i = relative.argmin()
     if relative[i] < _COLLAPSED:

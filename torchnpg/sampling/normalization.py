@@ -61,7 +61,9 @@ class Features(nn.Module):
         self, layout: Layout, normalize: bool, settings: Settings, one_hot: bool = True
     ) -> None:
         super().__init__()
-        self.layout, self.settings, self.one_hot = layout, settings, one_hot
+        self.layout = layout
+        self.settings = settings
+        self.one_hot = one_hot
         self._first_scale: Tensor | None = None
         kinds = ("real", "whole") if one_hot else ("real",)
         scaled = layout.columns_of(*kinds) & normalize

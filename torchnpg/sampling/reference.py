@@ -31,7 +31,8 @@ class Reference:
         self, reference: Any, actor: Actor, mdp: MDP | None, state_obs: np.ndarray | None
     ) -> None:
         """`state_obs` holds the encoded observations of a known model's states."""
-        self.actions, self._actor = actor.actions, actor
+        self.actions = actor.actions
+        self._actor = actor
         self.network: Actor | None = None
         self.table: Tensor | None = None
         if isinstance(reference, str):
@@ -42,11 +43,13 @@ class Reference:
                     "discrete actions have a uniform one"
                 )
         elif isinstance(reference, nn.Module) and not isinstance(reference, Policy):
-            self.kind, self.network = "network", _frozen(reference, actor)
+            self.kind = "network"
+            self.network = _frozen(reference, actor)
         elif mdp is None:
             raise ValueError('reference must be a network or "uniform"; a table needs a known MDP')
         else:
-            self.kind, self.table = "table", checked_reference(mdp, reference).to("cpu", copy=True)
+            self.kind = "table"
+            self.table = checked_reference(mdp, reference).to("cpu", copy=True)
         if mdp is not None and state_obs is not None and self.table is None:
             self.table = self._at(state_obs, mdp.mask.cpu().numpy(), mdp).z[:, 0]
 
@@ -64,7 +67,8 @@ class Reference:
 
     @torch.no_grad()
     def _at(self, obs: np.ndarray, mask: np.ndarray, mdp: MDP | None = None) -> Family:
-        actions, net = self.actions, self.network
+        actions = self.actions
+        net = self.network
         if net is None:
             z = torch.zeros(len(obs), actions.outputs, dtype=torch.float64)
             z = actions.by_part(z).flatten(1) if mask.size else z
@@ -94,7 +98,8 @@ def _frozen(net: nn.Module, actor: Actor) -> Actor:
             raise ValueError(f"the reference: {error}") from None
 
     def shape_of(policy: Actor) -> tuple[Any, ...]:
-        layout, actions = policy.layout, policy.actions
+        layout = policy.layout
+        actions = policy.actions
         return layout.stored, layout.width, actions.counts, actions.free.tolist()
 
     if shape_of(net) != shape_of(actor):

@@ -56,7 +56,9 @@ def collect(
     columns: dict[str, list[np.ndarray]] = defaultdict(list)
     live = np.ones(stream.count, bool)
     while len(grid) < steps and live.any():
-        obs, mask, time = stream.obs, stream.allowed(), stream.time
+        obs = stream.obs
+        mask = stream.allowed()
+        time = stream.time
         policy = behaviour(obs, mask)
         actions = policy.sample(rng)
         step = stream.step(behaviour.for_env(actions))

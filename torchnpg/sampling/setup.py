@@ -24,7 +24,8 @@ from torchnpg.sampling.settings import HIDDEN, IMAGE_BATCH, Settings
 
 def completed_settings(asked: Settings, source: Source, has_net: bool) -> Settings:
     """Return the settings with every default filled in for this environment."""
-    backend, model = source.training, source.mdp or source.lqr
+    backend = source.training
+    model = source.mdp or source.lqr
     layout = backend.boundary.layout
     defaults = {"hidden": HIDDEN, "normalize": not (has_net or model), "rescale": not has_net}
     if asked.convolutions and Convolutional.suits(layout):
@@ -93,7 +94,8 @@ def warn_of_unused(
     asked: Settings, actor: Actor, critic: Critic, rule: UpdateRule, net: Any
 ) -> None:
     """Warn of each setting that was changed from its default, but does not apply to this run."""
-    is_box, layout = actor.actions.is_continuous, actor.layout
+    is_box = actor.actions.is_continuous
+    layout = actor.layout
     any_built_in = actor.is_built_in or critic.model.is_built_in
     standardises = any(x.features.moments is not None for x in (actor, critic.model))
     uses = {

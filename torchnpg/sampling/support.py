@@ -20,7 +20,8 @@ def fit_support(probe: Probe, actions: ActionSpace, stretch: bool) -> None:
 
     With `stretch`, a support that is an interval is mapped onto the bounds of a Box.
     """
-    policy, name = probe.family.of(probe.z), probe.family.__name__
+    policy = probe.family.of(probe.z)
+    name = probe.family.__name__
     support: Any = policy.to_distribution().support
     is_discrete = support.is_discrete
     if is_discrete == actions.is_continuous or (isinstance(policy, Bernoulli) and actions.counts):
@@ -128,13 +129,15 @@ class ToEnvironment(distributions.Transform):
 
     def __init__(self, bijection: Bijection | None, actions: ActionSpace) -> None:
         super().__init__()
-        self.bijection, self.free = bijection, torch.from_numpy(actions.free)
+        self.bijection = bijection
+        self.free = torch.from_numpy(actions.free)
         self.offset = torch.from_numpy(actions.offset[actions.free].astype(float))
         self.unit = torch.from_numpy(actions.unit[actions.free])
 
     def distribution(self, policy: Family) -> distributions.Distribution:
         """Return the torch distribution of the environment's actions."""
-        offset, unit = self.offset.to(policy.z), self.unit.to(policy.z)
+        offset = self.offset.to(policy.z)
+        unit = self.unit.to(policy.z)
         plain = policy.rescaled(offset, unit) if self.bijection is None else None
         if plain is not None:
             return plain

@@ -24,7 +24,9 @@ def local_rate(trace: Trace) -> list[Comparison]:
     at every step. The root of the value gap follows once e ≤ 1 and ‖1 − d*/d‖ ≤ 1/2.
     """
     hypotheses.require_exact_npg(trace)
-    alpha, gamma, tau = trace.setting.alpha, trace.mdp.gamma, trace.tau
+    alpha = trace.setting.alpha
+    gamma = trace.mdp.gamma
+    tau = trace.tau
     require(Column.SPREAD_LOG_PI in trace, "the spread of log pi was not measured")
     spread = trace[Column.SPREAD_LOG_PI]
     error = rounding.value_error(trace)[1:]
@@ -35,7 +37,8 @@ def local_rate(trace: Trace) -> list[Comparison]:
     remainder = (1 - alpha) * gamma * spread[:-1] ** 2 * horizon / 8 + noise
     comparisons = [_contracts("spread of log_pi", spread, alpha, remainder, steps)]
 
-    mismatch, root = trace[Column.VISITATION_ERROR], trace[Column.GAP].clamp(min=0).sqrt()
+    mismatch = trace[Column.VISITATION_ERROR]
+    root = trace[Column.GAP].clamp(min=0).sqrt()
     near = (spread <= 1) & (mismatch <= 0.5)
     steps = (near[:-1] & near[1:]).nonzero()[:, 0]
     if len(steps):
@@ -91,7 +94,8 @@ def regret_bound(trace: Trace) -> list[Comparison]:
         a, b, c = rows[-1]
         rows.append((alpha * a + cost, alpha * b + size, alpha * c + noise))
     costs, sizes, slack = torch.tensor(rows[1:], dtype=torch.float64).T
-    best, moved = trace[Column.BUDGET_GAP][steps].cummin(0).values, sizes > 0
+    best = trace[Column.BUDGET_GAP][steps].cummin(0).values
+    moved = sizes > 0
     bound, slack = (costs / sizes)[moved], (slack / sizes)[moved]
     return [compare("least gap so far", best[moved], bound, slack, steps[moved])]
 

@@ -102,7 +102,9 @@ def certify(step: Step, seed: int = 0, thorough: bool = True) -> Certificate:
 
     Unless `thorough`, the checks that would need a solve of their own are left out.
     """
-    F, system, result = step.fisher, step.system, step.cg
+    F = step.fisher
+    system = step.system
+    result = step.cg
     if not (F and system and result and step.origin):
         raise ValueError("only a step of NPG has a derivation to check")
     evaluation = step.origin.evaluation

@@ -113,8 +113,11 @@ def lemma_3(trace: Trace) -> list[Comparison]:
 @claim("eq. (46)", "the recursion of the errors")
 def xi_system(trace: Trace) -> list[Comparison]:
     """x_{t+1} ≤ A x_t + γ αᵗ⁺¹ y, with x = (‖Q* − Q‖, ‖Q* − τ log ξ‖)."""
-    eta, alpha = hypotheses.require_exact_npg(trace), trace.setting.alpha
-    q, xi, slack = trace[Column.ERROR_Q], trace[Column.XI_ERROR], _xi_slack(trace, eta)
+    eta = hypotheses.require_exact_npg(trace)
+    alpha = trace.setting.alpha
+    q = trace[Column.ERROR_Q]
+    xi = trace[Column.XI_ERROR]
+    slack = _xi_slack(trace, eta)
     mixed = ((1 - alpha) * q + alpha * xi)[:-1]
     return [
         compare("row 1", q[1:], trace.mdp.gamma * mixed + _xi_memory(trace), slack),
@@ -126,8 +129,12 @@ def xi_system(trace: Trace) -> list[Comparison]:
 def xi_hat_system(trace: Trace) -> list[Comparison]:
     """z_{t+1} ≤ B z_t + b, with z = (‖Q* − Q‖, ‖Q* − τ log ξ̂‖, −min(Q − τ log ξ̂))."""
     hypotheses.require_softmax(trace)
-    eta, alpha, gamma = hypotheses.require_npg(trace), trace.setting.alpha, trace.mdp.gamma
-    q, xi, lag = trace[Column.ERROR_Q], trace[Column.XI_ERROR], trace[Column.XI_LAG]
+    eta = hypotheses.require_npg(trace)
+    alpha = trace.setting.alpha
+    gamma = trace.mdp.gamma
+    q = trace[Column.ERROR_Q]
+    xi = trace[Column.XI_ERROR]
+    lag = trace[Column.XI_LAG]
     mixed = ((1 - alpha) * q + alpha * xi)[:-1]
     push = (1 - alpha) * trace[Column.DELTA][1:]
     drift = _drift(trace, eta)[1:]
@@ -200,7 +207,8 @@ def lemma_7(trace: Trace) -> list[Comparison]:
 @claim("Lemma 8", "the visitation near the optimum")
 def lemma_8(trace: Trace) -> list[Comparison]:
     """‖1 − d*/d‖ ≤ 2 (‖d*/ρ‖/(1−γ) − 1) ‖log π − log π*‖ wherever the last factor is at most 1."""
-    setting, gamma = trace.setting, trace.mdp.gamma
+    setting = trace.setting
+    gamma = trace.mdp.gamma
     hypotheses.require_discounted(trace)
     require(trace.tau > 0, "tau is 0")
     require(setting.rho.min() > 0, "rho has no full support, so the bound is infinite")

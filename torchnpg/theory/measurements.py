@@ -213,15 +213,14 @@ def measure_budget(
 
     advantage = deviation(torch.sub(before.q, before.log_pi, alpha=setting.tau), before.pi)
     by_state = optimal(inverse_scale * advantage - fit)
-    transfer, critic = by_state.sum(-1), torch.zeros_like(eta)
+    transfer = by_state.sum(-1)
+    critic = torch.zeros_like(eta)
     if q_hat is not None:
         critic = inverse_scale * optimal(deviation(before.q - finite(q_hat), before.pi)).sum(-1)
     curvature = optimal(eta[:, None, None] * fit - (now.log_pi - before.log_pi)).sum(-1)
     old, new = (optimal(setting.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
-    contraction, gap = (
-        (1 - eta * setting.tau * inverse_scale) * old,
-        _mean(setting.v_star - before.v, setting.rho),
-    )
+    contraction = (1 - eta * setting.tau * inverse_scale) * old
+    gap = _mean(setting.v_star - before.v, setting.rho)
     logs = (1 + eta * setting.tau * inverse_scale) * (1 + _norm(before.log_pi)) + _norm(now.log_pi)
     return {
         Column.BUDGET_ETA: eta,

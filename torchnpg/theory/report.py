@@ -38,9 +38,11 @@ class Comparison:
     @property
     def ratios(self) -> Tensor:
         """The share of the allowance used at each step: above 1 is a violation."""
-        used, allowed = self.lhs, self.rhs + self.slack
+        used = self.lhs
+        allowed = self.rhs + self.slack
         if self.equality:
-            used, allowed = (self.lhs - self.rhs).abs(), self.slack
+            used = (self.lhs - self.rhs).abs()
+            allowed = self.slack
         ratios = torch.where(allowed > 0, used / allowed, 0.0).clamp(min=0)
         return torch.where((used <= allowed) | (ratios > 1), ratios, math.inf)
 
@@ -122,7 +124,8 @@ class Reports(dict[str, Report]):
     def assert_holds(self) -> None:
         """Raise an AssertionError if any is violated, or if none could be checked."""
         __tracebackhide__ = True  # pytest then shows the caller's line
-        if violated := [name for name, x in self.items() if x.verdict is Verdict.VIOLATED]:
+        violated = [name for name, x in self.items() if x.verdict is Verdict.VIOLATED]
+        if violated:
             raise AssertionError(f"violated: {', '.join(violated)}\n{self!r}")
         if not any(report.holds for report in self.values()):
             raise AssertionError(f"nothing was checked\n{self!r}")
@@ -187,7 +190,8 @@ def check_later(trace: Trace) -> Reports:
 def _judge(name: str, comparisons: list[Comparison]) -> Report:
     ratio = max(c.ratios.max().item() for c in comparisons)
     for c in comparisons:
-        if len(violations := (c.ratios > 1).nonzero()):
+        violations = (c.ratios > 1).nonzero()
+        if len(violations):
             i = int(violations[0])
             reason = f"{c.label} at step {c.steps[i]}: {c.lhs[i]:.6g} against {c.rhs[i]:.6g}"
             return Report(name, Verdict.VIOLATED, tuple(comparisons), ratio, reason)

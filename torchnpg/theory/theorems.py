@@ -40,7 +40,8 @@ def linear_rate(trace: Trace) -> dict[str, Comparison]:
     """
     hypotheses.require_discounted(trace)
     eta = hypotheses.require_npg(trace)
-    tau, gamma = trace.tau, trace.mdp.gamma
+    tau = trace.tau
+    gamma = trace.mdp.gamma
     floor = error_floor(trace[Column.DELTA][1:].cummax(0).values, gamma, eta, tau)
     envelope = c1(trace) * rounding.powers(1 - eta * tau, len(trace) - 1) + floor
     error = rounding.value_error(trace)[1:]
@@ -89,7 +90,8 @@ def soft_value_rate(trace: Trace) -> list[Comparison]:
 def theorem_2(trace: Trace) -> list[Comparison]:
     """Inexact NPG: Theorem 1's bounds with C₁ (1 − ητ)ᵗ + C₂ in the place of C₁ (1 − ητ)ᵗ."""
     hypotheses.require_softmax(trace)
-    sides, mdp = linear_rate(trace), trace.mdp
+    sides = linear_rate(trace)
+    mdp = trace.mdp
     rewards = mdp.r[mdp.mask]
     span = (rewards.max() - rewards.min()).item() + trace.tau * math.log(mdp.most_actions)
     return [replace(sides["q"], trivial=span / mdp.discounting.scale), sides["log_pi"]]
@@ -116,7 +118,8 @@ def theorem_3(trace: Trace) -> list[Comparison]:
     hypotheses.require_exact_spi(trace)
     require(trace.mdp.gamma > 0, "gamma is 0")
     mu = hypotheses.require_stationary(trace)
-    constant, error = quadratic_constant(trace, mu), rounding.value_error(trace)
+    constant = quadratic_constant(trace, mu)
+    error = rounding.value_error(trace)
     base = constant * (trace[Column.STATIONARY_GAP].clamp(min=0) + error)
     stays_close = trace[Column.ERROR_LOG_PI].flip(0).cummax(0).values.flip(0) <= 1
     inside = (stays_close & (base < 1))[:-1].nonzero()
@@ -188,7 +191,8 @@ class Counts:
 def predicted_iterations(trace: Trace, epsilon: float) -> Counts:
     """Return the steps that the theorems promise from the first iterate, with the largest δ."""
     epsilon = check.positive(epsilon, "epsilon")
-    setting, gamma = trace.setting, trace.mdp.gamma
+    setting = trace.setting
+    gamma = trace.mdp.gamma
     if len(trace) == 0:
         raise ValueError("the counts need a Trace with at least one iterate")
     if not trace.mdp.discounting.is_discounted:
@@ -200,10 +204,12 @@ def predicted_iterations(trace: Trace, epsilon: float) -> Counts:
     if trace.eta is not None and trace.tau > 0 and setting.alpha >= 0:
         floor = float(error_floor(delta, gamma, trace.eta, trace.tau))
         for key, factor in {"q": gamma, "v": 2 + gamma, "log_pi": 2 / trace.tau}.items():
-            if (room := epsilon - factor * floor) > 0:
+            room = epsilon - factor * floor
+            if room > 0:
                 counts[key] = 1 + _steps(factor * c1(trace), room, trace.eta * trace.tau)
     if trace.beta is not None and delta == 0 and (mu := setting.mu_star) is not None:
-        gap, ratio = float(trace[Column.STATIONARY_GAP][0]), concentration(trace, mu)
+        gap = float(trace[Column.STATIONARY_GAP][0])
+        ratio = concentration(trace, mu)
         counts["cpi"] = _steps(ratio * gap, epsilon, trace.beta * (1 - gamma))
         if trace.beta == 1 and gamma > 0:
             # Once K·gap ≤ min(1/2, 2γ/(1−γ)), eq. (105) gives eq. (30) from the next step on.

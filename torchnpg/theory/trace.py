@@ -77,7 +77,8 @@ class Trace:
         if beta is not None:
             if eta is not None:
                 raise ValueError("give eta for NPG or beta for CPI, not both")
-            beta, tau = checked_beta(beta), check.positive(tau, "tau")
+            beta = checked_beta(beta)
+            tau = check.positive(tau, "tau")
             eta = mdp.discounting.scale / tau if beta == 1 else None
         elif eta is not None:
             eta = check.positive(eta, "eta")
@@ -88,7 +89,10 @@ class Trace:
             delta = 0.0
         if delta == "effective" and eta is None:
             raise ValueError("the effective delta is measured against NPG's step, so it needs eta")
-        self.mdp, self.tau, self.eta, self.beta = mdp, tau, eta, beta
+        self.mdp = mdp
+        self.tau = tau
+        self.eta = eta
+        self.beta = beta
         self.eps = eps and check.positive(eps, "eps")
         self.setting = Setting(mdp, tau, eta, beta, delta, optimum or solve(mdp, tau, tol=None))
         self._columns: dict[str, array[float]] = {}
@@ -145,7 +149,8 @@ class Trace:
 
     def _completed(self, iterate: Iterate) -> tuple[Iterate, float, float]:
         """Return the iterate with every table filled in, its values' rounding, and its horizon."""
-        mdp, source = self.mdp, iterate.log_pi
+        mdp = self.mdp
+        source = iterate.log_pi
         if self.eps is None:
             narrow = str(getattr(source, "dtype", "")).endswith("float32")
             self.eps = torch.finfo(torch.float32).eps if narrow else check.EPS
@@ -163,7 +168,8 @@ class Trace:
         if iterate.size is not None:
             tables["size"] = check.nonnegative(iterate.size, "size")
         for key in ("v", "q", "visitation", "q_hat", "fit"):
-            if (table := vars(iterate)[key]) is not None:
+            table = vars(iterate)[key]
+            if table is not None:
                 table = check.as_tensor(table, key, mdp.device).detach()
                 like = mdp.rho if key in ("v", "visitation") else mdp.r
                 check.require_shape(
@@ -190,7 +196,8 @@ class Trace:
             return
         iterates, rounding, horizons = (list(part) for part in zip(*self._pending, strict=True))
         self._pending = []
-        setting, now = self.setting, Window.of(iterates, self.setting)
+        setting = self.setting
+        now = Window.of(iterates, self.setting)
         columns = measurements.measure_policies(now, iterates)
         columns[Column.ROUNDING] = torch.tensor(rounding, dtype=torch.float64)
         if not self.mdp.discounting.is_discounted:
@@ -205,7 +212,8 @@ class Trace:
             columns |= self._measure_steps(before, now, iterates)
         if now.is_zero.any() or (before is not None and before.is_zero.any()):
             columns = measurements.account_for_zeros(columns, before, now)
-        self._previous, self._last = now.last(), iterates[-1].log_pi
+        self._previous = now.last()
+        self._last = iterates[-1].log_pi
 
         values = torch.stack([column.cpu() for column in columns.values()]).tolist()
         known = len(self) - len(iterates)
@@ -219,7 +227,8 @@ class Trace:
     def _measure_steps(
         self, before: Window, now: Window, iterates: list[Iterate]
     ) -> measurements.Columns:
-        setting, q_hat = self.setting, None
+        setting = self.setting
+        q_hat = None
         if any(iterate.q_hat is not None for iterate in iterates):
             estimates = [
                 exact if iterate.q_hat is None else setting.restrict(iterate.q_hat, 0)
@@ -261,7 +270,8 @@ class Trace:
         eta = now.v.new_tensor([math.nan if x.size is None else x.size for x in iterates])
         fit = deviation(now.log_pi - before.log_pi, before.pi)
         fit /= eta.masked_fill(eta == 0, math.inf)[:, None, None]
-        if with_fit := [i for i, iterate in enumerate(iterates) if iterate.fit is not None]:
+        with_fit = [i for i, iterate in enumerate(iterates) if iterate.fit is not None]
+        if with_fit:
             fit[with_fit] = finite(
                 measurements.stack([iterates[i] for i in with_fit], "fit", self.setting)
             )
@@ -289,8 +299,11 @@ class Trace:
     def restore(self, state: TraceState) -> None:
         self._columns = {name: array("d", x.tolist()) for name, x in state["columns"].items()}
         self._length = len(self._columns[Column.VALUE])
-        self.first, self._last, self._xi = state["first"], state["last"], state["xi"]
-        self._visitation, self._transfer = state["visitation"], state.get("transfer")
+        self.first = state["first"]
+        self._last = state["last"]
+        self._xi = state["xi"]
+        self._visitation = state["visitation"]
+        self._transfer = state.get("transfer")
         evaluation = Evaluation(self.mdp, self._last, self.tau)
         last, *_ = self._completed(Iterate(evaluation, visitation=self._visitation))
         self._previous = Window.of([last], self.setting)

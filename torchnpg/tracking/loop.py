@@ -82,12 +82,14 @@ def run_loop(
 
 
 def _bar(total: int, done: int, shown: bool) -> Any:
-    kind, live = tqdm, sys.stderr.isatty()
+    kind = tqdm
+    live = sys.stderr.isatty()
     if "ipykernel" in sys.modules:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # without widgets it falls back on text, and says so
             from tqdm.auto import tqdm as in_notebook
-        kind, live = in_notebook, True
+        kind = in_notebook
+        live = True
     return kind(
         total=total, initial=done, unit="step", disable=not shown, mininterval=0.1 if live else 10
     )

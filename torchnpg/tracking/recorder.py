@@ -31,7 +31,8 @@ from torchnpg.tracking.signals import HeldSignals
 from torchnpg.tracking.store import encoding, logs
 from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
 
-_FLUSH_STEPS, _FLUSH_SECONDS = 64, 2.0
+_FLUSH_STEPS = 64
+_FLUSH_SECONDS = 2.0
 
 
 @_legacy.with_recorder_aliases
@@ -99,8 +100,11 @@ class Recorder:
                 f"{type(optimizer).__name__}"
             )
         self.learner: Learner = optimizer
-        self.folder, self.step = Path(folder).expanduser().absolute(), 0
-        self._files, self._writer, self._pictures = Folder(self.folder), writer, pictures
+        self.folder = Path(folder).expanduser().absolute()
+        self.step = 0
+        self._files = Folder(self.folder)
+        self._writer = writer
+        self._pictures = pictures
         self._record = Record(self.learner.settings(), source="python")
         self._adjustable: Collection[str] = ()
         self._labels: Mapping[str, Any] = self._record.config
@@ -116,7 +120,9 @@ class Recorder:
 
         Call it before entering. By default all three come from the optimizer.
         """
-        self._record, self._labels, self._adjustable = record, labels, adjustable
+        self._record = record
+        self._labels = labels
+        self._adjustable = adjustable
 
     def note_schedule(self, schedule: Any) -> None:
         """Record a schedule as a setting that a resumed run must keep. Call it before entering."""
@@ -143,7 +149,8 @@ class Recorder:
             raise ValueError("this Recorder is open already")
         with ExitStack() as stack:
             stack.enter_context(self._files.locked())
-            self._fingerprint, checkpoint = self.learner.fingerprint(), None
+            self._fingerprint = self.learner.fingerprint()
+            checkpoint = None
             if self._files.checkpoint.exists():
                 checkpoint = self._files.read_checkpoint(None)
                 if steps is not None and steps < checkpoint.step:
@@ -163,8 +170,10 @@ class Recorder:
         return self
 
     def _start(self, checkpoint: Checkpoint | None) -> None:
-        self._rows, self._extras = list[Row](), dict[int, Row]()
-        self._is_consistent, self._unflushed = True, 0
+        self._rows = list[Row]()
+        self._extras = dict[int, Row]()
+        self._is_consistent = True
+        self._unflushed = 0
         self.step = checkpoint.step if checkpoint else 0
         # A network may hold constants, such as bounds, that are infinite on purpose.
         first = checkpoint.snapshot if checkpoint else self.learner.snapshot()
@@ -176,7 +185,8 @@ class Recorder:
             # A checkpoint comes before any log, so that logs without one are never this run's.
             self._write_checkpoint({})
             self._rows += self.learner.measure(0, None)
-        self._taken, self._drawn = self.learner.steps_taken, self.step
+        self._taken = self.learner.steps_taken
+        self._drawn = self.step
         self._metrics = logs.MetricsFile(self._files.metrics, self.learner.tags)
         self._clock = logs.Clock(self.folder, self.step)
         self._board = Board(self.folder, 0 if fresh else self.step + 1, self._writer)
@@ -202,8 +212,10 @@ class Recorder:
             self._clock.stop()
             self._is_consistent = False
             self._rows += self.learner.measure(self.step + 1, step)
-            self.step, self._unflushed = self.step + 1, self._unflushed + 1
-            self._extras[self.step], self._taken = extras, self.learner.steps_taken
+            self.step = self.step + 1
+            self._unflushed = self._unflushed + 1
+            self._extras[self.step] = extras
+            self._taken = self.learner.steps_taken
             if math.log10(self.step) % 1 == 0:
                 self._draw()
             if self._unflushed >= _FLUSH_STEPS or time.monotonic() > self._flushed + _FLUSH_SECONDS:
@@ -259,7 +271,8 @@ class Recorder:
     def _draw(self) -> None:
         if self._pictures and self._drawn != self.step:
             self._drawn = self.step
-            for tag, figure in (figures := self.learner.pictures()).items():
+            figures = self.learner.pictures()
+            for tag, figure in figures.items():
                 self._board.figure(tag, figure, self.step)
             self.learner._drawn_figures = figures
 
@@ -269,14 +282,16 @@ class Recorder:
             | self._extras.pop(int(row["step"]), {})
             for row in self._rows + self.learner.drain()
         ]
-        self._rows, self._unflushed = [], 0
+        self._rows = []
+        self._unflushed = 0
         self._metrics.add(rows)
         self._clock.flush()
         self._board.scalars(rows)
         self._flushed = time.monotonic()
 
     def _write_checkpoint(self, lengths: dict[str, int]) -> None:
-        threads, snapshot = torch.get_num_threads(), self.learner.snapshot()
+        threads = torch.get_num_threads()
+        snapshot = self.learner.snapshot()
         broken = _not_finite(snapshot) - self._infinite_at_start
         if broken:
             raise ValueError(

@@ -24,7 +24,9 @@ def resume(
     record: Record,
     adjustable: Collection[str],
 ) -> None:
-    stored, taken, folder = files.read_record(), learner.steps_taken, files.path
+    stored = files.read_record()
+    taken = learner.steps_taken
+    folder = files.path
     if stored.source != record.source:
         made = "the command" if stored.source == "command" else "a Python script"
         raise ValueError(
@@ -33,7 +35,8 @@ def resume(
     changed = _changed(stored, record)
     # The same optimizer may go on with other settings. Another one must be set up as it was.
     fixed = [key for key in changed if not taken or key in ("diagnostics", "algo")]
-    if fixed := [key for key in fixed if key not in adjustable]:
+    fixed = [key for key in fixed if key not in adjustable]
+    if fixed:
         raise ValueError(f"{folder} holds a run with another {fixed[0]}. Use another folder")
     if checkpoint.fingerprint != learner.fingerprint():
         paths = [x for key, x in flatten(record.config).items() if key.endswith(".path") and x]
@@ -41,7 +44,8 @@ def resume(
             f"{' or '.join(paths) or 'the model'} has changed since this run began. "
             "Put the original back, or start a new run"
         )
-    present, snapshot = copy.deepcopy(learner.snapshot()), checkpoint.snapshot
+    present = copy.deepcopy(learner.snapshot())
+    snapshot = checkpoint.snapshot
     goes_on = taken > 0 and _same(present.policy, snapshot.policy)
     if taken and not goes_on and (changed or taken < checkpoint.step):
         raise ValueError(f"{folder} holds another run than this optimizer's. Use another folder")
@@ -51,7 +55,8 @@ def resume(
         learner.restore(
             Snapshot(snapshot.policy, present.optimizer, snapshot.monitor) if goes_on else snapshot
         )
-        if difference := _difference(learner, checkpoint):
+        difference = _difference(learner, checkpoint)
+        if difference:
             raise ValueError(f"{folder} holds a run with another {difference}. Use another folder")
     except BaseException as error:
         learner.restore(present)

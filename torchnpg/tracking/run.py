@@ -88,7 +88,8 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     This needs no model, and runs no stored code.
     """
     folder = Folder(Path(path).expanduser())
-    record, checkpoint = folder.read_record(), folder.read_checkpoint()
+    record = folder.read_record()
+    checkpoint = folder.read_checkpoint()
     tables = checkpoint.snapshot
     S, A = (0, 0) if tables.log_pi is None else tables.log_pi.shape
     return Run(

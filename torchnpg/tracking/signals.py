@@ -43,7 +43,8 @@ class HeldSignals:
 
     def release(self, message: str) -> None:
         """Stop, unless a launcher has its own handler: submitit goes on until it is requeued."""
-        number, self.received = self.received, None
+        number = self.received
+        self.received = None
         assert number is not None
         if number == signal.SIGTERM and callable(self._previous[number]):
             self._previous[number](number, None)

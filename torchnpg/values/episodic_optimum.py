@@ -49,7 +49,8 @@ def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> Optimum:
         _refuse_free_loops(mdp, tau)
     for iteration in range(1, max_iterations + 1):
         evaluation = _evaluate_improved(mdp, log_pi, tau, is_first=iteration == 1)
-        v, q = evaluation.v, evaluation.q
+        v = evaluation.v
+        q = evaluation.q
         improvement = (soft_maximum(q, tau) - v).masked_fill(mdp.ended, 0.0)
         noise = 2 * evaluation.error_bound
         residual = improvement.abs().max().item()

@@ -68,7 +68,8 @@ class _EvaluationWithReference(Evaluation):
 
     def __init__(self, objective: Objective, shaped: Evaluation) -> None:
         vars(self).update(vars(shaped), mdp=objective.mdp)
-        self._objective, self._shaped = objective, shaped
+        self._objective = objective
+        self._shaped = shaped
 
     @property
     def shaped(self) -> Evaluation:
@@ -101,13 +102,15 @@ def checked_reference(mdp: MDP, reference: Any) -> Tensor:
     table = check.as_tensor(table, "reference", mdp.device).detach()
     check.require_shape(table, tuple(mdp.mask.shape), "reference", "[S, A]")
     allowed = table.masked_fill(~mdp.mask, -math.inf)
-    if (empty := (allowed == -math.inf).all(1)).any():
+    empty = (allowed == -math.inf).all(1)
+    if empty.any():
         name = mdp.state_names[check.first(empty)[0]]
         raise ValueError(
             f"the reference gives probability 0 to every allowed action of state {name}"
         )
     totals = torch.stack([probabilities(x).sum(1) for x in (table, allowed)])
-    if (bad := ~((totals - 1).abs() <= tolerance).any(0)).any():
+    bad = ~((totals - 1).abs() <= tolerance).any(0)
+    if bad.any():
         (state,) = check.first(bad)
         raise ValueError(
             f"exp(reference) sums to {check.describe(totals[0, state])} in state "

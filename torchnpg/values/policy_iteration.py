@@ -44,7 +44,8 @@ class Optimum:
 
 def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) -> Optimum:
     """Iterate until MacQueen's bounds are within `tol`, or until only rounding is left."""
-    gamma, scale = mdp.gamma, mdp.discounting.scale
+    gamma = mdp.gamma
+    scale = mdp.discounting.scale
     method = _PolicyIteration(mdp, tau)
     v = torch.zeros_like(mdp.rho)
     for iteration in range(1, max_iterations + 1):
@@ -76,7 +77,8 @@ class Backup:
 
 class _PolicyIteration:
     def __init__(self, mdp: MDP, tau: float) -> None:
-        self.mdp, self.tau = mdp, tau
+        self.mdp = mdp
+        self.tau = tau
         self._sizes: list[float] = []
         self._last_residual = 0.0  # the residual that a slow evaluation left last round, else 0
         self._factorize = False

@@ -19,15 +19,18 @@ _RARE = 1e-3  # times the mean
 
 def log_visitation(evaluation: Evaluation) -> Tensor:
     """Return log d [S]. It is -inf at unreachable states, and +inf where float64 overflows."""
-    mdp, d = evaluation.mdp, evaluation.visitation.detach()
+    mdp = evaluation.mdp
+    d = evaluation.visitation.detach()
     rare = (mdp.reachable & (d < _RARE / mdp.n_states)).cpu().numpy()
     if mdp.gamma == 0 or not rare.any():
         return d.log()
-    log_d, n = d.log().cpu().numpy(), int(rare.sum())
+    log_d = d.log().cpu().numpy()
+    n = int(rare.sum())
     node = np.where(rare, np.cumsum(rare) - 1, n)  # node n stands for ρ and all the other states
 
     P = csr_to_scipy(mdp.transitions.to_csr()).tocoo()
-    state, log_pi = P.row // mdp.n_actions, evaluation.log_pi.detach().cpu().numpy().ravel()
+    state = P.row // mdp.n_actions
+    log_pi = evaluation.log_pi.detach().cpu().numpy().ravel()
     flow = math.log(mdp.gamma) + log_pi[P.row] + np.log(P.data) + np.where(rare, 0, log_d)[state]
     start = (mdp.discounting.scale * mdp.rho).log().cpu().numpy()
     flow = np.concatenate([flow, start])

@@ -96,7 +96,8 @@ class Chain:
         x = b
         while True:
             for _ in range(_SWEEPS_PER_CHECK):
-                before, x = x, self.sweep(b, x)
+                before = x
+                x = self.sweep(b, x)
             yield x, self.measure(x - before)[1]
 
 
@@ -104,7 +105,8 @@ class Resolvent:
     """Solves x = b + γ P_π x, or x = b + γ P_πᵀ x for a transposed chain."""
 
     def __init__(self, chain: Chain, factorize: bool = False) -> None:
-        self.chain, kernel = chain, chain.kernel
+        self.chain = chain
+        kernel = chain.kernel
         terms = kernel.longest_column if chain.transpose else kernel.longest_row
         self._rounding = sum_rounding(terms + kernel.n_actions)
         self._methods = [Resolvent._sweeps, Resolvent._bicgstab, Resolvent._factorization]
@@ -119,15 +121,19 @@ class Resolvent:
 
     def solve(self, b: Tensor, tolerance: float = 0.0) -> Tensor:
         """Return the solution, to a residual of `tolerance` or to rounding, whichever is larger."""
-        chain, b_scale = self.chain, b.abs().max().item()
+        chain = self.chain
+        b_scale = b.abs().max().item()
         x = b / chain.scale if chain.transpose else b
-        best, least, method = x, math.inf, None
+        best = x
+        least = math.inf
+        method = None
         while True:
             if chain.transpose:
                 scale = x.abs().sum().item()
             else:
                 middle, spread = midrange(x)
-                x, scale = x - middle, spread + b_scale
+                x = x - middle
+                scale = spread + b_scale
             swept = chain.sweep(b, x)
             residual = swept - x
             level, size = chain.measure(residual)
@@ -143,7 +149,9 @@ class Resolvent:
                     f"with gamma = {chain.gamma}"
                 )
             if size < least or method is None:
-                best, least, kept = x, size, residual.sub_(level)
+                best = x
+                least = size
+                kept = residual.sub_(level)
             method = self._methods[0]
             x = best + method(self, kept, min(max(0.3 * target / least, _REDUCTION), 0.05))
 
@@ -152,7 +160,8 @@ class Resolvent:
         for checks, (x, change) in enumerate(self._rough.sweeps(b)):
             if change <= reduction * start:
                 return x
-            rate, size = change / size, change
+            rate = change / size
+            size = change
             if checks >= 2 and not rate < EPS ** (_SWEEPS_PER_CHECK / _SWEEP_BUDGET):
                 break  # the first rates say little
         del self._methods[0]
@@ -174,7 +183,8 @@ class Resolvent:
 
     @cached_property
     def _factors(self) -> Operator:
-        P, gamma = self.chain.kernel.chain(self._pruned), self.chain.gamma
+        P = self.chain.kernel.chain(self._pruned)
+        gamma = self.chain.gamma
         if P.layout == torch.strided:
             system = torch.eye(len(P), dtype=P.dtype, device=P.device) - gamma * P
             lu, pivots = torch.linalg.lu_factor(system.T if self.chain.transpose else system)
@@ -194,7 +204,9 @@ def bicgstab(apply: Operator, b: Tensor, reduction: float) -> Tensor:
 
     It may stop early, so the caller checks the result.
     """
-    x, r, p = torch.zeros_like(b), b.clone(), b.clone()
+    x = torch.zeros_like(b)
+    r = b.clone()
+    p = b.clone()
     # Against b itself the method breaks down at once on chains, whose residuals move away from b.
     shadow = torch.arange(len(b), dtype=b.dtype, device=b.device).mul_(math.e).frac_().add_(0.5)
     shadow *= b.sign() + (b == 0)
@@ -202,17 +214,20 @@ def bicgstab(apply: Operator, b: Tensor, reduction: float) -> Tensor:
     peak = reduction * b.abs().max()
     for _ in range(_KRYLOV_ITERATIONS):
         v = apply(p)
-        if (along := shadow.dot(v).item()) == 0 or rho == 0:
+        along = shadow.dot(v).item()
+        if along == 0 or rho == 0:
             break
         alpha = rho / along
         x.add_(p, alpha=alpha)
         t = apply(r.sub_(v, alpha=alpha))
-        if (length := t.dot(t).item()) == 0 or (omega := t.dot(r).item() / length) == 0:
+        length = t.dot(t).item()
+        if length == 0 or (omega := t.dot(r).item() / length) == 0:
             break
         x.add_(r, alpha=omega)
         size = r.sub_(t, alpha=omega).dot(r).item()
         if not size < 1e16 * start or (size < reduction**2 * start and r.abs().max() < peak):
             break
-        rho, earlier = shadow.dot(r).item(), rho
+        earlier = rho
+        rho = shadow.dot(r).item()
         p = torch.add(r, p.sub_(v, alpha=omega), alpha=rho / earlier * alpha / omega)
     return x

@@ -14,7 +14,8 @@ from torchnpg.fisher.solvers.system import LinearSystem
 _WELL_CONDITIONED = 1e8  # Up to this condition number, CG on F itself loses no accuracy.
 _MANY_PAIRS = 2048
 # These are spans of log ν. Within the first, the weights cost a plain solve at most five digits.
-_UNSATURATED, _MILDLY_SATURATED = 11, 30
+_UNSATURATED = 11
+_MILDLY_SATURATED = 30
 _LAST_RESORT = 1e30  # Every other method costs less than this.
 
 
@@ -60,7 +61,8 @@ def solve(system: LinearSystem) -> CGResult:
 
 def methods(system: LinearSystem) -> list[Method]:
     """Return the methods that apply to this system, each with its cost."""
-    F, options = system.F, system.options
+    F = system.F
+    options = system.options
     if "blocks" in F.offers:
         return [Method("blocks", _by_blocks, 0.0)]
     has_matrix = "matrix" in F.offers

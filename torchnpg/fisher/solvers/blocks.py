@@ -63,9 +63,11 @@ def _fit_chunk(
     factored = options.damping > 0 or pairs.sampled
     if factored:
         root = pairs.nu[chunk.states].sqrt()
-        matrix, b = root[:, :, None] * chunk.scores, root * target[chunk.states]
+        matrix = root[:, :, None] * chunk.scores
+        b = root * target[chunk.states]
     else:
-        matrix, b = chunk.matrix, chunk.right_side(target)
+        matrix = chunk.matrix
+        b = chunk.right_side(target)
     # The state is the last axis from here on, so that every operation is vectorized over it.
     is_small = matrix.is_cpu and matrix.numel() <= _FEW
 

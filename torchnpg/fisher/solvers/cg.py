@@ -129,29 +129,37 @@ def solve_by_products(
         return torch.add(product(v), v, alpha=options.damping)
 
     check.require_finite(g, "g")
-    if (scale := g.abs().max().item()) == 0:
+    scale = g.abs().max().item()
+    if scale == 0:
         return CGResult(g.clone(), "converged", 0, 0.0)
     g = g / scale
-    x, r, p = torch.zeros_like(g), g.clone(), g
+    x = torch.zeros_like(g)
+    r = g.clone()
+    p = g
     basis = _Basis(g, options.max_iterations)
     start = size = g.norm().item()
-    best, least, norm = x, size, 0.0  # norm estimates ‖F‖ from below
+    best = x  # the iterate with the least residual so far
+    least = size
+    norm = 0.0  # an estimate of ‖F‖ from below
 
     def is_small(residual: float) -> bool:
         return residual <= max(options.tol * start, _FLOOR * (start + norm * x.norm().item()))
 
-    status, iterations = "iteration limit", 0
+    status = "iteration limit"
+    iterations = 0
     while iterations < options.max_iterations:
         length = p.norm().item()
         if quadratic and 0 < iterations == options.max_iterations - 1:
-            moved, curvature = None, quadratic(p) + options.damping * length**2
+            moved = None
+            curvature = quadratic(p) + options.damping * length**2
         else:
             moved = apply(p)
             norm = max(norm, moved.norm().item() / length)
             curvature = p.dot(moved).item()
         if not curvature > _FLOOR * norm * length**2:
             # What is left of r lies in the null space. It is rounding if it is small enough.
-            x, status = best, "converged" if least <= check.EPS**0.5 * start else "outside range"
+            x = best
+            status = "converged" if least <= check.EPS**0.5 * start else "outside range"
             break
         iterations += 1
         x = torch.add(x, p, alpha=size**2 / curvature)
@@ -159,7 +167,8 @@ def solve_by_products(
             break
         basis.add(r, size)
         r = basis.orthogonalize(r.sub_(moved, alpha=size**2 / curvature))
-        size, before = r.norm().item(), size
+        before = size
+        size = r.norm().item()
         if size < least:
             best, least = x, size
         if is_small(size):
@@ -186,7 +195,8 @@ def least_squares(
     the number of iterations. A batch may be in NumPy, whose calls cost a third of torch's.
     """
     xp: Any = torch if isinstance(b, Tensor) else np
-    damping, scale = options.damping, _largest(b)
+    damping = options.damping
+    scale = _largest(b)
     if start is not None:  # b may have underflowed to 0 beside it
         scale = torch.maximum(scale, start.abs().amax(0))
     r = b / scale
@@ -226,7 +236,8 @@ def least_squares(
         moved = B(p)
         curvature = _square(moved) + damping * _square(p) if damping else _square(moved)
         step = xp.where(active, size / curvature, 0.0)
-        x, r = _plus(x, step, p), _plus(r, -step, moved)
+        x = _plus(x, step, p)
+        r = _plus(r, -step, moved)
         raw_s = _plus(Bt(r), -damping, x) if damping else Bt(r)
         s = basis.orthogonalize(raw_s) if basis else raw_s
         previous_size = size
@@ -273,7 +284,8 @@ class _Basis:
 
     def __init__(self, like: Tensor, iterations: int) -> None:
         capacity = min(iterations, len(like), BASIS_ENTRIES // len(like))
-        self.vectors, self.count = like.new_empty((capacity, len(like))), 0
+        self.vectors = like.new_empty((capacity, len(like)))
+        self.count = 0
 
     def add(self, vector: Tensor, length: Any) -> None:
         if self.count < len(self.vectors):

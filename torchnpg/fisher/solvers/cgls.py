@@ -21,7 +21,8 @@ _EXACT_FIT = 1e-12
 
 def solve_and_verify(system: LinearSystem, tolerance: float = 1e-6) -> CGResult:
     """Iterate on F's factor, or else on F, and verify the answer to this relative error."""
-    F, options = system.F, system.options
+    F = system.F
+    options = system.options
     F.store(system.iterations)
     if F.factored:
         return system.verified(lambda target: fit(F, target, options), tolerance)
@@ -45,7 +46,9 @@ def solve_with_equal_weights(system: LinearSystem) -> CGResult | None:
     All positive weights then give the same w. Equal weights find it however rare an action is,
     and leave the weighted solve little to do.
     """
-    F, target, options = system.F, system.right_side, system.options
+    F = system.F
+    target = system.right_side
+    options = system.options
     F.store(system.iterations)
     equal = F.pairs.support.double()
     w, converged, iterations = _weighted_fit(F, equal, target, options)

@@ -50,7 +50,10 @@ class Dual:
             f"a dual solve over {B.count:,} pairs",
             "Use solver='auto'.",
         )
-        self.F, self.rows, self.B, self.options = F, rows, B, options
+        self.F = F
+        self.rows = rows
+        self.B = B
+        self.options = options
         self._rough: Inverse | None = None
         if options.damping and B.count >= costs.FLOAT32_KERNEL_ROWS and B.layers and not B.rest:
             squares = torch.stack([layer.row_squares() for layer in B.layers]).sum(0)
@@ -74,25 +77,43 @@ class Dual:
 
         g comes from plain autograd, so the residual also checks the factor B.
         """
-        B, damping, pairs = self.B, self.options.damping, self.F.pairs
-        b, g = self.rows.targets(target), flatten(B.pull(pairs.pull(pairs.nu * target)))
-        alpha, w, left, residual = torch.zeros_like(b), torch.zeros_like(g), b, g
-        least, rounds, goal = torch.inf, 0, self.options.tol * g.norm() / 2
+        B = self.B
+        damping = self.options.damping
+        pairs = self.F.pairs
+        b = self.rows.targets(target)
+        g = flatten(B.pull(pairs.pull(pairs.nu * target)))
+        alpha = torch.zeros_like(b)
+        w = torch.zeros_like(g)
+        left = b
+        residual = g
+        least = torch.inf
+        rounds = 0
+        goal = self.options.tol * g.norm() / 2
         while rounds < _REFINEMENTS and least > goal:
             change = inverse(left)  # the kernel squares B's condition; refining wins that back
             moved = w + B.transposed(change)
             fitted = B.times(moved) + damping * (alpha + change)
             new = g - B.transposed(fitted)
-            if not (size := new.norm().item()) < least / 2:
+            size = new.norm().item()
+            if not size < least / 2:
                 break
-            alpha, w, left, residual = alpha + change, moved, b - fitted, new
-            least, rounds = size, rounds + 1
+            alpha = alpha + change
+            w = moved
+            left = b - fitted
+            residual = new
+            least = size
+            rounds = rounds + 1
         return self._result(w, g, residual, rounds, self.norm**0.5 * b.norm().item())
 
     def solve(self, g: Tensor) -> CGResult:
         """Solve for any g by Woodbury's identity, or without damping as Bᵀ (BBᵀ)†² B g."""
-        B, damping, inverse = self.B, self.options.damping, self.inverse
-        w, left, least, rounds = torch.zeros_like(g), g, torch.inf, 0
+        B = self.B
+        damping = self.options.damping
+        inverse = self.inverse
+        w = torch.zeros_like(g)
+        left = g
+        least = torch.inf
+        rounds = 0
         while rounds < _REFINEMENTS and least > self.options.tol * g.norm() / 2:
             alpha = inverse(B.times(left))
             if damping:
@@ -100,9 +121,12 @@ class Dual:
             else:
                 moved = w + B.transposed(inverse(alpha))
             left = g - B.transposed(B.times(moved)) - damping * moved
-            if not (size := left.norm().item()) < least / 2:
+            size = left.norm().item()
+            if not size < least / 2:
                 break
-            w, least, rounds = moved, size, rounds + 1
+            w = moved
+            least = size
+            rounds = rounds + 1
         left = g - self.F.times(w) - damping * w
         return self._result(w, g, left, rounds, g.norm().item())
 
@@ -125,16 +149,16 @@ def _inverse(kernel: Tensor, damping: float) -> Inverse:
     diagonal.masked_fill_(empty, 0.0)
     values, vectors = torch.linalg.eigh(kernel)
     kept = values > len(values) * check.EPS * values[-1]
-    values, vectors = values[kept], vectors[:, kept]
+    values = values[kept]
+    vectors = vectors[:, kept]
     return lambda b: vectors @ (b @ vectors / values)
 
 
 def _rough_inverse(B: Factor, squares: Tensor, damping: float) -> Inverse | None:
     """Invert the kernel in float32, which takes half the time, after scaling its diagonal to 1."""
     scale = (squares + damping).rsqrt()
-    significant = (
-        squares > 1e-14 * damping
-    )  # the other rows would only make slow, subnormal numbers
+    # The other rows would only make slow, subnormal numbers.
+    significant = squares > 1e-14 * damping
     kernel = B.in_float32(scale * significant).kernel().fill_diagonal_(1.0)
     lower, failed = torch.linalg.cholesky_ex(kernel)
     if failed or not lower.diagonal().min() > 1e-3:

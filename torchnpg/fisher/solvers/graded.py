@@ -22,12 +22,14 @@ _SPANNED = 1e-11  # what is left of a unit row below this is rounding, and count
 _INDEPENDENT = 1e-6  # a direction made from less of its row than this is known too roughly
 _THRESHOLD = math.log(100)  # a pivot may be this much lighter than the heaviest
 _APART = 1000.0  # in log weight
-_MOST_ENTRIES, _MOST_FEATURES = 2**26, 2048
+_MOST_ENTRIES = 2**26
+_MOST_FEATURES = 2048
 
 
 def applies(F: Operator) -> bool:
     """Return whether F is that of a log-linear policy which is small enough for this method."""
-    A, size = F.pairs.pi.shape[1], F.shape[0]
+    A = F.pairs.pi.shape[1]
+    size = F.shape[0]
     entries = int(F.pairs.counted.sum()) * A * (A - 1) // 2 * size
     linear = F.logits.features is not None and not F.pairs.sampled
     return linear and entries <= _MOST_ENTRIES and size <= _MOST_FEATURES
@@ -40,14 +42,21 @@ def fit(F: Operator, target: Tensor) -> CGResult:
 def weighted_fit(rows: Tensor, log_weights: Tensor, b: Tensor) -> CGResult:
     """Return the w of least norm that minimises Σ weight·(row·w − b)², for rows [n, P]."""
     lengths = rows.norm(dim=1)
-    if not (kept := lengths > 0).all():
-        rows, log_weights, b, lengths = rows[kept], log_weights[kept], b[kept], lengths[kept]
-    rows, log_weights, b = rows / lengths[:, None], log_weights + 2 * lengths.log(), b / lengths
+    kept = lengths > 0
+    if not kept.all():
+        rows = rows[kept]
+        log_weights = log_weights[kept]
+        b = b[kept]
+        lengths = lengths[kept]
+    rows = rows / lengths[:, None]
+    log_weights = log_weights + 2 * lengths.log()
+    b = b / lengths
     if len(rows) == 0 or not log_weights.isfinite().all():
         status = "unverified" if len(rows) else "converged"
         return CGResult(rows.new_zeros(rows.shape[1]), status, 0, float(len(rows) > 0), "graded")
     log_weights = _narrowed(log_weights)
-    if (span := _span(rows)) is not None:
+    span = _span(rows)
+    if span is not None:
         rows = rows @ span.T
     basis, log_pivots, independence = _basis(rows, log_weights)
     coordinates = rows @ basis.T
@@ -70,7 +79,8 @@ def weighted_fit(rows: Tensor, log_weights: Tensor, b: Tensor) -> CGResult:
 
 def _action_differences(F: Operator, target: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the rows φ_a − φ_b, with their log weights and their targets."""
-    pairs, features = F.pairs, F.logits.features
+    pairs = F.pairs
+    features = F.logits.features
     assert features is not None
     s, a, b = (pairs.support[:, :, None] & pairs.support[:, None]).triu(1).nonzero().T
     log_d = pairs.exact_log_weights() if pairs.exact_log_weights else pairs.weights.log()
@@ -112,10 +122,16 @@ def _basis(rows: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
     that the others are brought up to date by a few matrix products.
     """
     size = rows.shape[1]
-    basis, log_pivots, independence = rows.new_empty((size, size)), [], 1.0
-    left, keys, rank = rows, log_weights, 0
+    basis = rows.new_empty((size, size))
+    log_pivots = []
+    independence = 1.0
+    left = rows
+    keys = log_weights
+    rank = 0
     while len(left) and rank < size:
-        order, batch, known = keys.argsort(descending=True, stable=True), max(512, 2 * size), rank
+        order = keys.argsort(descending=True, stable=True)
+        batch = max(512, 2 * size)
+        known = rank
         bar = keys[order[batch]].item() - _THRESHOLD if len(order) > batch else -math.inf
         heaviest, heaviest_weights = left[order[:batch]], log_weights[order[:batch]]
         while rank < size:
@@ -129,7 +145,8 @@ def _basis(rows: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
             basis[rank] = direction / direction.norm()
             heaviest.addr_(heaviest @ basis[rank], basis[rank], alpha=-1)
             log_pivots.append(key)
-            independence, rank = min(independence, lengths[best].item()), rank + 1
+            independence = min(independence, lengths[best].item())
+            rank = rank + 1
         if rank < size:
             left = torch.addmm(left, left @ basis[known:rank].T, basis[known:rank], alpha=-1)
             lengths = left.norm(dim=1)

@@ -34,7 +34,8 @@ _CONVOLUTIONS = (functional.conv1d, functional.conv2d, functional.conv3d)
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 # G takes one backward pass for each row of a state. With more rows, as in a language model, it is
 # estimated without bias from a few random combinations of them.
-_MOST_ROWS, _RANDOM_ROWS = 128, 8
+_MOST_ROWS = 128
+_RANDOM_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ def solve(F: Operator, gradient: Tensor, damping: float) -> Tensor:
     solved: dict[int, Tensor] = {}
     eps = 10 * torch.finfo(F.logits.dtype).eps
     for layer, G, A in kronecker_factors(F):
-        (g_values, g_vectors), (a_values, a_vectors) = torch.linalg.eigh(G), torch.linalg.eigh(A)
+        (g_values, g_vectors) = torch.linalg.eigh(G)
+        (a_values, a_vectors) = torch.linalg.eigh(A)
         rotated = g_vectors.T @ layer.joined(parts) @ a_vectors
         eigenvalues = g_values.clamp(min=0).outer(a_values.clamp(min=0))
         direction = g_vectors @ divided(rotated, eigenvalues, damping, eps) @ a_vectors.T
@@ -149,7 +151,8 @@ class _LayerCalls(TorchFunctionMode):
 
     def __init__(self, leaves: list[Tensor], states: int) -> None:
         super().__init__()
-        self.place, self.states = {id(p): i for i, p in enumerate(leaves)}, states
+        self.place = {id(p): i for i, p in enumerate(leaves)}
+        self.states = states
         self.layers: list[Layer] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -157,7 +160,8 @@ class _LayerCalls(TorchFunctionMode):
         if func is not functional.linear and func not in _CONVOLUTIONS:
             return result
         arguments = dict(zip(_ARGUMENTS, args, strict=False)) | (kwargs or {})
-        x, weight = arguments.pop("input").detach(), arguments.pop("weight")
+        x = arguments.pop("input").detach()
+        weight = arguments.pop("weight")
         bias = arguments.pop("bias", None)
         is_plain = (
             arguments.get("groups", 1) == 1
@@ -169,7 +173,8 @@ class _LayerCalls(TorchFunctionMode):
         if func in _CONVOLUTIONS:  # Convolving with the identity lays out the patches.
             identity = torch.eye(weight[0].numel()).to(weight).view(-1, *weight.shape[1:])
             x = func(x, identity, None, **arguments).movedim(1, -1)
-        x, places = x.reshape(self.states, -1, x.shape[-1]), [self.place[id(weight)]]
+        x = x.reshape(self.states, -1, x.shape[-1])
+        places = [self.place[id(weight)]]
         if id(bias) in self.place:
             x = functional.pad(x, (0, 1), value=1.0)
             places.append(self.place[id(bias)])

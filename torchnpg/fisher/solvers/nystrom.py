@@ -23,7 +23,8 @@ _FEWEST_STATES = 32  # A sketch of fewer states spans too little of F to save it
 
 def cost(system: LinearSystem) -> float:
     """Return the estimated seconds of `solve`, or inf where a sketch would not help."""
-    F, rows = system.F, system.rows
+    F = system.F
+    rows = system.rows
     if "matrix" in F.offers and not F.form_is_free:
         return math.inf
     size = landmarks(rows.count, rows.width)
@@ -34,25 +35,35 @@ def cost(system: LinearSystem) -> float:
 
 
 def solve(system: LinearSystem) -> CGResult:
-    F, g, options, start = system.F, system.gradient, system.options, system.start
+    F = system.F
+    g = system.gradient
+    options = system.options
+    start = system.start
 
     def apply(v: Tensor) -> Tensor:
         return torch.add(F.times(v), v, alpha=options.damping)
 
     precondition = _preconditioner(system.factor, options.damping)
-    x, r = torch.zeros_like(g), g
+    x = torch.zeros_like(g)
+    r = g
     if start is not None and start.any():  # its best multiple is never worse than 0
         moved = apply(start)
         share = start.dot(g) / start.dot(moved)
-        x, r = share * start, g - share * moved
-    goal, p, size, iterations = options.tol * g.norm(), x, math.inf, 0
+        x = share * start
+        r = g - share * moved
+    goal = options.tol * g.norm()
+    p = x
+    size = math.inf
+    iterations = 0
     while r.norm() > goal and iterations < options.max_iterations:
         z = precondition(r)
-        size, before = r.dot(z).item(), size
+        before = size
+        size = r.dot(z).item()
         p = torch.add(z, p, alpha=size / before)
         moved = apply(p)
         step = size / p.dot(moved).item()
-        x, r = torch.add(x, p, alpha=step), torch.add(r, moved, alpha=-step)
+        x = torch.add(x, p, alpha=step)
+        r = torch.add(r, moved, alpha=-step)
         iterations += 1
     residual = relative_size(g - apply(x), g)
     return CGResult(x, status_of(bool(r.norm() <= goal)), iterations, residual, "nystrom")
@@ -66,13 +77,15 @@ def landmarks(rows: int, width: int) -> int:
 def _preconditioner(B: Factor, damping: float) -> Product:
     K, n = B.vectors.shape[:2]
     affordable = _SCORE_WORK // max(B.count * B.rest_size, 1)
-    if (count := min(landmarks(B.count, K), affordable) // K) == 0:
+    count = min(landmarks(B.count, K), affordable) // K
+    if count == 0:
         return lambda r: r
     # States are drawn without replacement, each by its weight in F.
     uniform = (probe((n,), B.vectors.device) / 3**0.5 + 1) / 2
     sample = B.take((B.vectors.square().sum((0, 2)) / -uniform.log()).topk(count).indices)
     values, vectors = torch.linalg.eigh(sample.kernel())
-    if not (kept := values > 1e-10 * values[-1].abs()).any():
+    kept = values > 1e-10 * values[-1].abs()
+    if not kept.any():
         return lambda r: r
     whiten = vectors[:, kept] / values[kept].sqrt()  # Q = sampleᵀ·whiten is orthonormal
     sketch = whiten.new_zeros((whiten.shape[1],) * 2)  # QᵀF Q
@@ -80,7 +93,8 @@ def _preconditioner(B: Factor, damping: float) -> Product:
         part = B.take(index).kernel(sample) @ whiten
         sketch.addmm_(part.T, part)
     values, vectors = torch.linalg.eigh(sketch)
-    whiten, values = whiten @ vectors, values.clamp(min=0) + damping
+    whiten = whiten @ vectors
+    values = values.clamp(min=0) + damping
 
     def coordinates(r: Tensor) -> Tensor:
         return sample.times(r) @ whiten

@@ -84,7 +84,9 @@ def _named_solvers() -> dict[str, Solver]:
 
 def _call(function: SolverFunction, name: str, system: LinearSystem) -> CGResult:
     """Run a plain solver function, and measure the residual of its direction."""
-    F, gradient, damping = system.F, system.gradient, system.options.damping
+    F = system.F
+    gradient = system.gradient
+    damping = system.options.damping
     with torch.enable_grad():
         answer = function(F, gradient.clone(), damping)
     iterations = answer.iterations if isinstance(answer, CGResult) else 0

@@ -66,7 +66,8 @@ class LinearSystem:
         A small residual says nothing of directions that only rare pairs determine. But adding Ψz to
         the target must add z to the answer, for a z in F's range that weighs all pairs alike.
         """
-        F, target = self.F, self.right_side
+        F = self.F
+        target = self.right_side
         result = fit(target)
         if not (self.options.exact and result.converged):
             return result
@@ -81,7 +82,8 @@ class LinearSystem:
     @cached_property
     def condition(self) -> float:
         """F's trace over the damping, or inf where measuring it could not change the solver."""
-        F, options = self.F, self.options
+        F = self.F
+        options = self.options
         if options.limited or not (options.damping and self.is_network):
             return math.inf
         if F.form_is_free and self.dual_cost < costs.least(F.pairs.pi.shape, F.shape[0]):
@@ -91,7 +93,8 @@ class LinearSystem:
     @cached_property
     def iterations(self) -> float:
         """The number of iterations that CG is expected to take."""
-        pi, size = self.F.pairs.pi, self.F.shape[0]
+        pi = self.F.pairs.pi
+        size = self.F.shape[0]
         if self.condition == math.inf:
             rank = min(pi.numel(), size)
             return min(max(rank, _FEWEST_ITERATIONS), self.options.max_iterations)

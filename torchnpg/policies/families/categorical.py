@@ -65,7 +65,8 @@ class Categorical(Family):
 
         That is possible because the rows, weighted by √π, sum to 0.
         """
-        root, likeliest = self.shares.sqrt()[..., None], self._likeliest[..., None]
+        root = self.shares.sqrt()[..., None]
+        likeliest = self._likeliest[..., None]
         pivot = rows.take_along_dim(likeliest, 2) + (root * rows).sum(2, keepdim=True)
         return rows - root / (1 + root.gather(2, likeliest)) * pivot
 

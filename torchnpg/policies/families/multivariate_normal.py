@@ -81,7 +81,8 @@ class MultivariateNormal(Family):
     def rescaled(self, offset: Tensor, unit: Tensor) -> distributions.Distribution | None:
         if self.z.shape[1] > 1:
             return None
-        mean, cholesky = offset + unit * self._mean[:, 0], unit[:, None] * self._cholesky[:, 0]
+        mean = offset + unit * self._mean[:, 0]
+        cholesky = unit[:, None] * self._cholesky[:, 0]
         return distributions.MultivariateNormal(mean, scale_tril=cholesky)
 
     def is_valid(self) -> Tensor:

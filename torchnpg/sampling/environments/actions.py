@@ -44,9 +44,11 @@ class ActionSpace:
         self.is_single = isinstance(space, spaces.Discrete)
         self.is_continuous = isinstance(space, spaces.Box) and np.dtype(space.dtype).kind == "f"
         if self.is_single:
-            self.counts, self.offset = [int(space.n)], int(space.start)
+            self.counts = [int(space.n)]
+            self.offset = int(space.start)
         elif isinstance(space, spaces.MultiDiscrete):
-            self.counts, self.offset = space.nvec.ravel().tolist(), space.start.ravel()
+            self.counts = space.nvec.ravel().tolist()
+            self.offset = space.start.ravel()
         elif not (self.is_continuous or isinstance(space, spaces.MultiBinary)):
             raise ValueError(
                 f"actions in a {type(space).__name__} space are not supported: {space}. Wrap the "
@@ -67,24 +69,28 @@ class ActionSpace:
         # A float64 space is often made from float32's largest value.
         largest = min(float(np.finfo(self.space.dtype).max), float(np.finfo(np.float32).max))
         infinite = min(infinite or math.inf, largest * (1 - 1e-6))
-        has_low, has_high = self.low > -infinite, self.high < infinite
-        low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
-        self._has_low, self._has_high, self.is_bounded = has_low, has_high, has_low & has_high
+        has_low = self.low > -infinite
+        has_high = self.high < infinite
+        low = np.where(has_low, self.low, 0)
+        high = np.where(has_high, self.high, 0)
+        self._has_low = has_low
+        self._has_high = has_high
+        self.is_bounded = has_low & has_high
         half = np.where(self.is_bounded & (high > low), (high - low) / 2, 1.0)
-        self.offset, self.unit = np.zeros(self.parts), np.ones(self.parts)
+        self.offset = np.zeros(self.parts)
+        self.unit = np.ones(self.parts)
         if rescale:
             cases = [self.is_bounded, has_low, has_high]
-            self.offset, self.unit = (
-                np.select(cases, [(low + high) / 2, low + 1, high - 1], 0),
-                half,
-            )
+            self.offset = np.select(cases, [(low + high) / 2, low + 1, high - 1], 0)
+            self.unit = half
         self.free = (self.high > self.low) | learn_constants
         self.reach = np.where(self.is_bounded, half / self.unit, np.inf)[self.free]
 
     def map_onto_bounds(self, least: np.ndarray, largest: np.ndarray) -> None:
         """Let these values of a policy with a bounded support stand for the bounds of a Box."""
         unit = np.where(self.high > self.low, self.high - self.low, 1.0) / (largest - least)
-        self.offset, self.unit = self.low - unit * least, unit
+        self.offset = self.low - unit * least
+        self.unit = unit
         self.reach = ((largest - least) / 2)[self.free]
 
     def align_ends(self, least: np.ndarray, largest: np.ndarray) -> None:

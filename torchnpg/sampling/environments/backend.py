@@ -60,6 +60,7 @@ class Backend(ABC):
     def close(self) -> None: ...
 
     def blank(self) -> View:
-        layout, actions = self.boundary.layout, self.boundary.actions
+        layout = self.boundary.layout
+        actions = self.boundary.actions
         obs = np.zeros((self.count, layout.stored), layout.dtype)
         return obs, np.ones((self.count, actions.mask_size), bool)

@@ -50,7 +50,8 @@ class Boundary:
     """
 
     def __init__(self, layout: Layout, actions: ActionSpace) -> None:
-        self.layout, self.actions = layout, actions
+        self.layout = layout
+        self.actions = actions
         self.watched: dict[str, list[float]] = {}
         self.masks_seen: set[str] = set()
         self._warned: set[str] = set()
@@ -121,7 +122,8 @@ class Boundary:
             for part in [key] if key in info else key.split("."):
                 value = value.get(part) if isinstance(value, Mapping) else None
             if value is not None:
-                if (array := _array(value)) is None:
+                array = _array(value)
+                if array is None:
                     self.warn_once(f"info[{key!r}] is not logged: it is a {type(value).__name__}")
                 elif array.size and math.isfinite(mean := array.mean()):
                     seen.append(float(mean))
@@ -156,7 +158,8 @@ def require_choice(mask: np.ndarray, actions: ActionSpace) -> None:
     """Raise a ValueError unless the masks [N, Σ counts] leave an action in every part."""
     if not mask.all():
         starts = np.cumsum([0, *actions.counts[:-1]])
-        if not (left := np.logical_or.reduceat(mask, starts, 1).all(0)).all():
+        left = np.logical_or.reduceat(mask, starts, 1).all(0)
+        if not left.all():
             part = "" if actions.is_single else f" in part {left.argmin()}"
             raise ValueError(f"the {MASK} allows no action{part}, though the episode is not over")
 

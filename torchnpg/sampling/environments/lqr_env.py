@@ -17,18 +17,21 @@ class LQRVectorEnv(VectorEnv, Storable):
     """An LQR problem with a Gaussian start and noise. `reset_mask` resets its sub-environments."""
 
     def __init__(self, problem: Problem, num_envs: int, limit: int) -> None:
-        self.num_envs, self.max_episode_steps = num_envs, limit
+        self.num_envs = num_envs
+        self.max_episode_steps = limit
         self.metadata = {"autoreset_mode": AutoresetMode.DISABLED}
         self._A, self._B, self._Q, self._R = (
             x.numpy() for x in (problem.A, problem.B, problem.Q, problem.R)
         )
-        self._noise, self._start = _root(problem.noise), _root(problem.start)
+        self._noise = _root(problem.noise)
+        self._start = _root(problem.start)
         self.single_observation_space, self.single_action_space = (
             spaces.Box(-np.inf, np.inf, (size,), np.float64) for size in self._B.shape
         )
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._x, self._elapsed = np.zeros((num_envs, len(self._A))), np.zeros(num_envs, np.int64)
+        self._x = np.zeros((num_envs, len(self._A)))
+        self._elapsed = np.zeros(num_envs, np.int64)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
@@ -38,10 +41,12 @@ class LQRVectorEnv(VectorEnv, Storable):
         return self._x.copy(), {}
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        x, u = self._x, actions
+        x = self._x
+        u = actions
         reward = -(x @ self._Q * x).sum(1) - (u @ self._R * u).sum(1)
         noise = self.np_random.standard_normal(x.shape) @ self._noise
-        self._x, self._elapsed = x @ self._A.T + u @ self._B.T + noise, self._elapsed + 1
+        self._x = x @ self._A.T + u @ self._B.T + noise
+        self._elapsed = self._elapsed + 1
         truncated = self._elapsed == self.max_episode_steps
         return self._x.copy(), reward, np.zeros_like(truncated), truncated, {}
 

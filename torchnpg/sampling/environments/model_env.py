@@ -25,17 +25,20 @@ class _Model:
     def _describe(self, mdp: MDP, observations: Any, limit: int | None) -> spaces.Space:
         if not isinstance(mdp, MDP):
             raise ValueError(f"mdp must be an MDP, got {type(mdp).__name__}")
-        self.mdp, self._simulator = mdp, Simulator(mdp)
+        self.mdp = mdp
+        self._simulator = Simulator(mdp)
         self._masks = self._simulator.mask.astype(np.int8)  # as Discrete.sample takes them
         self.max_episode_steps = (
             None if limit is None else check.integer(limit, "max_episode_steps")
         )
         self.observations = None if observations is None else _checked(observations, mdp.n_states)
-        if (table := self.observations) is None:
+        table = self.observations
+        if table is None:
             return spaces.Discrete(mdp.n_states)
         if table.dtype == np.uint8:
             return spaces.Box(0, 255, table.shape[1:], np.uint8)
-        low, high = table.min(), table.max()
+        low = table.min()
+        high = table.max()
         return spaces.Box(low, high if high > low else low + 1, table.shape[1:], table.dtype.type)
 
     def _observe(self, states: np.ndarray) -> np.ndarray:
@@ -63,7 +66,8 @@ class ModelEnv(_Model, gymnasium.Env):
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         super().reset(seed=seed)
-        self._state, self._elapsed = self._simulator.start(1, self.np_random), 0
+        self._state = self._simulator.start(1, self.np_random)
+        self._elapsed = 0
         return self._observe(self._state)[0], self._info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:

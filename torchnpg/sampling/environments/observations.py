@@ -50,7 +50,8 @@ class Layout:
 
     def __init__(self, space: Any, pixels: bool = True) -> None:
         self.parts: list[Part] = []
-        self.space, self.pixels = space, pixels
+        self.space = space
+        self.pixels = pixels
         self._tree = self._read(space, ())
         self.size = sum(part.size for part in self.parts)
         self.width = sum(sum(part.counts) or part.size for part in self.parts)
@@ -65,7 +66,8 @@ class Layout:
         self.dtype = np.uint8 if self.images else np.float64
         lengths = [p.size * (8 if self.images and p.kind != "image" else 1) for p in self.parts]
         ends = np.cumsum([0, *lengths]).tolist()
-        self.stored, self._places = ends[-1], [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.stored = ends[-1]
+        self._places = [slice(*pair) for pair in itertools.pairwise(ends)]
 
     def encode(self, observations: Any, count: int | None = None) -> np.ndarray:
         """Encode a batch of observations, as vector environments give it, into [N, stored]."""

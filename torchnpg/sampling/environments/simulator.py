@@ -23,9 +23,12 @@ class Simulator:
 
     def __init__(self, mdp: MDP) -> None:
         kernel = csr_to_scipy(mdp.transitions.to_csr())
-        self.mask, self.r = mdp.mask.cpu().numpy(), mdp.r.cpu().numpy()
-        self._mdp, self._warned = mdp, False
-        self._rows, self._targets = kernel.indptr, kernel.indices.astype(np.int64)
+        self.mask = mdp.mask.cpu().numpy()
+        self.r = mdp.r.cpu().numpy()
+        self._mdp = mdp
+        self._warned = False
+        self._rows = kernel.indptr
+        self._targets = kernel.indices.astype(np.int64)
         self._mass = np.concatenate([[0.0], kernel.data.cumsum()])
         self._start = mdp.rho.cpu().numpy().cumsum()
         self._first_allowed = self.mask.argmax(1)
@@ -50,13 +53,16 @@ class Simulator:
         A = self.mask.shape[1]
         if actions.shape != states.shape or actions.dtype.kind not in "iu":
             raise ValueError(f"expected {len(states)} whole-number actions, got {actions!r}")
-        if (outside := (actions < 0) | (actions >= A)).any():
+        outside = (actions < 0) | (actions >= A)
+        if outside.any():
             raise ValueError(f"action {actions[outside][0]} is not between 0 and {A - 1}")
-        if not (allowed := self.mask[states, actions]).all():
+        allowed = self.mask[states, actions]
+        if not allowed.all():
             self._warn((states * A + actions)[~allowed & ~self.terminal[states]])
             actions = np.where(allowed, actions, self._first_allowed[states])
         pair = states * A + actions
-        first, end = self._rows[pair], self._rows[pair + 1]
+        first = self._rows[pair]
+        end = self._rows[pair + 1]
         drawn = self._mass.searchsorted(self._mass[first] + rng.random(len(pair)), side="right")
         return self._targets[np.minimum(drawn, end) - 1], self.r[states, actions]
 

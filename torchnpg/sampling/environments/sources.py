@@ -125,7 +125,8 @@ def open_source(
 
 
 def maker(env_id: str, kwargs: Mapping[str, Any], limit: int | None) -> Callable[[], Any]:
-    options, ids = dict(kwargs) | ({} if limit is None else {"max_episode_steps": limit}), [env_id]
+    options = dict(kwargs) | ({} if limit is None else {"max_episode_steps": limit})
+    ids = [env_id]
 
     def make() -> Any:
         env = make_environment(ids[-1], options)
@@ -254,13 +255,15 @@ def _singles(
 
     def another() -> Any:
         assert make is not None
-        if (env := make()).unwrapped is first.unwrapped:
+        env = make()
+        if env.unwrapped is first.unwrapped:
             raise ValueError("env must make a new environment each time it is called")
         return env
 
     sub_envs = [prepared(first, make is not None)] if make is None or not existed else []
     while make and len(sub_envs) < settings.n_envs:
-        opened.callback((env := another()).close)
+        env = another()
+        opened.callback(env.close)
         sub_envs.append(prepared(env))
     wrapped = sub_envs[0].env
     training = SubEnvs(
@@ -298,7 +301,8 @@ def _copier(env: Any) -> Callable[[], Any] | None:
     except Exception as error:  # whatever its members raise
         warnings.warn(f"the environment cannot be copied ({error}), {_ADVICE}", stacklevel=5)
         return None
-    if key := identity.shared_function(template, env):
+    key = identity.shared_function(template, env)
+    if key:
         cause = f"its {key} is a function that would still use the original"
     elif key := identity.lost(env, template):
         cause = f"a copy loses its {key}"

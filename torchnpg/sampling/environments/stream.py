@@ -51,8 +51,11 @@ class Stream:
     """
 
     def __init__(self, backend: Backend, horizon: int | None = None) -> None:
-        self.backend, self.horizon, self.count = backend, horizon, backend.count
-        self.layout, self.actions = backend.boundary.layout, backend.boundary.actions
+        self.backend = backend
+        self.horizon = horizon
+        self.count = backend.count
+        self.layout = backend.boundary.layout
+        self.actions = backend.boundary.actions
         self.is_unbroken = True
         self._running = self._begun = False
         self._saved: dict[str, Any] | None = None
@@ -60,7 +63,8 @@ class Stream:
     def reset(self, seed: int) -> None:
         self.drop()
         self.obs, self.mask = self.backend.reset(seed)
-        self.time, self.episode_return = np.zeros(self.count, np.int64), np.zeros(self.count)
+        self.time = np.zeros(self.count, np.int64)
+        self.episode_return = np.zeros(self.count)
         self.cut_at = np.zeros(self.count, np.int64)  # 0 for never
         self._stagger(self.backend.limit if self.backend.can_cut else None, self.time == 0)
         self._running = self._begun = True
@@ -69,7 +73,8 @@ class Stream:
         """Forget the episodes under way."""
         if self._saved and self._saved.get("statistics"):
             self.backend.normalisers.impose(self._saved["statistics"])
-        self._running, self._saved = False, None
+        self._running = False
+        self._saved = None
 
     def resume(self, seed: int) -> None:
         """Continue the current or the loaded episodes, or else reset with `seed`."""
@@ -80,7 +85,8 @@ class Stream:
             self.time = state["time"].numpy().copy()
             self.episode_return = state["episode_return"].numpy().copy()
             self.cut_at = state["cut_at"].numpy().copy()
-            self._running, self._saved = True, None
+            self._running = True
+            self._saved = None
             if state["statistics"] and not same_statistics(state["statistics"], self.statistics()):
                 self._break("the normalising wrappers could not be restored exactly")
         elif state is not None:
@@ -107,22 +113,20 @@ class Stream:
                 f"the environment gave a reward of {check.describe(out.reward[i])} at step "
                 f"{self.time[i] + 1} of an episode; it must be finite"
             )
-        time, episode_return = self.time + out.valid, self.episode_return + out.raw
+        time = self.time + out.valid
+        episode_return = self.episode_return + out.raw
         finished = out.terminated | out.truncated
         cut = (time == self.cut_at) & out.valid & ~finished
-        self.obs, self.mask, self.time, self.episode_return = (
-            out.obs,
-            out.mask,
-            time,
-            episode_return,
-        )
-        if (ended := finished | cut).any():
+        self.obs = out.obs
+        self.mask = out.mask
+        self.time = time
+        self.episode_return = episode_return
+        ended = finished | cut
+        if ended.any():
             self.obs = out.obs.copy()
             self.backend.restart(finished, cut, (self.obs, self.mask))
-            self.time, self.episode_return = (
-                np.where(ended, 0, time),
-                np.where(ended, 0.0, episode_return),
-            )
+            self.time = np.where(ended, 0, time)
+            self.episode_return = np.where(ended, 0.0, episode_return)
             self.cut_at = np.where(ended, 0, self.cut_at)
             if 2 * finished.sum() > self.count and np.ptp(time[finished]) == 0:
                 self._stagger(int(time[finished][0]), finished)
@@ -173,4 +177,6 @@ class Stream:
                     f"the state has (sub-environments, actions, observed numbers) = {stored}, but "
                     f"this agent has {expected}"
                 )
-        self._running, self._begun, self._saved = False, state is not None, state
+        self._running = False
+        self._begun = state is not None
+        self._saved = state

@@ -26,7 +26,9 @@ class SubEnv:
     """
 
     def __init__(self, env: Any, limit: int | None, generators: Sequence[Any] = ()) -> None:
-        self.env, self.limit, self.generators = env, limit, generators
+        self.env = env
+        self.limit = limit
+        self.generators = generators
         self.masks = wrappers.method_of(env, "action_masks")
         self.reward_normaliser = wrappers.reward_normaliser(env)
         self.normalisers = wrappers.Normalisers([env])
@@ -37,7 +39,9 @@ class SubEnv:
         self.discounted_returns: list[Any] = []
 
     def begin(self, boundary: Boundary, bits: int) -> tuple[Any, Any]:
-        self.actions, self.time, self.statistics = [], 0, self.normalisers.read()
+        self.actions = []
+        self.time = 0
+        self.statistics = self.normalisers.read()
         self.discounted_returns = self.normalisers.discounted_returns()
         sequence = np.random.SeedSequence([self.seed, self.episode])
         seed, *others = sequence.generate_state(1 + len(self.generators)).tolist()
@@ -79,19 +83,24 @@ class SubEnv:
 
 class SubEnvs(Backend):
     def __init__(self, sub_envs: list[SubEnv], boundary: Boundary) -> None:
-        self.sub_envs, self.boundary, self.count = sub_envs, boundary, len(sub_envs)
+        self.sub_envs = sub_envs
+        self.boundary = boundary
+        self.count = len(sub_envs)
         self.limit = sub_envs[0].limit or wrappers.time_limit(sub_envs[0].env)
         self.normalisers = wrappers.Normalisers([sub_env.env for sub_env in sub_envs])
 
     def reset(self, seed: int) -> View:
         for i, sub_env in enumerate(self.sub_envs):
-            sub_env.seed, sub_env.episode = seed + i, -1
+            sub_env.seed = seed + i
+            sub_env.episode = -1
         everyone = np.ones(self.count, bool)
-        self.restart(everyone, everyone, view := self.blank())
+        view = self.blank()
+        self.restart(everyone, everyone, view)
         return view
 
     def step(self, actions: np.ndarray, wanted: np.ndarray) -> EnvStep:
-        boundary, scalars = self.boundary, np.zeros((self.count, 4))
+        boundary = self.boundary
+        scalars = np.zeros((self.count, 4))
         obs, mask = self.blank()
         for i in wanted.nonzero()[0].tolist():
             sub_env = self.sub_envs[i]
@@ -137,10 +146,12 @@ class SubEnvs(Backend):
             episode["actions"] is None for episode in state["episodes"]
         ):
             return None
-        boundary, episode_return = self.boundary, np.zeros(self.count)
+        boundary = self.boundary
+        episode_return = np.zeros(self.count)
         obs, mask = self.blank()
         for i, (sub_env, episode) in enumerate(zip(self.sub_envs, state["episodes"], strict=True)):
-            sub_env.seed, sub_env.episode = episode["seed"], episode["episode"]
+            sub_env.seed = episode["seed"]
+            sub_env.episode = episode["episode"]
             if episode["statistics"]:
                 sub_env.normalisers.impose(episode["statistics"])
                 sub_env.normalisers.set_discounted_returns(episode["discounted_returns"])

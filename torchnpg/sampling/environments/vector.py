@@ -29,7 +29,10 @@ class Storable(ABC):
 
 class Vector(Backend):
     def __init__(self, env: Any, boundary: Boundary) -> None:
-        self.env, self.boundary, self.count, inner = env, boundary, env.num_envs, env.unwrapped
+        self.env = env
+        self.boundary = boundary
+        self.count = env.num_envs
+        inner = env.unwrapped
         mode = getattr(inner, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._mode = getattr(mode, "value", mode) or "NextStep"
         self._sub_envs = inner.envs if isinstance(inner, SyncVectorEnv) else []
@@ -64,7 +67,9 @@ class Vector(Backend):
         return self._view(observations, info, ~self._waiting)
 
     def step(self, actions: np.ndarray, wanted: np.ndarray) -> EnvStep:
-        boundary, raw, valid = self.boundary, np.zeros(self.count), ~self._waiting
+        boundary = self.boundary
+        raw = np.zeros(self.count)
+        valid = ~self._waiting
 
         def note(place: Any, result: Any) -> Any:
             raw[place] += boundary.numbers(result[1], "reward", raw[place].size).squeeze()
@@ -86,7 +91,8 @@ class Vector(Backend):
         ended = terminated | truncated
         restarted = ended & (self._mode == "SameStep")
         self._next = obs, mask = self._view(observations, info, ~ended | restarted)
-        self._waiting, obs = ended & (self._mode == "NextStep"), obs.copy()
+        self._waiting = ended & (self._mode == "NextStep")
+        obs = obs.copy()
         for i in restarted.nonzero()[0]:
             boundary.layout.write(_entry(info, i, "final_obs"), obs[i])
         boundary.layout.require_valid(obs)
@@ -98,7 +104,8 @@ class Vector(Backend):
     def restart(self, ended: np.ndarray, cut: np.ndarray, view: View) -> None:
         obs, mask = view
         obs[ended] = self._next[0][ended]
-        if (chosen := cut | (ended & (self._mode == "Disabled"))).any():
+        chosen = cut | (ended & (self._mode == "Disabled"))
+        if chosen.any():
             result = self.boundary.call(self.env, "reset", options={"reset_mask": chosen.copy()})
             obs[chosen], mask[chosen] = (x[chosen] for x in self._view(*result, chosen))  # type: ignore[call-arg]
 
@@ -117,7 +124,8 @@ class Vector(Backend):
 
     def _view(self, observations: Any, info: Any, acting: np.ndarray) -> View:
         """Return the encoded observations, with masks for the `acting` sub-environments."""
-        obs, mask = self.boundary.layout.encode(observations, self.count), self.blank()[1]
+        obs = self.boundary.layout.encode(observations, self.count)
+        mask = self.blank()[1]
         if isinstance(self.env, Storable):  # which may have many thousands of sub-environments
             mask[acting] = info[MASK][acting] if MASK in info else True
             return obs, mask

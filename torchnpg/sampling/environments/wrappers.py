@@ -211,7 +211,8 @@ class _Hooked:
     """Stands in for an environment, and passes what its `step` returns through a hook."""
 
     def __init__(self, env: Any, hook: Callable[[Any], Any]) -> None:
-        self._env, self._hook = env, hook
+        self._env = env
+        self._hook = hook
 
     def step(self, action: Any) -> Any:
         return self._hook(self._env.step(action))

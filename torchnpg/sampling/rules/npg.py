@@ -38,7 +38,8 @@ class NPG(UpdateRule):
 
     @torch.no_grad()
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
-        actor, settings = experience.actor, experience.settings
+        actor = experience.actor
+        settings = experience.settings
         step = BatchStep(settings.solver, settings.cg_iterations)
         sample = Sample.of(
             experience.rows,
@@ -75,7 +76,9 @@ class Surrogate:
 
     def __call__(self) -> tuple[float, float]:
         """Return the gain, and the mean KL(π ‖ π')."""
-        experience, sample, old = self.experience, self.sample, self.old
+        experience = self.experience
+        sample = self.sample
+        old = self.old
         actor = experience.actor
         z = actor.parameters_at(torch.from_numpy(experience.obs), actor.dtype)
         new = actor.distributions(z, experience.mask)
@@ -111,7 +114,8 @@ def _with_normalization(surrogate: Surrogate, region: TrustRegion, move: Move) -
     features = surrogate.experience.actor.features
     if features.moments is None or move.rejected:
         return move
-    centre, spread = features.centre.clone(), features.spread.clone()
+    centre = features.centre.clone()
+    spread = features.spread.clone()
     for fraction in _FRACTIONS:
         features.follow(fraction)
         gain, kl = surrogate()

@@ -16,7 +16,8 @@ from torchnpg.theory.checks.batch_oracle import BatchOracle
 from torchnpg.theory.step_certificate import certify_batch_step
 
 # A large batch is checked on as many transitions as this many multiplications allow.
-_WORK, _FEWEST_TRANSITIONS = 1e7, 8
+_WORK = 1e7
+_FEWEST_TRANSITIONS = 8
 
 
 @torch.enable_grad()
@@ -26,7 +27,8 @@ def certify(experience: Experience, sample: Sample, solved: SampledGradient) -> 
     A small batch is checked whole, on the step's own F̂, ĝ and direction. Of a larger one, a random
     subset goes through the same code again. The weights of eq. (14) are worked out here anew.
     """
-    actor, settings = experience.actor, experience.settings
+    actor = experience.actor
+    settings = experience.settings
     rng = np.random.default_rng(experience.step)
     step = BatchStep(settings.solver, settings.cg_iterations)
     horizon = Horizon(settings.gamma or 0.0)
@@ -45,7 +47,8 @@ def certify(experience: Experience, sample: Sample, solved: SampledGradient) -> 
     if is_subset:
         chosen = np.sort(rng.choice(chosen, count, replace=False))
         share = weights[chosen].sum() / weights.sum() if weights[chosen].any() else 1.0
-        weights, advantages = weights[chosen] / share, advantages[chosen]
+        weights = weights[chosen] / share
+        advantages = advantages[chosen]
         sample = replace(
             sample,
             rows=np.arange(count),
@@ -53,7 +56,8 @@ def certify(experience: Experience, sample: Sample, solved: SampledGradient) -> 
             weights=sample.weights[chosen] / share,
             scaled_advantages=sample.scaled_advantages[chosen],
         )
-    obs, mask = experience.obs[experience.rows[chosen]], experience.mask[experience.rows[chosen]]
+    obs = experience.obs[experience.rows[chosen]]
+    mask = experience.mask[experience.rows[chosen]]
     if is_subset:
         with torch.no_grad():
             network = actor.linearized(obs, step.dtype(actor.dtype))
@@ -64,7 +68,8 @@ def certify(experience: Experience, sample: Sample, solved: SampledGradient) -> 
     if solved.drawn is not None:
         counts = np.bincount(solved.drawn, minlength=len(chosen))
         fisher_weights = experience.total_weight * counts / len(solved.drawn)
-    device, is_softmax = actor.device, issubclass(actor.family, Categorical)
+    device = actor.device
+    is_softmax = issubclass(actor.family, Categorical)
     oracle = BatchOracle(
         actor.network,
         actor.features(torch.from_numpy(obs).to(device), torch.float64),

@@ -50,10 +50,12 @@ class PPO(UpdateRule):
         """Return the negative of the objective on these transitions."""
         policy = experience.policy(indices)
         log_probs = policy.log_prob(experience.actions[indices]).sum(1)
-        advantages, tau = experience.advantages[indices], experience.tau
+        advantages = experience.advantages[indices]
+        tau = experience.tau
         if self.normalize_advantages and len(indices) > 1:
             deviation = advantages.std().item() + 1e-8
-            advantages, tau = (advantages - advantages.mean()) / deviation, tau / deviation
+            advantages = (advantages - advantages.mean()) / deviation
+            tau = tau / deviation
         log_ratio = log_probs - experience.old_log_probs[indices]
         objective = clipped_objective(log_ratio, advantages, self.clip)
         if tau:
@@ -62,7 +64,8 @@ class PPO(UpdateRule):
         return -(weights * objective).mean()
 
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
-        parameters, size = experience.parameters, self.minibatch_size
+        parameters = experience.parameters
+        size = self.minibatch_size
         self.state["adam"] = fitting_state(self.state.get("adam"), parameters)
         for _ in range(self.epochs):
             order = rng.permutation(len(experience.actions))

@@ -22,7 +22,8 @@ class RuleRunner:
     """
 
     def __init__(self, rule: UpdateRule, network: nn.Module) -> None:
-        self.rule, self.network = rule, network
+        self.rule = rule
+        self.network = network
         self.unsaved: list[str] = []
 
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:

@@ -23,7 +23,8 @@ _ORTHOGONAL = 5e-3  # the share of wᵀg up to which wᵀr counts as 0, as it is
 _DECISIVE = 1e-2  # a relative error above this does not pass, even if rounding may explain it
 _FURTHEST_FROM_CG = 0.05  # no direction further than this from the path of CG passes as an iterate
 _LARGEST_DEFECT = 0.03  # of wᵀr, relative to wᵀg, unless textbook CG itself has more
-_DISTURBED_RUNS, _SCATTER_MARGIN = 3, 4
+_DISTURBED_RUNS = 3
+_SCATTER_MARGIN = 4
 _MOST_ITERATIONS = 200
 _FROM_CG = "its distance from the path of CG"
 _BROKEN_DOWN = undecided("CG has broken down") + ", or add damping"
@@ -73,7 +74,8 @@ class BatchChecker(Checker[BatchOracle]):
         self, computed: Computed, expected: Callable[[BatchOracle], Tensor], probes: Tensor | None
     ) -> Distance:
         """Allow ε^⅔ of the size at first, and measure the rounding only if that is too little."""
-        oracle, eps = self.oracle, computed.eps
+        oracle = self.oracle
+        eps = computed.eps
         right = expected(oracle)
         errors = self._norms(computed.values - right)
         sizes = self._norms(right)
@@ -118,7 +120,8 @@ class BatchChecker(Checker[BatchOracle]):
         if g is None or not g.values.isfinite().all():
             return skipped("it takes gradient=, or actions= and advantages=")
         point = Point(w.values, g.values - self._damped(w.values))
-        size, error = g.values.norm().item(), point.residual.norm().item()
+        size = g.values.norm().item()
+        error = point.residual.norm().item()
         self.residual = self.relative(error, size)
         slack = max(w.eps, g.eps) ** (2 / 3) * size
         if error <= slack:
@@ -130,7 +133,8 @@ class BatchChecker(Checker[BatchOracle]):
     def _solve_to_tolerance(
         self, w: Computed, g: Computed, point: Point, slack: float, promised: float
     ) -> Report:
-        size, error = g.values.norm().item(), point.residual.norm().item()
+        size = g.values.norm().item()
+        error = point.residual.norm().item()
         if error > slack + promised:
             slack += self._rounding_of_residual(w, g)
         if error > slack + promised:
@@ -167,7 +171,8 @@ class BatchChecker(Checker[BatchOracle]):
 
         It may be as far from them as textbook CG is in its dtype.
         """
-        size, error = g.values.norm().item(), point.residual.norm().item()
+        size = g.values.norm().item()
+        error = point.residual.norm().item()
         most = int(max(30, min(_MOST_ITERATIONS, _MOST_STORED / len(w.values))))
         path = CGPath(self._damped, g.values, most)
         offset = path.offset(point)
@@ -220,12 +225,14 @@ class BatchChecker(Checker[BatchOracle]):
             point = Point(x, g.values - self._damped(x))
             return exact.offset(point).from_path <= _FURTHEST_FROM_CG
 
-        damping, count = self.candidate.damping, len(self.oracle.weights)
+        damping = self.candidate.damping
+        count = len(self.oracle.weights)
         return diagnosis.of_iterate(self.oracle, g.values, w.values, damping, count, is_iterate)
 
     def _disturbed_runs(self, g: Tensor, eps: float) -> Iterator[tuple[str, Iterator[Point]]]:
         """Yield runs of textbook CG that differ by rounding, and then by a start from noise."""
-        oracle, native = self.oracle, self.oracle.native
+        oracle = self.oracle
+        native = self.oracle.native
         has_gradient = oracle.weighted_advantages is not None
         noise_size = 4 * eps * (oracle.unsaturated(None).norm() if has_gradient else 0.0)
         for seed in range(_DISTURBED_RUNS):
@@ -269,7 +276,9 @@ class BatchChecker(Checker[BatchOracle]):
 
     def step(self, step: Computed) -> Report:
         """Check that a change of the parameters is along w, and within the limit on the KL."""
-        x, w, limit = step.values, self.candidate.direction, self.candidate.max_kl
+        x = step.values
+        w = self.candidate.direction
+        limit = self.candidate.max_kl
         # A step that was measured as a difference has the rounding of the parameters.
         rounding = 2 * step.eps * flatten(self.oracle.leaves).detach().norm().item()
         if w is not None and w.values.isfinite().all() and w.values.any():
@@ -331,7 +340,8 @@ class BatchChecker(Checker[BatchOracle]):
 
     def _rounding_of_residual(self, w: Computed, g: Computed) -> float:
         """Return the rounding of the product, of the gradient, and of a backward-stable solver."""
-        oracle, x = self.oracle, w.values
+        oracle = self.oracle
+        x = w.values
         eps = max(w.eps, g.eps)
         product = oracle.fisher_times(x)
         noise = 8 * eps * oracle.unsaturated(x).norm()
@@ -367,7 +377,8 @@ class BatchChecker(Checker[BatchOracle]):
         The second cosine is in F's metric, because F†g is longest in the directions that change
         the policy least.
         """
-        F, damping = self.oracle.fisher_times, self.candidate.damping
+        F = self.oracle.fisher_times
+        damping = self.candidate.damping
         seeks_undamped = len(w) <= self._most_products or not damping
         for spectrum in Spectrum.growing(F, g.values, self._most_products):
             exact = spectrum.solution(damping, max(g.eps, 1e-13))

@@ -214,14 +214,16 @@ class BatchOracle(Oracle):
         """Yield the usual bounds of actions, and then the symmetric ones that best explain g."""
         yield from ((-1.0, 1.0), (0.0, 1.0))
         assert self.actions is not None
-        low, high = 0.0, self.actions.abs().max().item()
+        low = 0.0
+        high = self.actions.abs().max().item()
         for _ in range(4):  # a grid, refined around its best point
             bounds = torch.linspace(low, high, 13, dtype=torch.float64).tolist()
             errors = [(self._clipped_gradient(-x, x) - g).norm().item() for x in bounds]
             best = errors.index(min(errors))
             if errors[best] > 0.9 * (self.gradient - g).norm():
                 return
-            low, high = bounds[max(best - 1, 0)], bounds[min(best + 1, len(bounds) - 1)]
+            low = bounds[max(best - 1, 0)]
+            high = bounds[min(best + 1, len(bounds) - 1)]
         yield -bounds[best], bounds[best]
 
     @property
@@ -308,11 +310,13 @@ class BatchOracle(Oracle):
             if self.output == "probabilities":
                 policy = log_of(policy)
             policy = [distributions.Categorical(logits=policy)]
-        factors, start = [], 0
+        factors = []
+        start = 0
         for distribution in policy:
             part: Any = unwrap(distribution)[0]
             if self.mask is not None:
-                count, choices = math.prod(part.batch_shape[1:]), part.logits.shape[-1]
+                count = math.prod(part.batch_shape[1:])
+                choices = part.logits.shape[-1]
                 allowed = self.mask[:, start : start + count, :choices].reshape(part.logits.shape)
                 part = distributions.Categorical(logits=part.logits.where(allowed, -math.inf))
                 start += count

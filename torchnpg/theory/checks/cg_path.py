@@ -107,7 +107,8 @@ class CGPath:
 
 
 def _orthogonal_cg(times: Product, g: Tensor) -> Iterator[Point]:
-    x, residual = torch.zeros_like(g), g
+    x = torch.zeros_like(g)
+    residual = g
     direction = g
     basis = (g / g.norm())[None]
     orthogonal = g
@@ -117,7 +118,8 @@ def _orthogonal_cg(times: Product, g: Tensor) -> Iterator[Point]:
             return
         size = orthogonal @ orthogonal
         step = size / (direction @ product)
-        x, residual = x + step * direction, residual - step * product
+        x = x + step * direction
+        residual = residual - step * product
         yield Point(x, residual)
         orthogonal = orthogonal - step * product
         for _ in range(2):

@@ -156,7 +156,8 @@ class Checker(ABC, Generic[AnyOracle]):
 
 def judge(label: str, distance: Distance, diagnose: Callable[[], str] = str) -> Report:
     """Turn a distance into a report. `diagnose` is called only if the check does not hold."""
-    errors, slacks = distance.errors, distance.slacks
+    errors = distance.errors
+    slacks = distance.slacks
     steps = torch.from_numpy(np.arange(len(errors)))
     lhs, rhs, slack = map(torch.from_numpy, (errors, np.zeros_like(errors), slacks))
     sides = Comparison(label, steps, lhs, rhs, slack)

@@ -26,7 +26,8 @@ _NO_SOLVE = "there is no solve: it is the plain gradient"
 def of_gradient(oracle: Oracle, g: Tensor) -> str:
     """Name the mistake in a gradient."""
     gradients = itertools.chain([("", oracle.gradient)], oracle.wrong_gradients(g))
-    if cause := _first_parallel(oracle, ((name, g, wrong) for name, wrong in gradients)):
+    cause = _first_parallel(oracle, ((name, g, wrong) for name, wrong in gradients))
+    if cause:
         return cause
     if _is_close(g, oracle.gradient, oracle.resemblance):
         return ""  # the error is too small for any of the mistakes below to be told apart
@@ -56,13 +57,15 @@ def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float) -> str:
         )
     fits: list[tuple[str, float, float, float]] = []
     for name, wrong in [("", oracle.fisher_times), *oracle.wrong_fishers()]:
-        if fit := _fit(oracle, product, wrong(v), v, to_explain=beyond_damping):
+        fit = _fit(oracle, product, wrong(v), v, to_explain=beyond_damping)
+        if fit:
             fits.append((name, fit[0], fit[1], fit[2]))
     if fits:
         least_misfit = min(misfit for *_, misfit in fits)
         name, a, b, _ = next(fit for fit in fits if fit[-1] <= 3 * least_misfit + 1e-12)
         size = abs(a) * (expected.norm() / v.norm()).item()
-        if cause := _join(name, _factor(oracle, a), _damping(oracle, b, a, damping, size)):
+        cause = _join(name, _factor(oracle, a), _damping(oracle, b, a, damping, size))
+        if cause:
             return cause
     ones = torch.ones_like(v)  # which is the same vector in any order
     for added in dict.fromkeys((0.0, damping)):
@@ -290,7 +293,8 @@ def _first_parallel(oracle: Oracle, mistakes: Iterable[tuple[str, Tensor, Tensor
     """
     fallback = ""
     for name, vector, expected in mistakes:
-        if fit := _fit(oracle, vector, expected):
+        fit = _fit(oracle, vector, expected)
+        if fit:
             known = _known_factor(oracle, fit[0], oracle.resemblance)
             if known is not None:
                 return _join(name, known)

@@ -74,7 +74,9 @@ class ExactChecker(Checker[ExactOracle]):
         return _distance((computed.values - right).norm(), slack, right.norm(), computed)
 
     def solve(self, w: Computed) -> Report:
-        oracle, result, damping = self.oracle, self.result, self.settings.damping
+        oracle = self.oracle
+        result = self.result
+        damping = self.settings.damping
         size = oracle.gradient.norm().item()
         error = (oracle.fisher_times(w.values) + damping * w.values - oracle.gradient).norm().item()
         self.residual = self.relative(error, size)
@@ -100,7 +102,8 @@ class ExactChecker(Checker[ExactOracle]):
 
     def _tolerance(self) -> float:
         """Return the relative residual that the direction is held to."""
-        result, settings = self.result, self.settings
+        result = self.result
+        settings = self.settings
         if result is None:
             return settings.tol
         if result.solver not in _BUILT_IN:  # a user's solver cannot excuse itself by its residual
@@ -112,14 +115,16 @@ class ExactChecker(Checker[ExactOracle]):
 
     def least_norm(self, w: Computed) -> Report:
         """F's range is the span of the scores, whatever their weights, so w must lie in it."""
-        oracle, result = self.oracle, self.result
+        oracle = self.oracle
+        result = self.result
         size = w.values.norm().item()
         slack = (64 + 4 * oracle.mdp.n_actions) * w.eps * size
         is_decided = True
         condition = 1.0  # of the scores, along w
         if self.is_table and oracle.frequency is None:
             # The null space is a constant in each state, and every pair outside the support.
-            table, support = w.values.view(oracle.pi.shape), oracle.support
+            table = w.values.view(oracle.pi.shape)
+            support = oracle.support
             counts = support.sum(1, keepdim=True).clamp(min=1)
             null_part = torch.where(support, (table * support).sum(1, keepdim=True) / counts, table)
         else:
@@ -165,7 +170,8 @@ class ExactChecker(Checker[ExactOracle]):
 
     def closed_form(self, w: Computed) -> Report:
         """Check Lemma 6, ψᵀw = A/(1−γ), if the policy class can represent that, and eq. (16)."""
-        oracle, result = self.oracle, self.result
+        oracle = self.oracle
+        result = self.result
         if not self.settings.exact or oracle.frequency is not None:
             return skipped("the step is damped, sampled or truncated")
         target = (oracle.target * oracle.support).view(-1)
@@ -202,7 +208,8 @@ class ExactChecker(Checker[ExactOracle]):
 
     def _next_policy(self, w: Tensor, slack: float) -> Report:
         """Check eq. (16), for logits that are linear in θ. Any η would do."""
-        oracle, theta = self.oracle, self.logits.theta
+        oracle = self.oracle
+        theta = self.logits.theta
         eta = oracle.scale / (2 * oracle.tau or 1.0)
         with torch.no_grad():
             stepped = finite(oracle.policy(unflatten(flatten(theta) + eta * w, theta)))
@@ -238,7 +245,9 @@ def _distance(
     error, size = float(error), float(size)
     # In float32 a bound on rounding can exceed a real mistake, so a large error does not pass.
     strict = max(slack * EPS / computed.eps, _FLOAT32_LIMIT * size)
-    decisive, advice, note = math.inf, "", ""
+    decisive = math.inf
+    advice = ""
+    note = ""
     if strict < error - tolerance <= slack:
         if computed.came_in_float32:
             decisive = strict + tolerance

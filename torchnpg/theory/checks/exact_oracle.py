@@ -48,7 +48,10 @@ class ExactOracle(Oracle):
         frequency: Tensor | None = None,
         known: Evaluation | None = None,
     ) -> None:
-        self.mdp, self.tau, self.policy, self.frequency = mdp, tau, policy, frequency
+        self.mdp = mdp
+        self.tau = tau
+        self.policy = policy
+        self.frequency = frequency
         # Written out here, so that a mistake in `Horizon` would fail the checks.
         self.scale = 1 - mdp.gamma if mdp.gamma < 1 else 1.0
         self._products = Autograd(policy)
@@ -58,7 +61,8 @@ class ExactOracle(Oracle):
         if not (known and known.log_pi.equal(log_pi)):
             known = Evaluation(mdp, log_pi.detach(), tau)
         self._evaluation = known
-        self.log_pi, self.pi = known.log_pi, known.pi
+        self.log_pi = known.log_pi
+        self.pi = known.pi
 
         # V is the backup's fixed point, so a change of the backup moves it by (I − γP_π)⁻¹ that.
         # A level common to all actions has no derivative, and would only add rounding.
@@ -152,7 +156,8 @@ class ExactOracle(Oracle):
             yield "the scores lack their -pi term", lambda v: self.nu.reshape(-1) * v
 
     def _wrong_weights(self) -> Iterator[tuple[str, Tensor]]:
-        mdp, pi = self.mdp, self.pi
+        mdp = self.mdp
+        pi = self.pi
         uniform = "the states are weighted uniformly, not by the visitation d"
         yield uniform, pi / mdp.n_states
         yield uniform, pi * mdp.reachable[:, None] / mdp.reachable.sum()

@@ -24,10 +24,13 @@ def cg_iterates(
     Two mistakes can be made on purpose: a `beta_power` of −1 inverts β, and 0 leaves it out, which
     gives steepest descent.
     """
-    w, r = torch.zeros_like(g, dtype=dtype), g.to(dtype)
+    w = torch.zeros_like(g, dtype=dtype)
+    r = g.to(dtype)
     if start is not None:
-        w, r = start.to(dtype), r - times(start).to(dtype)
-    p, size = r, r @ r
+        w = start.to(dtype)
+        r = r - times(start).to(dtype)
+    p = r
+    size = r @ r
     for _ in range(count):
         q = times(p.double()).to(dtype)
         if not p @ q > 0:
@@ -60,7 +63,8 @@ class Spectrum:
     def growing(times: Product, b: Tensor, most: int) -> Iterator["Spectrum"]:
         """Yield ever better spectra, until the Krylov space is exhausted or has `most` vectors."""
         most = min(most, len(b))
-        basis, T = b.new_empty(most + 1, len(b)), b.new_zeros(most + 1, most + 1)
+        basis = b.new_empty(most + 1, len(b))
+        T = b.new_zeros(most + 1, most + 1)
         basis[0] = b / b.norm()
         for k in range(1, most + 1):
             q = times(basis[k - 1])

@@ -20,7 +20,8 @@ MOST_GROUPS = 60_000
 PRECISION = 1e-5  # relative. It admits a loss that computes in float32.
 _PROBED_GROUPS = 40
 _ALWAYS_ORDERED = 5000  # up to this many groups, a vectorized loss is given every ordering
-_VECTORIZED_AT_ONCE, _LOOPED_AT_ONCE = 8192, 128
+_VECTORIZED_AT_ONCE = 8192
+_LOOPED_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ class LossGradients:
 
         `times_tokens` multiplies each group's gradient by its number of tokens.
         """
-        groups, orderings = self.groups, self._orderings
+        groups = self.groups
+        orderings = self._orderings
         if completions is not None:
             groups, orderings = all_groups(completions, self.size, self.is_ordered)
         probability = orderings * self.tree.log_probs(scenario.old_policy)[groups].sum(1).exp()

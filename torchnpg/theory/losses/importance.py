@@ -98,7 +98,8 @@ def importance_weight(probe: LossProbe, term: str) -> str:
 def _power_of_ratio(probe: LossProbe, term: str, position: int, change: float) -> float:
     """Return the power of one token's ratio π/π_old in the gradient at the second token."""
     completion = probe.full_length[0]
-    row, token = probe.tree.rows[completion, position], probe.tree.ids[completion, position]
+    row = probe.tree.rows[completion, position]
+    token = probe.tree.ids[completion, position]
     old_policy = probe.scenario.policy.clone()
     old_policy[row, token] -= change
     log_ratio = (probe.scenario.policy.log_softmax(1) - old_policy.log_softmax(1))[row, token]
@@ -128,7 +129,8 @@ def _response(probe: LossProbe, change: float) -> tuple[Tensor, Tensor]:
     Return the log of the ratio, up to a constant, and the log of the gradient's length there.
     """
     completion = probe.full_length[0]
-    group, row = probe.lone_group(completion), probe.tree.rows[completion, 1]
+    group = probe.lone_group(completion)
+    row = probe.tree.rows[completion, 1]
     rewards = torch.zeros_like(probe.scenario.rewards)
     rewards[completion] = LARGE_REWARD
     old_policy = probe.scenario.policy.clone()

@@ -113,7 +113,8 @@ def deviation(probe: LossProbe) -> Iterator[Finding]:
 
 
 def _is_centred(probe: LossProbe) -> bool:
-    groups, scenario = probe.groups(probe.full_length), probe.at_reference
+    groups = probe.groups(probe.full_length)
+    scenario = probe.at_reference
     shifted = replace(scenario, rewards=scenario.rewards + 1)
     gradients, expected = (probe.gradients.of_groups(x, groups) for x in (shifted, scenario))
     return bool((gradients - expected).norm() <= 0.01 * expected.norm())

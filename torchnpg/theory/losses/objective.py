@@ -47,7 +47,8 @@ def _tau_within_deviation(probe: LossProbe) -> float | None:
     for tau in (probe.tau, -probe.tau):
         if _has_kl_in_reward(probe, tau):
             return tau
-    scenario, tree = probe.scenario, probe.tree
+    scenario = probe.scenario
+    tree = probe.tree
     log_ratio = tree.token_log_probs(scenario.policy) - tree.token_log_probs(scenario.reference)
     to_go = (log_ratio * tree.mask).flip(1).cumsum(1).flip(1)
     groups = probe.groups(probe.full_length)
@@ -62,7 +63,8 @@ def _tau_within_deviation(probe: LossProbe) -> float | None:
 
 def _fit_at_equal_lengths(probe: LossProbe, with_rewards: bool) -> Fit:
     """Fit the terms for a policy and a reference that never draw the end token."""
-    policy, reference = probe.scenario.policy.clone(), probe.scenario.reference.clone()
+    policy = probe.scenario.policy.clone()
+    reference = probe.scenario.reference.clone()
     policy[:, EOS] = reference[:, EOS] = _NEVER
     scenario = replace(probe.scenario, policy=policy, old_policy=policy, reference=reference)
     terms = term_gradients(probe.tree, scenario)
@@ -143,7 +145,8 @@ def _wrong_sign(probe: LossProbe) -> Iterator[Finding]:
 
 def _has_kl_in_reward(probe: LossProbe, tau: float) -> bool:
     """Return whether the loss acts as if τ·log(π/π_ref) were subtracted from the rewards."""
-    scenario, groups = probe.scenario, probe.groups(range(len(probe.tree.completions)))
+    scenario = probe.scenario
+    groups = probe.groups(range(len(probe.tree.completions)))
     log_ratio = probe.tree.log_probs(scenario.policy) - probe.tree.log_probs(scenario.reference)
     penalised = replace(probe.at_reference, rewards=scenario.rewards - tau * log_ratio)
     return is_close(*(probe.gradients.of_groups(x, groups) for x in (penalised, scenario)))
@@ -151,7 +154,8 @@ def _has_kl_in_reward(probe: LossProbe, tau: float) -> bool:
 
 def _tau_in_reward(probe: LossProbe) -> float:
     """Return the τ that best explains the KL term's gradient as a change of the rewards."""
-    scenario, groups = probe.scenario, probe.groups(probe.full_length)
+    scenario = probe.scenario
+    groups = probe.groups(probe.full_length)
     log_ratio = probe.tree.log_probs(scenario.policy) - probe.tree.log_probs(scenario.reference)
     unit = probe.gradients.of_groups(replace(probe.at_reference, rewards=-log_ratio), groups)
     actual = probe.gradients.of_groups(replace(scenario, rewards=0 * log_ratio), groups)

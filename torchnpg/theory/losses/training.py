@@ -62,7 +62,8 @@ def train(gradients: LossGradients, scenario: Scenario, tau: float, max_steps: i
         if resting == _STEPS_AT_REST or len(gaps) > max_steps:
             break
         gradient = gradients.moments(replace(scenario, policy=logits, old_policy=logits)).mean
-        visits, pi = evaluation.visitation[:-1, None], evaluation.pi[:-1]
+        visits = evaluation.visitation[:-1, None]
+        pi = evaluation.pi[:-1]
         direction = deviation(gradient[:AFTER_END] / (visits * pi), pi)
         matters = (visits > _EXTINCT) & ((pi > _EXTINCT) | (direction > 0))
         change = step_size.step(direction, matters)

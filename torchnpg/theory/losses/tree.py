@@ -147,7 +147,8 @@ class Tree:
         Each batch has its own copy of θ, in [n, R, V].
         """
         each_group = torch.arange(len(groups))[:, None, None]
-        ids, mask = self.ids[groups], self.mask[groups]
+        ids = self.ids[groups]
+        mask = self.mask[groups]
         in_prompt = torch.ones(*groups.shape, len(PROMPT), dtype=torch.long)
         log_probs = policies.log_softmax(-1)[each_group, self.rows[groups], ids]
         if scenario.times_length:

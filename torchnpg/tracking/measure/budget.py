@@ -91,7 +91,8 @@ def summarised(metrics: Series, trace: Trace, steps: slice) -> Summary | None:
     budget: Summary = {"cause": cause, "gap": gap, **terms, "progress": progress}
     budget["steps"] = [steps.start, steps.stop - 1]
     budget["largest_residual"] = float(np.nanmax(np.abs(metrics["budget/residual"])))
-    if (by_state := trace.transfer_by_state) is not None and by_state.max() > 0:
+    by_state = trace.transfer_by_state
+    if by_state is not None and by_state.max() > 0:
         budget["state"] = trace.mdp.state_names[int(by_state.argmax())]
         budget["state_share"] = float(by_state.max() / by_state.clamp(min=0).sum())
     return budget

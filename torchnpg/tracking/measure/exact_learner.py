@@ -41,9 +41,12 @@ from torchnpg.values.evaluation import Evaluation
 
 # The derivation is checked at every step up to this work, which is about a multiplication for each
 # transition and for each parameter in each state, and for this many steps. Then at intervals.
-_CHEAP_CHECK, _EVERY_STEP_UNTIL, _INTERVAL = 2e6, 200, 10
+_CHEAP_CHECK = 2e6
+_EVERY_STEP_UNTIL = 200
+_INTERVAL = 10
 # With more pairs than this, a network's natural gradient is slow to find, so it is at intervals.
-_CHEAP_COSINE, _COSINE_INTERVAL = 1000, 25
+_CHEAP_COSINE = 1000
+_COSINE_INTERVAL = 25
 _ABOUT_THE_DIRECTION = ("solve", "least norm", "closed form")
 _FALL = 1e-6  # of the values' size: less than this may be a float32 network's rounding
 
@@ -70,7 +73,8 @@ class ExactLearner(Learner):
         spectrum_every: int = 10,
         epsilon: float | None = None,
     ) -> None:
-        self.optimizer, self.diagnostics = optimizer, diagnostics
+        self.optimizer = optimizer
+        self.diagnostics = diagnostics
         self.spectrum_every = check.integer(spectrum_every, "spectrum_every")
         self.target = None if epsilon is None else Target(optimizer.objective.mdp, epsilon)
         self.totals = dict.fromkeys(
@@ -80,7 +84,8 @@ class ExactLearner(Learner):
         self.form: str | None = None
         self.solver: str | None = None
         self.first_fall: int | None = None
-        self.gap_to_target, self._measured = math.inf, False
+        self.gap_to_target = math.inf
+        self._measured = False
         self.checks: dict[str, CheckResult] = {}
         self.npg_bound: tuple[float, float] | None = None
         group = optimizer.param_groups[0]
@@ -97,7 +102,8 @@ class ExactLearner(Learner):
         }
         self.traits = {"exact", "model", *(trait for trait, true in traits.items() if true)}
         self.meter = Meter(self.traits, optimizer.evaluate(), optimizer.rule())
-        self.tags, self.not_in_overview = self.meter.tags, self.meter.not_in_overview
+        self.tags = self.meter.tags
+        self.not_in_overview = self.meter.not_in_overview
         self._theta: Tensor | None = None  # as last measured, for an update of the user's own
 
     @property
@@ -120,11 +126,14 @@ class ExactLearner(Learner):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
         # A schedule may have moved τ on already.
         now = self._at(step.origin.evaluation.tau if step and step.origin else self.optimizer.tau)
-        origin, certificate, cosine = self.meter.last, None, None
+        origin = self.meter.last
+        certificate = None
+        cosine = None
         rule: dict[str, Any] = {}
         tables: dict[str, Any] = {}
         if step and step.origin:
-            origin, rule = step.origin.evaluation, step.origin.rule
+            origin = step.origin.evaluation
+            rule = step.origin.rule
             tables, certificate = self._count_step(index, step, origin, now)
         elif origin and origin.tau != now.tau:
             origin = None
@@ -137,7 +146,8 @@ class ExactLearner(Learner):
             self.gap_to_target = self.target.gap(now.log_pi)
             self.done = self.gap_to_target <= self.target.epsilon
         due = index == 1 or index % self.spectrum_every == 0
-        reference, samples = self.optimizer.objective.reference, self.totals["samples"]
+        reference = self.optimizer.objective.reference
+        samples = self.totals["samples"]
         bound = self._npg_bound(index) if "other_rule" in self.traits else None
         moment = Moment(
             step, now, reference, self.gap_to_target, certificate, samples, due, cosine, bound
@@ -172,9 +182,12 @@ class ExactLearner(Learner):
 
     def _as_step(self, step: Step | None, before: Evaluation) -> dict[str, Any]:
         """Return the η and the ψᵀw of the error budget."""
-        theta, eta, beta = self._theta, None, 1.0
+        theta = self._theta
+        eta = None
+        beta = 1.0
         if step and step.origin:
-            theta, eta = step.origin.theta, step.origin.eta
+            theta = step.origin.theta
+            eta = step.origin.eta
             beta = step.origin.rule.get("beta", beta)
         eta = budget.nominal_eta(before, eta, beta)
         if step and step.cg and step.fisher:
@@ -191,7 +204,8 @@ class ExactLearner(Learner):
     def _count_step(
         self, index: int, step: Step, before: Evaluation, now: Evaluation
     ) -> tuple[dict[str, Any], Certificate | None]:
-        tables, certificate = {}, None
+        tables = {}
+        certificate = None
         if step.estimate and self.optimizer.critic != Exact():
             tables["q_hat"] = self.optimizer.objective.shaped_q(step.estimate.q, now.tau)
             self.totals["samples"] += step.estimate.samples
@@ -205,7 +219,8 @@ class ExactLearner(Learner):
                 stacklevel=4,
             )
         if step.cg and step.fisher:
-            self.form, self.solver = step.fisher.form, step.cg.solver
+            self.form = step.fisher.form
+            self.solver = step.cg.solver
             unverified = step.cg.status == "unverified"
             self.totals["unverified_steps"] += unverified
             self.totals["cg_stopped_short"] += step.cg.status in (
@@ -219,7 +234,8 @@ class ExactLearner(Learner):
 
     def _certify(self, index: int, step: Step) -> Certificate | None:
         assert step.fisher and step.system
-        mdp, size = self.optimizer.mdp, step.fisher.shape[0]
+        mdp = self.optimizer.mdp
+        size = step.fisher.shape[0]
         work = mdp.mask.numel() * mdp.transitions.longest_row
         work += 10 * size if step.fisher.form == "explicit blocks" else mdp.n_states * size
         periodic = index == 1 or index % _INTERVAL == 0
@@ -270,15 +286,20 @@ class ExactLearner(Learner):
         if state is None:
             return
         self.totals |= state["totals"]
-        self.form, self.gap_to_target, self._measured = state["form"], state["gap"], True
-        self.solver, self.first_fall = state["solver"], state["first_fall"]
-        self.checks, self.npg_bound = state["checks"], state["npg_bound"]
+        self.form = state["form"]
+        self.gap_to_target = state["gap"]
+        self._measured = True
+        self.solver = state["solver"]
+        self.first_fall = state["first_fall"]
+        self.checks = state["checks"]
+        self.npg_bound = state["npg_bound"]
         self.done = bool(self.target and self.gap_to_target <= self.target.epsilon)
         history = state["history"] or self.meter.history
         self.meter.restore(self._at(history["tau"]), history, state["trace"])
 
     def settings(self) -> dict[str, Any]:
-        optimizer, group = self.optimizer, self.optimizer.param_groups[0]
+        optimizer = self.optimizer
+        group = self.optimizer.param_groups[0]
         critic = optimizer.critic
         keys = optimizer.defaults.keys() - {"lr", "steps", "boost", "differentiable"}
         own = attributes.hyperparameters(optimizer, without=group.get("unsaved", ()))
@@ -308,8 +329,10 @@ class ExactLearner(Learner):
         if not self.diagnostics:
             return {}
         tables = known_model.with_tables(self.optimizer.evaluate(), policy={})
-        spare, self._drawn_figures = self._drawn_figures.get, {}
-        figures, trace = {"policy": policy_plots.policy(tables, spare("policy"))}, self.meter.trace
+        spare = self._drawn_figures.get
+        self._drawn_figures = {}
+        figures = {"policy": policy_plots.policy(tables, spare("policy"))}
+        trace = self.meter.trace
         exact = self.meter.history["rule"].get("delta") == 0  # then there is no transfer to draw
         if not exact and trace is not None and (transfer := trace.transfer_by_state) is not None:
             figures["budget/transfer_by_state"] = policy_plots.transfer(transfer, tables)
@@ -328,8 +351,10 @@ class ExactLearner(Learner):
         return figures
 
     def finish(self, folder: Path, metrics: Series) -> Summary:
-        optimizer, history = self.optimizer, self.meter.history
-        now, group = self._at(history["tau"]), optimizer.param_groups[0]
+        optimizer = self.optimizer
+        history = self.meter.history
+        now = self._at(history["tau"])
+        group = optimizer.param_groups[0]
         write_policy(folder / "policy.csv", now)
         summary: Summary = known_model.problem(optimizer.objective) | {
             "gamma": now.mdp.gamma,
@@ -346,7 +371,8 @@ class ExactLearner(Learner):
             **self.totals,
         }
         if self.target:
-            epsilon, gap = self.target.epsilon, self.gap_to_target
+            epsilon = self.target.epsilon
+            gap = self.gap_to_target
             summary["target"] = {"epsilon": epsilon, "gap": gap, "reached": self.done}
         trace = self.meter.trace
         if isinstance(now.mdp, TokenMDP):
@@ -354,7 +380,8 @@ class ExactLearner(Learner):
             summary["completions"] = known_model.completions(now.mdp, now.log_pi, optimal)
         if trace is not None:
             gaps = metrics.get("fisher/closed_form_gap", np.empty(0))
-            if len(gaps := gaps[~np.isnan(gaps)]):
+            gaps = gaps[~np.isnan(gaps)]
+            if len(gaps):
                 summary["largest_closed_form_gap"] = float(gaps.max())
             summary["claims"], summary["later"] = self.meter.verdicts()
             summary["derivation"] = self.checks

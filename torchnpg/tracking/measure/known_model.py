@@ -12,7 +12,8 @@ from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
-_SHOWN_PROMPTS, _SHOWN_COMPLETIONS = 3, 6
+_SHOWN_PROMPTS = 3
+_SHOWN_COMPLETIONS = 6
 
 
 def with_tables(at: Evaluation, **state: Any) -> Snapshot:
@@ -46,7 +47,9 @@ def digest(mdp: MDP, *inputs: Any) -> str:
 
 def problem(objective: Objective) -> Summary:
     """Describe the model, with hashes by which a comparison tells objectives apart."""
-    model, mdp, reference = objective.given, objective.mdp, objective.reference
+    model = objective.given
+    mdp = objective.mdp
+    reference = objective.reference
     unreachable = ~mdp.reachable if mdp.discounting.is_discounted else ~mdp.reachable & ~mdp.ended
     return {
         "model": digest(model)[:16],

@@ -19,7 +19,8 @@ def with_search(
     stationary: Summary, optimizer: PolicyOptimizer, now: Evaluation, trace: Trace, folder: Path
 ) -> Summary:
     """Return the stop reason with the search's result, and save any better policy it found."""
-    optimum, advice = trace.setting.optimum, stationary["next"]
+    optimum = trace.setting.optimum
+    advice = stationary["next"]
     what = stationary["text"].removesuffix(f". {advice}")
     try:
         result = search(optimizer.objective, optimizer.policy, now.tau, optimum.log_pi)
@@ -27,7 +28,8 @@ def with_search(
         return stop_reason(
             "stationary", f"{what}. No better policy was looked for: {error}", advice
         )
-    value, best = result.evaluation.value.item(), (now.mdp.rho @ optimum.v).item()
+    value = result.evaluation.value.item()
+    best = (now.mdp.rho @ optimum.v).item()
     effort = f"projecting pi* onto the class and {result.steps} steps from there"
     effort += f" ({'cut short at' if result.out_of_time else 'within'} {SEARCH_SECONDS:g} s)"
     tried = {"value": value, "steps": result.steps, "seconds_allowed": SEARCH_SECONDS}

@@ -66,7 +66,8 @@ def record_checks(checks: dict[str, CheckResult], certificate: Certificate, inde
     skipped = {name: outcome.get("skipped", 0) for name, outcome in checks.items()}
     merge(checks, certificate.reports, f"at step {index}, ")
     for name, report in certificate.reports.items():
-        if count := skipped.get(name, 0) + (report.verdict is Verdict.NOT_APPLICABLE):
+        count = skipped.get(name, 0) + (report.verdict is Verdict.NOT_APPLICABLE)
+        if count:
             checks[name]["skipped"] = count
 
 
@@ -90,7 +91,8 @@ class Meter:
     """
 
     def __init__(self, traits: set[str], first: Evaluation | None, rule: Rule) -> None:
-        self._own_traits, self._pending = traits, list[Row]()
+        self._own_traits = traits
+        self._pending = list[Row]()
         self.last = first
         self.trace: Trace | None = None
         tau = first.tau if first else 0.0
@@ -111,14 +113,16 @@ class Meter:
     ) -> list[Row]:
         """Measure one iterate, reached from `origin` by `rule`. `tables` are those of `Iterate`."""
         complete: list[Row] = []
-        now, rule = moment.evaluation, _plain(rule or {})
+        now = moment.evaluation
+        rule = _plain(rule or {})
         if now and index and (change := self._change(now.tau, origin, rule)):
             complete = self._begin_again(index - 1, change, origin or now, rule)
             if self.trace is not None and origin:
                 self.trace.append(origin.shaped)
         row: Row = {"step": index}
         for metric in self._metrics:
-            if (value := metric.value(moment, "rollouts" in self._own_traits)) is not None:
+            value = metric.value(moment, "rollouts" in self._own_traits)
+            if value is not None:
                 row[metric.tag] = value
         if self.trace is not None:
             self.trace.append(Iterate(now.shaped, **tables))
@@ -128,7 +132,8 @@ class Meter:
 
     def drain(self) -> list[Row]:
         """Return the rows added since the last call. A tag with no value at a step is absent."""
-        rows, self._pending = self._pending, []
+        rows = self._pending
+        self._pending = []
         for metric in self._metrics if rows and self.trace is not None else ():
             if metric.of_rollouts and "rollouts" in self._own_traits:
                 continue
@@ -143,7 +148,8 @@ class Meter:
     def verdicts(self) -> tuple[dict[str, CheckResult], dict[str, CheckResult]]:
         """Return the verdicts on the paper's claims, and on results from later papers."""
         assert self.trace is not None
-        history, reports = self.history, check_all(self.trace)
+        history = self.history
+        reports = check_all(self.trace)
         claims, later = copy.deepcopy((history["claims"], history["later"]))
         for name in reports.keys() - {*_ABOUT_ONE_STEP, "eq. (12)"} if history["change"] else ():
             reports[name] = Report(name, Verdict.NOT_APPLICABLE, reason=history["change"])
@@ -161,7 +167,8 @@ class Meter:
 
         `last` is the evaluation of the restored policy at the history's τ.
         """
-        self.last, self.history = last, history
+        self.last = last
+        self.history = history
         self._begin()
         if self.trace is not None and trace is not None:
             self.trace.restore(trace)
@@ -169,14 +176,16 @@ class Meter:
     def _change(self, tau: float, origin: Evaluation | None, rule: Rule) -> str:
         if tau != self.history["tau"]:
             return "tau changed"
-        if rule != (old := self.history["rule"]):
+        old = self.history["rule"]
+        if rule != old:
             both = "eta" in rule and "eta" in old and rule["eta"] != old["eta"]
             return "eta changed" if both else "the update changed"
         moved = origin and self.last and not origin.log_pi.equal(self.last.log_pi)
         return "the policy was changed between steps" if moved else ""
 
     def _begin_again(self, since: int, change: str, start: Evaluation, rule: Rule) -> list[Row]:
-        rows, history = self.drain(), self.history
+        rows = self.drain()
+        history = self.history
         if since and self.trace is not None:
             names = _ABOUT_ONE_STEP if history["change"] else CLAIMS
             merge(
@@ -185,15 +194,19 @@ class Meter:
             merge(history["later"], check_later(self.trace), self._when())
         if since and not history["change"]:
             history["change"] = f"{change} after step {since}"
-        history["tau"], history["rule"], history["since"] = start.tau, rule, since
+        history["tau"] = start.tau
+        history["rule"] = rule
+        history["since"] = since
         self.last = start
         self._begin()
         return rows
 
     def _begin(self) -> None:
-        traits, tau = set(self._own_traits), self.history["tau"]
+        traits = set(self._own_traits)
+        tau = self.history["tau"]
         if self.last and "diagnostics" in traits:
-            mdp, old = self.last.shaped.mdp, self.trace
+            mdp = self.last.shaped.mdp
+            old = self.trace
             optimum = old.setting.optimum if old is not None and old.tau == tau else None
             self.trace = trace = Trace(mdp, tau=tau, optimum=optimum, **self.history["rule"])
             exact = trace.setting.delta == 0

@@ -48,11 +48,13 @@ def _cosine(at: Evaluation, one: Tensor, other: Tensor) -> float:
 
 def theorem_1(trace: Trace, eta: float | None) -> tuple[float, float] | None:
     """Return Theorem 1's γ·C₁ and 1 − ητ for exact NPG from a trace's first policy, by eq. (23)."""
-    tau, horizon = trace.tau, trace.mdp.discounting
+    tau = trace.tau
+    horizon = trace.mdp.discounting
     if not (tau and horizon.is_discounted):
         return None
     eta = min(eta or math.inf, horizon.scale / tau)
-    of_q, of_log_pi = trace[Column.ERROR_Q][0].item(), trace[Column.ERROR_LOG_PI][0].item()
+    of_q = trace[Column.ERROR_Q][0].item()
+    of_log_pi = trace[Column.ERROR_LOG_PI][0].item()
     return horizon.gamma * (
         of_q + 2 * tau * (1 - eta * tau / horizon.scale) * of_log_pi
     ), 1 - eta * tau

@@ -31,7 +31,8 @@ from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
 # With more pairs than this the exact direction can take seconds, so it is found at intervals.
-_CHEAP_AUDIT, _AUDIT_INTERVAL = 1000, 25
+_CHEAP_AUDIT = 1000
+_AUDIT_INTERVAL = 25
 _CHECK_INTERVAL = 20  # steps from one certificate to the next
 _LQR_TAGS = ("value", "return/unregularized", "error/value", "kl/to_optimal", "audit/cosine")
 _BROKEN = (
@@ -78,7 +79,9 @@ class SampledLearner(Learner):
         evaluate_every: int | None = None,
         info: Sequence[str] = (),
     ) -> None:
-        self.agent, self.diagnostics, self.episodes = agent, diagnostics, episodes
+        self.agent = agent
+        self.diagnostics = diagnostics
+        self.episodes = episodes
         self.every = (
             None if evaluate_every is None else check.integer(evaluate_every, "evaluate_every")
         )
@@ -105,17 +108,22 @@ class SampledLearner(Learner):
         self.tags = self.meter.tags + _LQR_TAGS if self.is_lqr else self.meter.tags
         self.not_in_overview = self.meter.not_in_overview
         self._lqr_optima: dict[float, lqr.Optimum] = {}  # by τ
-        self.rejected_steps, self._measured, self._extras = 0, False, dict[int, Row]()
+        self.rejected_steps = 0
+        self._measured = False
+        self._extras = dict[int, Row]()
         self.best: Best | None = None
-        self.checks, self.checked_steps = dict[str, CheckResult](), 0
+        self.checks = dict[str, CheckResult]()
+        self.checked_steps = 0
 
     @property
     def steps_taken(self) -> int:
         return self.agent.steps
 
     def step(self) -> SampledStep:
-        agent, index = self.agent, self.agent.steps + 1
-        audit, certify = agent.audit, agent.certify
+        agent = self.agent
+        index = self.agent.steps + 1
+        audit = agent.audit
+        certify = agent.certify
         cheap = agent.mdp is None or agent.mdp.mask.numel() <= _CHEAP_AUDIT
         agent.audit = audit and self.diagnostics and (cheap or index % _AUDIT_INTERVAL == 0)
         agent.certify |= self.diagnostics and (index == 1 or index % _CHECK_INTERVAL == 0)
@@ -124,7 +132,8 @@ class SampledLearner(Learner):
                 warnings.simplefilter("ignore", ConvergenceWarning)  # logged instead
                 return agent.step()
         finally:
-            agent.audit, agent.certify = audit, certify
+            agent.audit = audit
+            agent.certify = certify
 
     @untracked
     def _evaluate(self, tau: float | None = None) -> Evaluation | None:
@@ -135,8 +144,10 @@ class SampledLearner(Learner):
         if step is not None and not isinstance(step, SampledStep):
             raise ValueError(f"record takes what agent.step() returned, not {step!r}")
         self.rejected_steps += bool(step and step.rejected)
-        self._measured, reference = True, self.objective and self.objective.reference
-        if certificate := step.certificate if step else None:
+        self._measured = True
+        reference = self.objective and self.objective.reference
+        certificate = step.certificate if step else None
+        if certificate:
             record_checks(self.checks, certificate, index)
             self.checked_steps += 1
         moment = Moment(step, self._evaluate(), reference, None, certificate, self.agent.batch_size)
@@ -159,7 +170,8 @@ class SampledLearner(Learner):
         self.agent.info = tuple(dict.fromkeys([*self.agent.info, *self.info]))
 
     def _in_lqr(self, step: SampledStep | None) -> Row:
-        agent, row = self.agent, {}
+        agent = self.agent
+        row = {}
         if step and step.cosine is not None:
             row["audit/cosine"] = step.cosine
         now = agent.exact.lqr_evaluation(agent.tau)
@@ -179,7 +191,8 @@ class SampledLearner(Learner):
         return row
 
     def _evaluate_greedy(self, index: int) -> float:
-        policy, value = self.agent.policy, self.agent.evaluate(self.episodes).mean
+        policy = self.agent.policy
+        value = self.agent.evaluate(self.episodes).mean
         if self.best is None or value > self.best["value"]:
             state = copy.deepcopy(policy.state_dict())
             self.best = Best(step=index, value=value, policy=state, statistics=policy.statistics)
@@ -208,9 +221,11 @@ class SampledLearner(Learner):
         self.agent.load_state_dict(snapshot.optimizer)
         state: MonitorState | None = snapshot.monitor
         if state is not None:
-            self.rejected_steps, self._measured = state["rejected_steps"], True
+            self.rejected_steps = state["rejected_steps"]
+            self._measured = True
             self.best = state["best"]
-            self.checks, self.checked_steps = state["checks"], state["checked_steps"]
+            self.checks = state["checks"]
+            self.checked_steps = state["checked_steps"]
             self._watch()
             self.meter.restore(
                 self._evaluate(state["history"]["tau"]), state["history"], state["trace"]
@@ -231,7 +246,8 @@ class SampledLearner(Learner):
         )
 
     def identity(self) -> dict[str, Any]:
-        source, actor = self.agent.source, self.agent.policy
+        source = self.agent.source
+        actor = self.agent.policy
         return {
             "observation space": spaces.described(actor.layout.space),
             "action space": spaces.described(actor.actions.space),
@@ -242,11 +258,9 @@ class SampledLearner(Learner):
     @torch.no_grad()
     def _network_outputs(self) -> dict[str, Any]:
         """Return what each network computes, on fixed observations and in float64."""
-        actor, critic, reference = (
-            self.agent.policy,
-            self.agent.critic.model,
-            self.agent.behaviour.reference,
-        )
+        actor = self.agent.policy
+        critic = self.agent.critic.model
+        reference = self.agent.behaviour.reference
         obs = actor.layout.example(5)
         outputs = {"policy network": actor.parameters_at(obs, torch.float64)}
         if reference and reference.network:
@@ -262,7 +276,8 @@ class SampledLearner(Learner):
         )
 
     def finish(self, folder: Path, metrics: Series) -> Summary:
-        agent, settings = self.agent, self.agent.settings()
+        agent = self.agent
+        settings = self.agent.settings()
         made_with = repr(sorted(agent.source.made_with.items()))
         summary = {
             "algorithm": f"Sampled{settings.get('rule', 'NPG')}",
@@ -283,7 +298,8 @@ class SampledLearner(Learner):
         cosines = metrics.get("audit/cosine", np.empty(0))
         if not np.isnan(cosines).all():
             summary["median_cosine"] = float(np.nanmedian(cosines))
-        if unseen := [key for key in agent.info if f"info/{key}" not in metrics and agent.steps]:
+        unseen = [key for key in agent.info if f"info/{key}" not in metrics and agent.steps]
+        if unseen:
             message = (
                 f"info has had no number under {', '.join(map(repr, unseen))}, so none is logged"
             )

@@ -50,9 +50,11 @@ def explain(
         parts["ending"] = stop_reason("converged")
         if not parts["converged"]:
             parts["ending"] = _reason(summary, metrics, now, trace, traits, best)
-        if spent := budget.summarised(metrics, trace, _telling_steps(parts, metrics)):
+        spent = budget.summarised(metrics, trace, _telling_steps(parts, metrics))
+        if spent:
             parts["budget"] = spent
-        if rate := _local_rate(metrics):
+        rate = _local_rate(metrics)
+        if rate:
             parts["local_rate"] = rate
     return parts
 
@@ -74,8 +76,10 @@ def _telling_steps(parts: Summary, metrics: Series) -> slice:
 def _reason(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace, traits: set[str], best: int
 ) -> Summary:
-    gaps, worst_error = metrics["error/value"], metrics["error/v"][-1]
-    gap, window = gaps[-1], min(_WINDOW, len(gaps) // 2)
+    gaps = metrics["error/value"]
+    worst_error = metrics["error/v"][-1]
+    gap = gaps[-1]
+    window = min(_WINDOW, len(gaps) // 2)
     if gap <= max(_NEARLY * gaps[0], _CONVERGED):
         if worst_error < 1e-4 or worst_error < 1e3 * gap:
             return stop_reason(
@@ -102,7 +106,8 @@ def _reason(
         )
     if "target" in summary and summary["target"]["reached"]:
         return stop_reason("target")
-    progress, is_table = gaps[-1 - window] - gap, summary["policy"] == "TabularPolicy"
+    progress = gaps[-1 - window] - gap
+    is_table = summary["policy"] == "TabularPolicy"
     floor = f"at the floor that the critic's error sets (Theorem 2); the best step was {best}"
     noisy = "critic" in traits and "linear_critic" not in traits
     if noisy and window > 1 and progress <= 0.5 * gap and gap < 0.5 * gaps[0]:
@@ -135,7 +140,8 @@ def _reason(
 
 def _stationary(metrics: Series, window: int, traits: set[str]) -> Summary:
     what = "stationary"
-    if not math.isnan(transfer := _last(metrics, "approx/transfer_error", math.nan)):
+    transfer = _last(metrics, "approx/transfer_error", math.nan)
+    if not math.isnan(transfer):
         compatible = metrics["approx/compatible_error"][-1]
         what += (
             ": the policy has stopped moving. Its scores fit the advantages with a squared "
@@ -183,7 +189,8 @@ def _local_rate(metrics: Series) -> dict[str, Any] | None:
     """Find the step from which the gap's ratio stays near α², for as long as it can be measured."""
     if "rate/value_predicted" not in metrics:
         return None
-    measured, predicted = metrics["rate/value"], metrics["rate/value_predicted"]
+    measured = metrics["rate/value"]
+    predicted = metrics["rate/value_predicted"]
     steps = np.flatnonzero((predicted > 0) & ~np.isnan(measured))
     if len(steps) == 0:
         return None

@@ -38,7 +38,8 @@ def _ratio(column: Column, unit: Callable[[Trace], float]) -> Callable[[Trace], 
     def series(trace: Trace) -> Tensor | None:
         if column not in trace or len(trace) < 2:
             return None
-        error, floor = trace[column], _RESOLVED * value_error(trace) / unit(trace)
+        error = trace[column]
+        floor = _RESOLVED * value_error(trace) / unit(trace)
         return torch.where((error > floor)[1:], error[1:] / error[:-1], math.nan)
 
     return series
@@ -67,7 +68,8 @@ def _both(tag: str, formula: str, of: Callable[[Any], Any], needs: str = "fisher
 
 def _unregularized(moment: Moment) -> Tensor:
     """Return E_d r/(1 − γ). The visitation is known already, so this needs no further solve."""
-    evaluation, mdp = moment.evaluation, moment.evaluation.mdp
+    evaluation = moment.evaluation
+    mdp = moment.evaluation.mdp
     rewards = (evaluation.pi * finite(mdp.r)).sum(1)
     return evaluation.visitation @ rewards / mdp.discounting.scale
 

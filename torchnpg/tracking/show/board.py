@@ -37,7 +37,8 @@ class Board:
     def __init__(self, folder: Path, first_step: int = 0, writer: Any = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.file = AppendOnly(folder / EVENTS.replace("*", f"{time.time():.6f}"))
-        self._writer, self._described = None, set[str]()
+        self._writer = None
+        self._described = set[str]()
         # TensorBoard's Python loader skips a run's first START, which may be in no file yet.
         start = [Event(step=first_step, session_log=SessionLog(status=SessionLog.START))] * 2
         # A START would purge what others have written here too, such as the user's own writer.
@@ -55,7 +56,8 @@ class Board:
         """
         events = []
         for row in rows:
-            events.append(event := Event(step=int(row["step"])))
+            event = Event(step=int(row["step"]))
+            events.append(event)
             for tag, value, formula in _shown(row, self.not_in_overview):
                 entry = event.summary.value.add(tag=tag, simple_value=value)
                 if formula and tag not in self._described:

@@ -133,7 +133,8 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     draw(axes[1], "kl/step", "KL of the step")
     draw(axes[1], "fisher/closed_form_gap", "gap to eq. (16) in log π")
     for ax, name, label in zip(axes, ("log_pi", "value"), ("αᵗ", "α²ᵗ"), strict=False):
-        if (line := _prediction(metrics, name)) is not None:
+        line = _prediction(metrics, name)
+        if line is not None:
             ax.plot(*line, "-.", color="black", linewidth=1, label=f"predicted local rate, {label}")
     titles = (
         "Errors, and their bounds (dashed)" if "bound/q" in metrics else "Errors",
@@ -164,7 +165,8 @@ def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
     They are divided by η, so that the four terms add up to the gap.
     """
     shown = thinned(len(metrics["step"]))
-    steps, eta = metrics["step"][shown], positive(metrics["budget/eta"][shown])
+    steps = metrics["step"][shown]
+    eta = positive(metrics["budget/eta"][shown])
     gap, fit, critic, curvature = (
         metrics[f"budget/{term}"][shown]
         for term in ("gap", "transfer_fit", "transfer_critic", "curvature")
@@ -182,7 +184,8 @@ def draw_budget(ax: Any, metrics: Mapping[str, np.ndarray]) -> None:
     # Linear below the least gap, or below rounding, and logarithmic above.
     top = max(np.nan_to_num(abs(x)).max() for x in (gap, *terms.values()))
     least = max(np.nan_to_num(gap[1:]).min(initial=top), np.max(metrics["error/rounding"]), 1e-30)
-    low, high = int(np.floor(np.log10(least))), int(np.log10(max(top, least)) // 1)
+    low = int(np.floor(np.log10(least)))
+    high = int(np.log10(max(top, least)) // 1)
     ax.set_yscale("symlog", linthresh=10.0**low, linscale=max(1, (high - low) / 4))
     ticks = 10.0 ** np.arange(high, low - 1, -((high - low) // 4 + 1))
     bottom, ceiling = ax.get_ylim()
@@ -197,7 +200,8 @@ def _prediction(metrics: Mapping[str, np.ndarray], name: str) -> tuple[Any, Any]
     """Return the line of the predicted slope through the last error that is clear of rounding."""
     if f"rate/{name}_predicted" not in metrics or "step/tau" in metrics:
         return None
-    rate, error = metrics[f"rate/{name}_predicted"], metrics[f"error/{name}"]
+    rate = metrics[f"rate/{name}_predicted"]
+    error = metrics[f"error/{name}"]
     known = np.flatnonzero((rate > 0) & ~np.isnan(metrics[f"rate/{name}"]))
     if len(known) == 0 or rate[last := known[-1]] >= 1:
         return None

@@ -14,7 +14,8 @@ from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.show.plots import emptied, panels, thinned, with_margins
 
 _MOST_CELLS, _MOST_ARROWS = 200, 24  # along one side of a grid
-_MOST_ROWS, _MOST_COLUMNS = 60, 24
+_MOST_ROWS = 60
+_MOST_COLUMNS = 24
 
 
 def policy(tables: Snapshot, figure: Figure | None = None) -> Figure:
@@ -22,7 +23,8 @@ def policy(tables: Snapshot, figure: Figure | None = None) -> Figure:
 
     `figure` is one that this function made for the same model, to draw on again.
     """
-    log_pi, reachable = tables.log_pi, tables.reachable
+    log_pi = tables.log_pi
+    reachable = tables.reachable
     assert log_pi is not None
     if reachable is None:
         reachable = torch.ones_like(log_pi[:, 0], dtype=torch.bool)

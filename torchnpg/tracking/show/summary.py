@@ -10,7 +10,8 @@ from torchnpg.tracking.show.spreadsheets import table
 
 Lines = Iterator[tuple[str, str]]  # each with its heading
 
-_WIDTH, _INDENT = 100, 13
+_WIDTH = 100
+_INDENT = 13
 _COARSE = 1e-6  # a bound on rounding above which "converged" needs a caveat
 _FORMS = {
     "explicit blocks": "F was formed exactly, as one block for each state",
@@ -38,7 +39,8 @@ def describe(s: Summary) -> str:
     lines = [*_setup(s), *_rollouts(s), *_results(s)] if "algorithm" in s else []
     lines += [*_completions(s), *_derivation(s), *_claims(s)]
     lines += [("note", note) for note in s.get("notes", [])]
-    if advice := s.get("ending", {}).get("next"):
+    advice = s.get("ending", {}).get("next")
+    if advice:
         lines.append(("next", advice))
     if "error" in s:
         lines.append(("error", s["error"]))
@@ -102,13 +104,15 @@ def _rollouts(s: Summary) -> Lines:
                 f"; {played['cut']} had not ended and were stopped, so their returns are partial"
             )
         yield name, text
-    if best := s.get("best"):
+    best = s.get("best")
+    if best:
         text = f"return {best['return']:.5g} at step {best['step']:,}"
         yield "best", f"{text}; load_policy(folder, best=True) gives it"
 
 
 def _results(s: Summary) -> Lines:
-    final, ending = s["final"], s.get("ending", {})
+    final = s["final"]
+    ending = s.get("ending", {})
     if "value" in final:
         text = f"V(rho) = {final['value']:.10g} after {s['steps']:,} steps"
         if "converged" in s and "target" not in s:
@@ -127,7 +131,8 @@ def _results(s: Summary) -> Lines:
         yield "return", f"{text}; the KL to the reference is {final['kl/to_reference']:.4g}"
     elif "return/unregularized" in final and s["tau"]:
         yield "return", f"{final['return/unregularized']:.10g} without the entropy bonus"
-    if target := s.get("target"):
+    target = s.get("target")
+    if target:
         verdict = "within" if target["reached"] else "NOT within"
         yield "target", f"true gap {target['gap']:.3g}, {verdict} epsilon = {target['epsilon']:g}"
     errors = {"V(rho)": "error/value", "Q": "error/q", "log pi": "error/log_pi"}

@@ -32,7 +32,8 @@ def locked(folder: Path) -> Iterator[None]:
                 "writing there",
                 stacklevel=1,
             )
-        _HELD.add(descriptor := file.fileno())
+        descriptor = file.fileno()
+        _HELD.add(descriptor)
         try:
             yield
         finally:

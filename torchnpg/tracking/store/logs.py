@@ -81,7 +81,8 @@ class MetricsFile(AppendOnly):
                 self.columns = _tags(next(csv.reader(file)))
 
     def add(self, rows: list[dict[str, float]]) -> None:
-        if new := set().union(*rows) - set(self.columns):
+        new = set().union(*rows) - set(self.columns)
+        if new:
             self._widen(new)
         self.write(self._cells({tag: repr(x) for tag, x in row.items()} for row in rows))
 
@@ -118,14 +119,16 @@ class Clock:
 
     def __init__(self, folder: Path, step: int) -> None:
         known = read_seconds(folder, step)
-        self._step, self._started = step, time.perf_counter()
+        self._step = step
+        self._started = time.perf_counter()
         self._total = float(np.nanmax(known))
         self._unwritten = [
             [str(i), repr(x)] for i, x in enumerate(known.tolist()) if not np.isnan(x)
         ]
         with atomic(folder / _SECONDS) as file:
             file.write(_lines([["step", "seconds"], *self._unwritten]))
-        self._file, self._unwritten = AppendOnly(folder / _SECONDS), []
+        self._file = AppendOnly(folder / _SECONDS)
+        self._unwritten = []
 
     def start(self) -> None:
         self._started = time.perf_counter()

@@ -27,7 +27,8 @@ def read_better(path: Path) -> Snapshot:
             if archive.testzip():  # torch.load does not look at the checksums
                 raise zipfile.BadZipFile
         state = torch.load(path, map_location="cpu", weights_only=True)
-        if (version := state["format_version"]) > _FORMAT_VERSION:
+        version = state["format_version"]
+        if version > _FORMAT_VERSION:
             raise ValueError(f"{path} is no {BETTER} of this release: it has format {version}")
         return Snapshot(encoding.restored(state["policy"]), log_pi=state["log_pi"])
     except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, LookupError, TypeError):
