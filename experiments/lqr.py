@@ -93,7 +93,7 @@ class _Policy(torch.nn.Module):
 def _from_the_closed_form(problem: lqr.Problem, now: lqr.Evaluation, tau: float) -> float:
     """F is linear in E[xxᵀ], so any states with the second moment X give it exactly."""
     policy = _Policy(now)
-    (values, vectors) = torch.linalg.eigh(now.X)
+    values, vectors = torch.linalg.eigh(now.X)
     F = npg.module_fisher(policy, (vectors * (len(values) * values.clamp(min=0)).sqrt()).T)
     value = lqr.evaluate(problem, policy.gain, policy.log_std, tau).value
     g = torch.cat([x.flatten() for x in torch.autograd.grad(value, list(policy.parameters()))])

@@ -19,16 +19,13 @@ def evaluate(
 
 def conjugate_gradient(F: Tensor, g: Tensor) -> Tensor:
     """Return F†g. From 0 the iterates stay in F's range, so the solution has the least norm."""
-    w = torch.zeros_like(g)
-    residual = g
-    direction = g
+    w, residual, direction = torch.zeros_like(g), g, g
     for _ in range(10 * len(g)):
         if residual.norm() <= 1e-15 + 1e-14 * g.norm():  # beyond this it would fit rounding
             break
         product, square = F @ direction, residual @ residual
         size = square / (direction @ product)
-        w = w + size * direction
-        residual = residual - size * product
+        w, residual = w + size * direction, residual - size * product
         direction = residual + (residual @ residual) / square * direction
     return w
 
@@ -56,8 +53,7 @@ def random_mdp(states: int = 6, actions: int = 3) -> tuple[Tensor, Tensor, Tenso
 
 
 def main(tau: float = 0.5, gamma: float = 0.9, steps: int = 10) -> None:
-    (P, r, rho) = random_mdp()
-    eta = (1 - gamma) / (2 * tau)
+    (P, r, rho), eta = random_mdp(), (1 - gamma) / (2 * tau)
     theta = torch.zeros_like(r)
     for t in range(1, steps + 1):
         theta, closed = step(P, r, rho, gamma, tau, eta, theta)

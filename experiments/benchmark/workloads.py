@@ -87,7 +87,7 @@ def lake(width: int, seed: int = 0) -> tuple[npg.MDP, npg.NeuralPolicy]:
 
 def natural_gradient(width: str) -> Figures:
     """Time one natural gradient with the default solver, as the median of seven."""
-    (mdp, policy) = lake(int(width))
+    mdp, policy = lake(int(width))
     times = []
     for _ in range(7):
         start = time.perf_counter()

@@ -325,3 +325,12 @@ def test_raw_observations_far_from_unit_size_are_pointed_out(seen, recwarn):
 def test_sizes_past_the_memory_are_refused_at_once(shape, options, message):
     with pytest.raises(ValueError, match=message):
         small(one_step(shape=shape), **options)
+
+
+def test_at_gamma_1_an_episode_ends_in_an_absorbing_state_that_has_a_choice():
+    P = np.zeros((2, 2, 2))
+    P[0] = [[0.5, 0.5], [0.0, 1.0]]
+    P[1, :, 1] = 1
+    mdp = npg.MDP(P, [[-1, -3], [0, 0]], 1.0, rho=[1, 0])
+    step = small(mdp, tau=0.1, batch_size=2048).step()
+    assert np.mean(step.lengths) == pytest.approx(4 / 3, abs=0.1)  # Each step ends 3 in 4.

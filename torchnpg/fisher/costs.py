@@ -47,7 +47,7 @@ def iterations(shape: Sequence[int], P: int, condition: float) -> float:
     `condition` is F's trace over the damping. The count levels off towards F's rank, and its
     constants are fitted to perceptrons.
     """
-    (N, K) = shape
+    N, K = shape
     typical = 1 + condition / math.sqrt(P)
     return 1 / (1 / (10.5 * min(K, 10) ** 0.36 * typical**0.29) + 1 / min(N * K, P))
 

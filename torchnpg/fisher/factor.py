@@ -183,7 +183,7 @@ class Factor:
         Of the kernel BBᵀ itself, only the lower triangle is sure to be filled.
         """
         right = other or self
-        (K, n) = self.vectors.shape[:2]
+        K, n = self.vectors.shape[:2]
         if self.rest:
             kernel = self._scores @ right._scores.T
         else:

@@ -20,7 +20,7 @@ from torchnpg.policies.networks import call_network, probe_network
 from torchnpg.policies.observations import each, rows
 from torchnpg.policies.outputs import policy_in, read_output
 from torchnpg.sampling.adapter import NetworkAdapter
-from torchnpg.sampling.built_in import built_in_network
+from torchnpg.sampling.built_in import Recipe, built_in_network
 from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.boundary import MASK, Boundary, read_mask, require_choice
 from torchnpg.sampling.environments.observations import Layout
@@ -233,11 +233,8 @@ class Actor(NetworkAdapter):
         return self.output if self.actions.is_single else "logits"
 
     def _built_in(self, convolves: bool) -> nn.Module:
-        hidden = self.settings.hidden or ()
-        seed = self.settings.seed
-        return built_in_network(
-            self.layout, convolves, hidden, self._outputs, 0.01, seed, torch.float64
-        )
+        recipe = Recipe(self.settings.hidden or (), self._outputs, 0.01, self.settings.seed)
+        return built_in_network(self.layout, convolves, recipe, torch.float64)
 
     def _read_actions(self, space: Any) -> None:
         settings = self.settings

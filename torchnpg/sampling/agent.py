@@ -117,6 +117,7 @@ class SampledNPG:
         learn_constants: bool = Settings.learn_constants,
         initial_gain: Any = Settings.initial_gain,
         critic_hidden: Sequence[int] = Settings.critic_hidden,
+        critic_activation: str = Settings.critic_activation,
         critic_lr: float = Settings.critic_lr,
         critic_updates: int | None = Settings.critic_updates,
         critic_batch: int | None = Settings.critic_batch,
@@ -430,6 +431,8 @@ class SampledNPG:
             kind = "convolutional" if isinstance(adapter.net, Convolutional) else "perceptron"
             widths = list(values.pop(widths_key))
             values[key] = f"{kind}{widths}" if adapter.is_built_in else type(adapter.net).__name__
+        if values.pop("critic_activation") == "relu" and self.critic.model.is_built_in:
+            values["critic"] += " with ReLU"
         if type(self.rule) is not NPG:
             values["rule"] = type(self.rule).__name__
             values |= {f"rule.{key}": x for key, x in self.rule.hyperparameters().items()}

@@ -128,10 +128,10 @@ def audit(
     error, cosine = np.empty((2, len(names), len(sizes), len(seeds)))
     transitions = np.empty((len(sizes), len(seeds)), np.int64)
     for i, j in np.ndindex(transitions.shape):
-        sample = _Trial(problem, sizes[i], seeds[j])
-        transitions[i, j] = len(sample.batch.actions)
+        trial = _Trial(problem, sizes[i], seeds[j])
+        transitions[i, j] = len(trial.batch.actions)
         for k in range(len(names)):
-            w = sample.direction(set(names[: k + 1]))
+            w = trial.direction(set(names[: k + 1]))
             error[k, i, j] = problem.exact.error(w)
             cosine[k, i, j] = problem.exact.cosine(w)
     return Audit(names, sizes, seeds, error, np.nan_to_num(cosine), transitions)
@@ -221,6 +221,7 @@ class _Trial:
         self.batch, _ = problem.episodes(size, self.rng)
 
     def direction(self, on: set[str]) -> Tensor:
+        """Return the direction that this batch gives with the shortcuts that are `on`."""
         problem = self.problem
         batch = self.batch
         gamma = self.problem.mdp.gamma
@@ -244,7 +245,7 @@ class _Trial:
         weights = advantages.state_weights(batch, gamma, settings.weighting)
         sample = Sample.of(_states(batch.obs), batch.actions, weights, gae, settings)
         policy = Categorical(problem.log_pi[:, None])
-        (rows, states) = problem.network
+        rows, states = problem.network
         dtype = torch.float32 if "float32" in on else torch.float64
         network = NetworkLogits(rows, states, theta=[p.detach().to(dtype) for p in trainable(rows)])
         if on >= {"undiscounted states", "sampled F", "sampled gradient"}:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,19 +16,35 @@ from torchnpg.sampling.environments.observations import Layout
 # (channels, kernel, stride) of each layer, by the least side of the images that they suit. The
 # first is the network of Mnih et al. (Nature, 2015).
 _TORSOS = {36: [(32, 8, 4), (64, 4, 2), (64, 3, 1)], 5: [(16, 3, 1), (32, 3, 2)]}
+_ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 
-def perceptron(
-    inputs: int, hidden: Sequence[int], outputs: int, gain: float, seed: int, dtype: torch.dtype
-) -> nn.Sequential:
-    """Return tanh layers with orthogonal weights, of which the last are scaled by `gain`."""
-    shapes = list(itertools.pairwise([inputs, *hidden, outputs]))
+@dataclass(frozen=True)
+class Recipe:
+    """How to build the fully connected layers of a built-in network.
+
+    Attributes:
+        hidden: the widths of the hidden layers.
+        gain: the scale of the last layer's weights.
+    """
+
+    hidden: Sequence[int]
+    outputs: int
+    gain: float
+    seed: int
+    activation: str = "tanh"
+
+
+def perceptron(inputs: int, recipe: Recipe, dtype: torch.dtype) -> nn.Sequential:
+    """Return the layers of a recipe, with orthogonal weights."""
+    shapes = list(itertools.pairwise([inputs, *recipe.hidden, recipe.outputs]))
     check.require_memory(100 * sum(map(math.prod, shapes)), "the network")
     layers: list[nn.Module] = []
-    with seeded(seed):
+    with seeded(recipe.seed):
         for i, shape in enumerate(shapes, 1):
             layer = nn.Linear(*shape, dtype=dtype, device="cpu")
-            layers += [_initialised(layer, gain if i == len(shapes) else math.sqrt(2)), nn.Tanh()]
+            gain = recipe.gain if i == len(shapes) else math.sqrt(2)
+            layers += [_initialised(layer, gain), _ACTIVATIONS[recipe.activation]()]
     return nn.Sequential(*layers[:-1])
 
 
@@ -37,18 +54,16 @@ class Convolutional(nn.Module):
     A perceptron follows, on the results and on the observation's other parts.
     """
 
-    def __init__(
-        self, layout: Layout, hidden: Sequence[int], outputs: int, gain: float, seed: int
-    ) -> None:
+    def __init__(self, layout: Layout, recipe: Recipe) -> None:
         super().__init__()
         self.layout = layout
         self.torsos = nn.ModuleList()
-        with seeded(seed):
+        with seeded(recipe.seed):
             for part in layout.parts:
                 self.torsos.append(_torso(part.shape) if part in layout.images else nn.Sequential())
         with torch.no_grad():
             width = self._joined(torch.zeros(1, layout.width)).shape[1]
-        self.rest = perceptron(width, hidden, outputs, gain, seed, torch.float32)
+        self.rest = perceptron(width, recipe, torch.float32)
 
     @staticmethod
     def suits(layout: Layout) -> bool:
@@ -105,15 +120,7 @@ def _initialised(layer: Any, gain: float) -> nn.Module:
 
 
 def built_in_network(
-    layout: Layout,
-    convolves: bool,
-    hidden: Sequence[int],
-    outputs: int,
-    gain: float,
-    seed: int,
-    dtype: torch.dtype,
+    layout: Layout, convolves: bool, recipe: Recipe, dtype: torch.dtype
 ) -> nn.Module:
     """Return a convolutional network, which is always in float32, or else a perceptron."""
-    if convolves:
-        return Convolutional(layout, hidden, outputs, gain, seed)
-    return perceptron(layout.width, hidden, outputs, gain, seed, dtype)
+    return Convolutional(layout, recipe) if convolves else perceptron(layout.width, recipe, dtype)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchnpg._adam import adam_state, adam_step, fitting_state, loss_gradients
 from torchnpg.policies.functional import call_pure, own_dtype, trainable
 from torchnpg.sampling.adapter import NetworkAdapter
-from torchnpg.sampling.built_in import Convolutional, built_in_network
+from torchnpg.sampling.built_in import Convolutional, Recipe, built_in_network
 from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.normalization import Moments
 from torchnpg.sampling.rollouts import Batch
@@ -53,9 +53,11 @@ class ValueNetwork(NetworkAdapter):
         self._connect(normalize, "critic must map each observation to one number.")
 
     def _built_in(self, convolves: bool) -> nn.Module:
-        hidden = self.settings.critic_hidden
-        seed = self.settings.seed + 1
-        return built_in_network(self.layout, convolves, hidden, 1, 0.0, seed, torch.float32)
+        settings = self.settings
+        recipe = Recipe(
+            settings.critic_hidden, 1, 0.0, settings.seed + 1, settings.critic_activation
+        )
+        return built_in_network(self.layout, convolves, recipe, torch.float32)
 
     def _verify(self) -> None:
         self(self.features_of(self.layout.example(5)))

@@ -1,14 +1,13 @@
 """Playing whole episodes, to judge a policy by."""
 
-import random
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
+from torchnpg._random import preserved_random_state
 from torchnpg.sampling.environments.sources import Source
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.rollouts import Behaviour, draw_seed
@@ -52,9 +51,7 @@ def evaluation_stream(source: Source, training: Stream, episodes: int) -> Iterat
     An environment may draw from the global generators, so they are put back afterwards.
     """
     with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(devices=[]))
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
+        stack.enter_context(preserved_random_state())
         statistics = training.statistics()
         backend = source.fresh(episodes)
         if backend:

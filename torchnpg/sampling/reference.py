@@ -17,9 +17,9 @@ from torchnpg.values.objective import checked_reference
 
 
 class Reference:
-    """The reference π_ref.
+    """The reference π_ref, which is of the policy's own family.
 
-    It is of the policy's own family, over the actions that the environment allows.
+    It is a distribution over the actions that the environment allows.
 
     Attributes:
         kind: "uniform", "network" or "table".

@@ -109,6 +109,7 @@ class Settings:
 
     # The critic
     critic_hidden: Sequence[int] = setting((64, 64), _widths)
+    critic_activation: str = choice("tanh", "relu")
     critic_lr: float = setting(1e-3, check.positive)
     critic_updates: int | None = setting(None, check.integer)
     critic_batch: int | None = setting(None, check.integer)

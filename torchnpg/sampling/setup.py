@@ -107,6 +107,7 @@ def warn_of_unused(
         "log_std": (actor.head.log_std is not None, "Box actions with a Gaussian head of ours"),
         "hidden": (net is None or asked.hidden == HIDDEN, "the built-in network"),
         "critic_hidden": (critic.model.is_built_in, "the built-in critic"),
+        "critic_activation": (critic.model.is_built_in, "the built-in critic"),
         "convolutions": (any_built_in and layout.images, "built-in networks on images"),
         "pixels": (Layout(layout.space).images, "uint8 observations"),
         "inputs": (net is not None or not critic.model.is_built_in, "a network of your own"),

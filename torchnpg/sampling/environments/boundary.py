@@ -117,7 +117,7 @@ class Boundary:
 
     def watch(self, info: Any) -> None:
         """Record one step's values of the watched keys. A key with dots may name a nested entry."""
-        for key, seen in self.watched.items() if info else ():
+        for key, numbers in self.watched.items() if info else ():
             value = info
             for part in [key] if key in info else key.split("."):
                 value = value.get(part) if isinstance(value, Mapping) else None
@@ -126,7 +126,7 @@ class Boundary:
                 if array is None:
                     self.warn_once(f"info[{key!r}] is not logged: it is a {type(value).__name__}")
                 elif array.size and math.isfinite(mean := array.mean()):
-                    seen.append(float(mean))
+                    numbers.append(float(mean))
 
     def warn_once(self, message: str) -> None:
         if message not in self._warned:

@@ -17,8 +17,8 @@ class Simulator:
     """A model's tables in NumPy. The reward of a step is the expected one, r(s, a).
 
     Attributes:
-        terminal: [S], True where nothing more can be episode_return: the state absorbs, pays 0, and
-            allows one action. With a choice of actions it would still earn entropy.
+        terminal: [S], True where nothing more can be earned: the state absorbs and pays 0. At γ < 1
+            it must also allow just one action, since a choice would still earn entropy.
     """
 
     def __init__(self, mdp: MDP) -> None:
@@ -37,6 +37,8 @@ class Simulator:
         pair = states * mdp.n_actions + self._first_allowed
         stays = (np.diff(self._rows)[pair] == 1) & (self._targets[self._rows[pair]] == states)
         self.terminal = stays & (self.mask.sum(1) == 1) & (self.r.ravel()[pair] == 0)
+        if not mdp.discounting.is_discounted:
+            self.terminal = mdp.ended.cpu().numpy()
 
     def start(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._start.searchsorted(rng.random(count) * self._start[-1], side="right")
@@ -47,8 +49,7 @@ class Simulator:
         """Return next states and rewards.
 
         A masked action acts as the state's first allowed one, so an agent that ignores masks faces
-        the same
-        optimal return.
+        the same optimal return.
         """
         A = self.mask.shape[1]
         if actions.shape != states.shape or actions.dtype.kind not in "iu":

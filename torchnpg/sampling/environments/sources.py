@@ -33,8 +33,8 @@ def to_gymnasium(
 ) -> Any:
     """Return the model as a Gymnasium environment, with masks in `info["action_mask"]`.
 
-    A step pays the expected reward r(s, a). An episode terminates in a state that absorbs, pays 0
-    and allows one action; an absorbing state with a choice still earns entropy, so it goes on.
+    A step pays the expected reward r(s, a). An episode terminates in a state that absorbs and pays
+    0. At γ < 1, such a state still earns entropy if it has a choice of actions, so it goes on.
 
     Args:
         observations: [S, ...], what is seen in each state. By default, its index.
@@ -55,8 +55,7 @@ class Source:
 
     Attributes:
         training: the sub-environments to learn from. Those of a known MDP show the index of the
-        state,
-            whatever the policy sees.
+            state, whatever the policy sees.
         fresh: opens new ones for so many evaluation episodes, or returns None if it cannot.
         seeded: whether an episode is known to depend on its seed and actions alone.
         borrowed: whether `training` is the user's to close.
@@ -98,7 +97,9 @@ def open_source(
         make = maker(env, kwargs or {}, settings.max_episode_steps)
     elif callable(env) and not isinstance(env, Env | VectorEnv):
         make = env
-    first: Any = make() if make else ModelEnv(env) if isinstance(env, MDP) else env
+    first: Any = make() if make else env
+    if make is None and isinstance(env, MDP):
+        first = ModelEnv(env)
     if not isinstance(first, Env | VectorEnv | Problem):
         raise ValueError(
             "env must be an id, a Gymnasium environment or vector environment, a function that "
@@ -225,6 +226,15 @@ def _singles(
     functions: list[Callable[[Any], Any]],
     opened: ExitStack,
 ) -> Source:
+    """Return the source for `n_envs` single environments, of which `first` is one or the template.
+
+    Args:
+        make: makes another one. With None, `first` is copied.
+        existed: whether `first` is the user's own object, which must be left as it is.
+        by_id: whether it was made from a Gymnasium id, with its time limit already set.
+        functions: the wrappers to apply to each.
+        opened: closes the new environments if this fails.
+    """
     if settings.n_envs > _MOST_SINGLES:
         raise ValueError(
             f"n_envs is {settings.n_envs:,}, but at most {_MOST_SINGLES:,} single environments are "

@@ -28,6 +28,8 @@ class Storable(ABC):
 
 
 class Vector(Backend):
+    """Steps a Gymnasium vector environment, and hides the differences between its kinds."""
+
     def __init__(self, env: Any, boundary: Boundary) -> None:
         self.env = env
         self.boundary = boundary
@@ -129,11 +131,11 @@ class Vector(Backend):
         if isinstance(self.env, Storable):  # which may have many thousands of sub-environments
             mask[acting] = info[MASK][acting] if MASK in info else True
             return obs, mask
-        seen = observations.get(MASK) if isinstance(observations, Mapping) else None
-        asked = self._masks() if self._masks else None
+        in_observations = observations.get(MASK) if isinstance(observations, Mapping) else None
+        from_method = self._masks() if self._masks else None
         for i in acting.nonzero()[0].tolist():
-            sub_env = None if seen is None else {MASK: _at(seen, i)}
-            method = None if asked is None else partial(asked.__getitem__, i)
+            sub_env = None if in_observations is None else {MASK: _at(in_observations, i)}
+            method = None if from_method is None else partial(from_method.__getitem__, i)
             mask[i] = self.boundary.mask(sub_env, {MASK: _entry(info, i, MASK)}, method)
         return obs, mask
 
@@ -158,7 +160,9 @@ def _entry(info: Any, i: int, key: str) -> Any:
     if key not in info or not info.get(f"_{key}", {i: True})[i]:
         return None
     value = info[key]
-    return _row(value, i) if isinstance(value, Mapping) else value[i] if np.ndim(value) else value
+    if isinstance(value, Mapping):
+        return _row(value, i)
+    return value[i] if np.ndim(value) else value
 
 
 def _row(info: Any, i: int) -> Any:

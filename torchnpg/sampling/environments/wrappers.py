@@ -55,7 +55,8 @@ def _wrapped(wrapper: Callable[..., Any], options: dict[str, Any], env: Any) -> 
 
 def method_of(env: Any, name: str) -> Callable[[], Any] | None:
     """Return the outermost method of that name, under any wrappers."""
-    return next((own for x in layers_of(env) if callable(own := getattr(x, name, None))), None)
+    attributes = (getattr(layer, name, None) for layer in layers_of(env))
+    return next(filter(callable, attributes), None)
 
 
 def time_limits(env: Any) -> list[Any]:
@@ -179,6 +180,8 @@ def same_statistics(one: Statistics, other: Statistics) -> bool:
 
 
 class _Frozen:
+    """Stands in for Gymnasium's running moments, and never changes."""
+
     mean: Any
     var: Any
     count: Any
@@ -188,6 +191,7 @@ class _Frozen:
 
 
 def _holders(env: Any) -> list[tuple[Any, str]]:
+    """Return each normalising wrapper, with the name of its attribute for the moments."""
     return [
         (x, name) for x in layers_of(env) for name in _MOMENTS if hasattr(vars(x).get(name), "var")
     ]
@@ -223,7 +227,10 @@ class _Hooked:
 
 @contextmanager
 def step_hook_beneath(wrapper: Any, hook: Callable[[Any], Any]) -> Iterator[None]:
-    """For a while, pass each step that `wrapper` gets from its inner environment through `hook`."""
+    """For a while, pass each step that `wrapper` gets from its inner environment through `hook`.
+
+    Gymnasium's NormalizeReward keeps no copy of the raw reward, so this is the only way to read it.
+    """
     inner = wrapper.env
     wrapper.env = _Hooked(inner, hook)
     try:
@@ -234,7 +241,10 @@ def step_hook_beneath(wrapper: Any, hook: Callable[[Any], Any]) -> Iterator[None
 
 @contextmanager
 def step_hook_on(envs: list[Any], hook: Callable[[Any], Any]) -> Iterator[None]:
-    """For a while, pass the steps of a vector environment's list of `envs` through `hook`."""
+    """For a while, pass the steps of a vector environment's list of `envs` through `hook`.
+
+    A vector environment offers no other way in between a sub-environment's step and its reset.
+    """
     originals = list(envs)
     envs[:] = [_Hooked(env, hook) for env in originals]
     try:
