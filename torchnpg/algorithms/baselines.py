@@ -92,7 +92,7 @@ class ClosedFormNPG(_InPolicySpace):
 
 
 class ConservativePolicyIteration(_InPolicySpace):
-    """Eq. (93), which mixes the policy with its soft policy iteration step, of weight β."""
+    """CPI, eq. (93): π ← (1 − β) π + β π', where π' is the step of soft policy iteration."""
 
     def __init__(
         self,

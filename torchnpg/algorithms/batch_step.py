@@ -25,16 +25,17 @@ class BatchStep:
     def __init__(self, solver: SolverLike, cg_iterations: int | None) -> None:
         self.solver = solver
         self.cg_iterations = cg_iterations
-        self._traits = find_solver(solver)
-        self.is_truncated = self._traits.iterative and bool(cg_iterations)
+        self._resolved_solver = find_solver(solver)
+        self.is_truncated = self._resolved_solver.iterative and bool(cg_iterations)
 
-    def dtype(self, of_network: torch.dtype) -> torch.dtype:
+    def dtype(self, network_dtype: torch.dtype) -> torch.dtype:
         """Return the dtype to compute in. A solve that aims at the exact answer needs float64."""
-        is_rough = self.is_truncated or not self._traits.needs_float64
-        return of_network if is_rough else torch.float64
+        is_approximate = self.is_truncated or not self._resolved_solver.needs_float64
+        return network_dtype if is_approximate else torch.float64
 
     def fisher(self, pairs: Pairs, network: NetworkLogits) -> Fisher:
-        return in_form(pairs, network, "matrix_free" if self._traits.iterative else "auto")
+        """Return the batch's F̂. It is matrix-free if the solver needs only its products."""
+        return in_form(pairs, network, "matrix_free" if self._resolved_solver.iterative else "auto")
 
     def solve(self, F: Fisher, right_side: Tensor, damping: float) -> CGResult:
         """Return (F + damping·I)† g, for a gradient g [P] or for a target [N, K] that gives g."""

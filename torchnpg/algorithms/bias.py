@@ -12,7 +12,7 @@ from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.log_domain import centred, finite, log_softmax
 from torchnpg.values.optimal import solve
 
-_PRECISION = 1e-3  # of `largest_tau`, relative
+_PRECISION = 1e-3  # the relative precision of `largest_tau`
 
 
 def action_gap(mdp: MDP) -> float:
@@ -52,7 +52,10 @@ def largest_tau(mdp: MDP, epsilon: float) -> float:
         high = 4 * high
     while high > low * (1 + _PRECISION):
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if affordable(middle) else (low, middle)
+        if affordable(middle):
+            low = middle
+        else:
+            high = middle
     return low
 
 

@@ -23,8 +23,8 @@ from torchnpg.values.undiscounted import EndlessEpisodeError
 
 __all__ = ["Critic", "Estimate", "Exact", "Generative", "Linear", "MonteCarlo", "Noisy"]
 
-_LONGEST_SIMULATED = 1e5  # the expected steps of an episode at γ = 1
-_ROLLOUTS_AT_ONCE = 2**20  # rollouts simulated at once
+_LONGEST_SIMULATED = 1e5  # At γ = 1, episodes with more expected steps than this are refused.
+_ROLLOUTS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ class Linear:
 
     Args:
         features: [S, A, P].
-        weights: of the pairs: "uniform", or "policy" for d·π, however rare a pair has become.
+        weights: how the fit weights the pairs: "uniform", or "policy" for d·π. That fit stays
+            accurate however rare a pair has become.
     """
 
     features: Any = field(repr=False)
@@ -135,16 +136,16 @@ class Generative:
         rows = starts.diff().nonzero()[:, 0]
         entry = starts[rows]
         end = starts[rows + 1]
-        left = torch.full_like(p[entry], self.samples)
-        mass = torch.ones_like(p[entry])
+        samples_left = torch.full_like(p[entry], self.samples)
+        mass_left = torch.ones_like(p[entry])
         while len(entry):
-            more = entry + 1 < end
-            share = torch.where(more & (mass > p[entry]), p[entry] / mass, 1.0)
-            counts[entry] = drawn = torch.binomial(left, share, generator=generator)
-            left = (left - drawn)[more]
-            mass = (mass - p[entry])[more]
-            entry = entry[more] + 1
-            end = end[more]
+            has_next = entry + 1 < end
+            share = torch.where(has_next & (mass_left > p[entry]), p[entry] / mass_left, 1.0)
+            counts[entry] = drawn = torch.binomial(samples_left, share, generator=generator)
+            samples_left = (samples_left - drawn)[has_next]
+            mass_left = (mass_left - p[entry])[has_next]
+            entry = entry[has_next] + 1
+            end = end[has_next]
 
         model = copy.copy(evaluation.mdp)
         estimated = csr(P.crow_indices(), P.col_indices(), counts / self.samples, tuple(P.shape))
@@ -182,10 +183,10 @@ class MonteCarlo:
         pi = evaluation.pi
         horizon = self._most_steps(evaluation)
         P = mdp.transitions.to_csr()
-        successor = _Sampler(P.crow_indices().long(), P.values(), generator)
+        draw_successor = _Sampler(P.crow_indices().long(), P.values(), generator)
         possible = pi.reshape(-1).nonzero()[:, 0]
         starts = torch.cat([possible.new_zeros(1), pi.count_nonzero(1).cumsum(0)])
-        action = _Sampler(starts, pi.reshape(-1)[possible], generator)
+        draw_action = _Sampler(starts, pi.reshape(-1)[possible], generator)
         soft_reward = (mdp.r - evaluation.tau * finite(evaluation.log_pi)).reshape(-1)
         next_states = P.col_indices().long()
 
@@ -195,25 +196,26 @@ class MonteCarlo:
         transitions = 0
         for start in range(0, count, _ROLLOUTS_AT_ONCE):
             rollouts = torch.arange(start, min(start + _ROLLOUTS_AT_ONCE, count), device=mdp.device)
-            pair = origin = pairs[rollouts % len(pairs)]
+            pair = first_pair = pairs[rollouts % len(pairs)]
             returns = torch.zeros_like(soft_reward[pair])
             for t in range(1, horizon + 1):
-                state = next_states[successor(pair)]
+                state = next_states[draw_successor(pair)]
                 transitions += len(state)
                 if not mdp.discounting.is_discounted:  # keep only the episodes that go on
-                    going = ~mdp.ended[state]
-                    total.index_add_(0, origin[~going], returns[~going])
-                    state = state[going]
-                    origin = origin[going]
-                    returns = returns[going]
+                    continues = ~mdp.ended[state]
+                    total.index_add_(0, first_pair[~continues], returns[~continues])
+                    state = state[continues]
+                    first_pair = first_pair[continues]
+                    returns = returns[continues]
                     if len(state) == 0:
                         break
-                pair = possible[action(state)]
+                pair = possible[draw_action(state)]
                 returns.add_(soft_reward[pair], alpha=mdp.gamma**t)
-            total.index_add_(0, origin, returns)
+            total.index_add_(0, first_pair, returns)
         return Estimate(mdp.masked_r + total.view(pi.shape) / self.rollouts, transitions)
 
     def _most_steps(self, evaluation: Evaluation) -> int:
+        """Return the number of transitions after which a rollout is cut off."""
         gamma = evaluation.mdp.gamma
         if self.horizon is not None:
             return int(self.horizon)

@@ -29,6 +29,8 @@ WARM_START = "warm_start"  # the key of `state` for the direction that the next 
 class NPG(PolicyOptimizer):
     """Takes the step θ ← θ + η F†∇V_τ(ρ): with the defaults eq. (15), and at τ = 0 eq. (13).
 
+    `step` is inherited from `PolicyOptimizer`. It evaluates the policy, and then calls `update`.
+
     Args:
         damping, solver: as for `natural_gradient`.
         max_kl: a trust region. The step is shortened until E_{s∼d} KL(π ‖ π') ≤ max_kl and the true
@@ -62,7 +64,7 @@ class NPG(PolicyOptimizer):
         seed: int = 0,
         reference: Any = None,
     ) -> None:
-        SolveOptions.checked(0, cg_tol, cg_iterations)
+        SolveOptions.checked(0, cg_tol, cg_iterations)  # This only validates the arguments.
         super().__init__(
             policy,
             mdp,
@@ -87,10 +89,10 @@ class NPG(PolicyOptimizer):
         """Form F, solve for the natural gradient, and move θ along it."""
         group = self.param_groups[0]
         F = fisher_at(evaluation, self.policy, group["form"], group["samples"], generator)
-        target = scaled_advantage(evaluation, q)
+        target = scaled_advantage(evaluation, q)  # A_τ/(1 − γ), [S, A]
         damping = damping_for(F, target, group["damping"], group["boost"])
-        answer = self.direction(F, target, damping)
-        cg = self._as_result(answer, F, target, damping)
+        solution = self.direction(F, target, damping)
+        cg = self._as_result(solution, F, target, damping)
         warn_if_short(cg)
         options = SolveOptions.checked(damping, group["cg_tol"], group["cg_iterations"])
         system = SolvedSystem(target, options, q)
@@ -99,7 +101,7 @@ class NPG(PolicyOptimizer):
             step = Step(fisher=F, cg=cg, size=float(group["lr"]), system=system)
         else:
             step = replace(self._trust_region(evaluation, F, cg), system=system)
-        self._remember(F, cg)
+        self._keep_for_next_step(F, cg)
         group["boost"] = adapted_boost(group["boost"], step.backtracks)
         return step
 
@@ -107,7 +109,9 @@ class NPG(PolicyOptimizer):
         """Return the natural gradient (F + damping·I)† Σ ν ψ·target.
 
         Here ν = d_ρ^π·π is the weight of each state-action pair, ψ = ∇_θ log π is its score, and
-        `target` [S, A] is A_τ/(1 − γ). So the sum is the policy gradient ∇V_τ(ρ).
+        `target` [S, A] is A_τ/(1 − γ). So the sum is the policy gradient ∇V_τ(ρ). Since
+        F = Σ ν ψψᵀ, the result is also the ν-weighted least-squares fit of `target` by the scores,
+        and `F.fit` computes it that way. For a table it solves one A×A system in each state.
 
         Override it to take the same step along another direction, given as a `CGResult` or as a
         flat tensor. Keep what you need between steps in `self.state`.
@@ -122,13 +126,14 @@ class NPG(PolicyOptimizer):
             max_iterations=group["cg_iterations"],
         )
 
-    def _as_result(self, answer: Any, F: Fisher, target: Tensor, damping: float) -> CGResult:
+    def _as_result(self, solution: Any, F: Fisher, target: Tensor, damping: float) -> CGResult:
         """Return what `direction` gave as a `CGResult`, with the residual of a bare tensor."""
-        if isinstance(answer, CGResult):
-            return replace(answer, direction=answer.direction.detach())
+        if isinstance(solution, CGResult):
+            return replace(solution, direction=solution.direction.detach())
 
+        # Passing the tensor off as a solver's answer validates it and measures its residual.
         def direction(*_: Any) -> Any:
-            return answer
+            return solution
 
         return F.fit(target, damping=damping, solver=direction)
 
@@ -144,12 +149,16 @@ class NPG(PolicyOptimizer):
             return {}
         if self._tabular is None:
             self._tabular = isinstance(logits_of(self.policy, self.objective.mdp.mask), TableLogits)
-        is_altered = any(
+        has_inexact_option = any(
             group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations")
         )
         # Other solvers and the matrix-free form lose the rare actions, or only approximate F.
-        is_exact = group["form"] != "matrix_free" and group["solver"] in ("auto", "cg", "pinv")
-        if is_altered or not is_exact or not self._tabular or self.is_custom():
+        has_exact_solver = group["form"] != "matrix_free" and group["solver"] in (
+            "auto",
+            "cg",
+            "pinv",
+        )
+        if has_inexact_option or not has_exact_solver or not self._tabular or self.is_custom():
             # The step may differ from eq. (18), so its error δ is measured from the step itself.
             return {"eta": self.eta, "delta": "effective"}
         return {"eta": self.eta, **self._precision()}
@@ -157,10 +166,14 @@ class NPG(PolicyOptimizer):
     def _warm_start(self) -> Tensor | None:
         """Return the last direction, if it was kept for every parameter."""
         parameters = self.param_groups[0]["params"]
-        parts = [self.state.get(p, {}).get(WARM_START) for p in parameters]
-        return None if any(part is None for part in parts) else flatten(parts).double()
+        directions = [self.state.get(p, {}).get(WARM_START) for p in parameters]
+        return (
+            None
+            if any(direction is None for direction in directions)
+            else flatten(directions).double()
+        )
 
-    def _remember(self, F: Fisher, cg: CGResult) -> None:
+    def _keep_for_next_step(self, F: Fisher, cg: CGResult) -> None:
         """Note whether the policy is a table, and keep a "nystrom" direction as a warm start."""
         self._tabular = isinstance(F.logits, TableLogits)
         for p in list(self.state):
@@ -168,8 +181,8 @@ class NPG(PolicyOptimizer):
                 del self.state[p][WARM_START]
         if cg.solver == "nystrom":
             parameters = self.param_groups[0]["params"]
-            for p, part in zip(parameters, unflatten(cg.direction, parameters), strict=True):
-                self.state[p][WARM_START] = part.to(p.dtype)  # as `load_state_dict` would
+            for p, direction in zip(parameters, unflatten(cg.direction, parameters), strict=True):
+                self.state[p][WARM_START] = direction.to(p.dtype)  # as `load_state_dict` would
 
     def _trust_region(self, before: Evaluation, F: Fisher, cg: CGResult) -> Step:
         """Move θ by a backtracking line search on the exact value and the exact KL."""
@@ -180,6 +193,7 @@ class NPG(PolicyOptimizer):
         floor = before.value - 4 * check.EPS * before.v.abs().max()
 
         def trial() -> tuple[float, float]:
+            """Return the gain in V_τ(ρ) and the KL from the old policy, at the present θ."""
             if not self._is_finite():
                 return -math.inf, math.inf
             after = self.evaluate()
@@ -190,4 +204,6 @@ class NPG(PolicyOptimizer):
 
         curvature = (cg.direction @ (F @ cg.direction)).item()
         move = region.search(group["params"], cg.direction, curvature, trial)
-        return Step(None, F, cg, move.size, move.backtracks, move.rejected)
+        return Step(
+            fisher=F, cg=cg, size=move.size, backtracks=move.backtracks, rejected=move.rejected
+        )

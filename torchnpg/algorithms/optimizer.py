@@ -1,4 +1,8 @@
-"""What every algorithm shares: a `torch.optim.Optimizer` that evaluates its own policy."""
+"""The base of every exact algorithm: a `torch.optim.Optimizer` that evaluates its own policy.
+
+A step evaluates the policy exactly (`evaluate`), asks the critic for its estimate Q̂, and passes
+both to the subclass's `update`, which changes θ. `PolicyOptimizer._step` does this.
+"""
 
 import copy
 import functools
@@ -47,7 +51,10 @@ class Origin:
 
 @dataclass(frozen=True)
 class SolvedSystem:
-    """The system that an NPG step solved, (F + damping·I) w = Σ ν ψ·target."""
+    """The system that an NPG step solved, (F + damping·I) w = Σ ν ψ·target.
+
+    `NPG.direction` defines ν, ψ and the target.
+    """
 
     target: Tensor
     settings: SolveOptions
@@ -76,17 +83,17 @@ class Step:
     system: SolvedSystem | None = None
 
     def __repr__(self) -> str:
-        parts = [f"from V(rho)={self.origin.evaluation.value:.10g}"] if self.origin else []
+        details = [f"from V(rho)={self.origin.evaluation.value:.10g}"] if self.origin else []
         if self.size is not None:
-            parts.append("rejected" if self.rejected else f"size {self.size:.4g}")
+            details.append("rejected" if self.rejected else f"size {self.size:.4g}")
         if self.backtracks:
-            parts.append(f"{self.backtracks} backtracks")
+            details.append(f"{self.backtracks} backtracks")
         if self.cg and self.fisher:
-            parts.append(
+            details.append(
                 f"F {self.fisher.form}; {self.cg.solver}: {self.cg.status} after "
                 f"{self.cg.iterations} iterations, residual {self.cg.residual:.1e}"
             )
-        return f"Step({', '.join(parts)})"
+        return f"Step({', '.join(details)})"
 
 
 class PolicyOptimizer(torch.optim.Optimizer):
@@ -107,8 +114,8 @@ class PolicyOptimizer(torch.optim.Optimizer):
     # takes two seconds, which is longer than a small run.
     state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 
-    _needs_autograd = False  # It is set once `update` has asked autograd for a gradient.
-    # These attributes may change at a step, but a resumed run gets them back.
+    _needs_autograd = False  # This becomes True once `update` has asked autograd for a gradient.
+    # A step may change these attributes without a warning, because a resumed run restores them.
     _restored_attributes: tuple[str, ...] = ("state", "param_groups", "policy", "_needs_autograd")
 
     def __init__(
@@ -148,10 +155,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
         """Load a `state_dict`. A custom subclass's `state` keeps its saved dtypes."""
         inspect.unwrap(torch.optim.Optimizer.load_state_dict)(self, state_dict)
         group = self.param_groups[0]
-        if self.is_custom():  # torch has cast it to the parameters' dtype.
-            for index, p in zip(
-                state_dict["param_groups"][0]["params"], group["params"], strict=True
-            ):
+        if self.is_custom():  # torch has cast the state to the parameters' dtype, so undo that.
+            indices = state_dict["param_groups"][0]["params"]
+            for index, p in zip(indices, group["params"], strict=True):
                 if index in state_dict["state"]:
                     self.state[p] = _copied(state_dict["state"][index])
         if group.get("unsaved"):
@@ -194,6 +200,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         return self._rule() | ({} if reference is None else {"reference": reference})
 
     def _rule(self) -> dict[str, Any]:
+        """Return the arguments of `rule` that depend on the algorithm, such as η or β."""
         return {}
 
     def is_custom(self) -> bool:
@@ -203,6 +210,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     @classmethod
     @functools.cache
     def _is_overridden(cls, method: str) -> bool:
+        """Return whether the class that defines `method` is from outside `torchnpg.algorithms`."""
         owner = next(kind for kind in cls.__mro__ if method in vars(kind))
         return not owner.__module__.startswith("torchnpg.algorithms.")
 
@@ -226,15 +234,16 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     @untracked
     def _step(self) -> Step:
+        """Evaluate the policy, get Q̂ from the critic, and call `update`, undoing it on failure."""
         group = self.param_groups[0]
         group["params"] = trainable(self.policy)  # layers may have been frozen or unfrozen
         self.eta  # noqa: B018 (reading it validates the step size before θ changes)
-        evaluation = self.evaluate().shaped
+        evaluation = self.evaluate().shaped  # With a reference, its reward is r + τ log π_ref.
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
-        estimate = self._checked(self.critic(evaluation, generator), evaluation)
+        estimate = self._checked_estimate(self.critic(evaluation, generator), evaluation)
         old_theta = self._theta()
-        old_attributes = self._own_attributes()
-        undo = self._undoer(old_theta)
+        old_attributes = self._custom_attributes()
+        undo = self._make_undo(old_theta)
         try:
             step = self._run_update(evaluation, estimate.q, generator, undo)
             if not self._is_finite():
@@ -249,31 +258,31 @@ class PolicyOptimizer(torch.optim.Optimizer):
         group["steps"] += 1
         if self.is_custom():
             # No checkpoint holds these attributes, so `load_state_dict` warns of them.
-            changed = attributes.changed(old_attributes, self._own_attributes())
+            changed = attributes.changed(old_attributes, self._custom_attributes())
             group["unsaved"] = sorted({*group.get("unsaved", ()), *changed})
         if self.objective.reference is not None:
             estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
         origin = Origin(evaluation, self.rule(), old_theta, self.eta)
         return replace(step, estimate=estimate, origin=origin)
 
-    def _own_attributes(self) -> dict[str, Any]:
+    def _custom_attributes(self) -> dict[str, Any]:
         """Return digests of the attributes that a custom subclass has added."""
         if not self.is_custom():
             return {}
         return attributes.digests(self, self._restored_attributes, self.policy.parameters())
 
-    def _undoer(self, theta: Tensor) -> Callable[[], None]:
+    def _make_undo(self, theta: Tensor) -> Callable[[], None]:
         """Return a function that puts back θ, `state` and the attributes as they are now."""
-        own = dict(vars(self))
-        state = {key: _copied(value) for key, value in self.state.items()}
+        old_attributes = dict(vars(self))
+        old_state = {key: _copied(value) for key, value in self.state.items()}
 
         @torch.no_grad()
         def undo() -> None:
             self._assign(theta)
             vars(self).clear()
-            vars(self).update(own)
+            vars(self).update(old_attributes)
             self.state.clear()
-            self.state.update({key: _copied(value) for key, value in state.items()})
+            self.state.update({key: _copied(value) for key, value in old_state.items()})
 
         return undo
 
@@ -301,7 +310,11 @@ class PolicyOptimizer(torch.optim.Optimizer):
         return self._run_update(evaluation, q, generator, undo)
 
     def _precision(self) -> dict[str, Any]:
-        """Return the part of `rule` that says how exact the steps are."""
+        """Return the entries of `rule` that say how exact the steps are.
+
+        "delta" is the error δ of Q̂ in eq. (26), or how `theory.Trace` should measure it. "eps" is
+        the machine epsilon of the least precise parameter.
+        """
         if self.is_custom():
             return {"delta": "effective"} if self.eta else {"beta": None}
         eps = max(torch.finfo(p.dtype).eps for p in self.param_groups[0]["params"])
@@ -316,7 +329,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         _legacy.upgrade_optimizer(self, Objective)
 
-    def _checked(self, estimate: Estimate, evaluation: Evaluation) -> Estimate:
+    def _checked_estimate(self, estimate: Estimate, evaluation: Evaluation) -> Estimate:
         """Check the shape and finiteness of the critic's Q̂, and set masked entries to -inf."""
         if estimate.q is evaluation.q:
             return estimate
@@ -326,6 +339,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         return replace(estimate, q=torch.where(self.objective.mdp.mask, q, evaluation.q))
 
     def _theta(self) -> Tensor:
+        """Return a flat float64 copy of the trainable parameters."""
         return flatten(self.param_groups[0]["params"]).detach().double()
 
     def _assign(self, theta: Tensor) -> None:
@@ -337,10 +351,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def move(self, change: Tensor) -> None:
         """Add `change` to θ. It is flat, over the trainable parameters in `parameters()` order."""
         parameters = self.param_groups[0]["params"]
-        for parameter, part in zip(
-            parameters, unflatten(change.reshape(-1), parameters), strict=True
-        ):
-            parameter.add_(part)
+        increments = unflatten(change.reshape(-1), parameters)
+        for parameter, increment in zip(parameters, increments, strict=True):
+            parameter.add_(increment)
 
     @torch.no_grad()
     def set_log_pi(self, log_pi: Tensor) -> None:
@@ -361,15 +374,15 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     def _is_finite(self) -> bool:
         """Return whether θ still gives a valid policy, with no log π below `_LEAST_LOG_PI`."""
-        if self.is_custom():  # It may set a probability to exactly 0.
+        if self.is_custom():  # A custom update may set a probability to exactly 0.
             log_pi = self.policy()
             is_valid = (log_pi > _LEAST_LOG_PI) | (log_pi == -math.inf)
             return bool(is_valid.all() and log_pi.isfinite().any(1).all())
-        sizes = [p.abs().max().item() for p in self.param_groups[0]["params"] if p.numel()]
-        if not all(size < math.inf for size in sizes):
+        magnitudes = [p.abs().max().item() for p in self.param_groups[0]["params"] if p.numel()]
+        if not all(magnitude < math.inf for magnitude in magnitudes):
             return False
         is_table = type(self.policy) is TabularPolicy and is_stock(self.policy)
-        if is_table and 4 * sizes[0] < -_LEAST_LOG_PI:
+        if is_table and 4 * magnitudes[0] < -_LEAST_LOG_PI:
             return True  # log π ≥ −2·max|θ| − log A
         return torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)
 

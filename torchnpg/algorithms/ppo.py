@@ -33,7 +33,7 @@ class PPO(PolicyOptimizer):
 
     Args:
         eta: Adam's step size.
-        clip: ρ gains nothing beyond 1 ± clip.
+        clip: the ε of the clipping. Moving ρ beyond 1 ± ε does not raise the objective.
     """
 
     def __init__(

@@ -56,9 +56,9 @@ def project(
 ) -> Projection:
     """Maximise E_{s∼weights, a∼target} log π(a|s) over the class of `policy`, which is left alone.
 
-    It takes L-BFGS steps. For a table or a log-linear policy the problem is convex, and they start
-    from θ = 0, unless θ is nearer. For a network they start from its weights, and end at a local
-    optimum. The nearest policy in KL need not be the best in value.
+    It runs L-BFGS. For a table or a log-linear policy the problem is convex, and L-BFGS starts from
+    θ = 0 or from the policy's θ, whichever fits better. For a network it starts from the present
+    weights, and ends at a local optimum. The nearest policy in KL need not be the best in value.
 
     Args:
         target: log-probabilities [S, A], or a policy.
@@ -81,12 +81,12 @@ def project(
     policy = _copied(policy)
     parameters = trainable(policy)
 
-    def parts(x: np.ndarray) -> list[Tensor]:
+    def as_parameters(x: np.ndarray) -> list[Tensor]:
         return list(unflatten(torch.tensor(x, device=mdp.device), parameters))
 
     @torch.enable_grad()
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
-        theta = [part.detach().requires_grad_() for part in parts(x)]
+        theta = [value.detach().requires_grad_() for value in as_parameters(x)]
         log_pi = call_pure(policy, policy, list(zip(parameters, theta, strict=True)))
         kl = (nu * (finite(goal.log_pi) - log_pi.masked_fill(~mdp.mask, 0))).sum()
         return kl.item(), flatten(gradients(kl, theta)).cpu().numpy()
@@ -101,8 +101,8 @@ def project(
     options = {"maxiter": iterations, "maxfun": 25 * iterations, "maxcor": 20, "ftol": 0, "gtol": 0}
     result = minimize(loss, x, jac=True, method="L-BFGS-B", callback=check_time, options=options)
     with torch.no_grad():
-        for parameter, part in zip(parameters, parts(result.x), strict=True):
-            parameter.copy_(part)
+        for parameter, value in zip(parameters, as_parameters(result.x), strict=True):
+            parameter.copy_(value)
     status = {1: "iterations", 99: "time"}.get(result.status, "converged")
     return Projection(policy, max(float(result.fun), 0.0), status)
 
@@ -125,19 +125,19 @@ def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor)
     deadline = time.monotonic() + SEARCH_SECONDS
     mdp = objective.mdp
     steps = 0
-    start = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
+    projection = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
     eta = mdp.discounting.scale / (2 * tau) if tau else 1 / (mdp.reward_scale or 1.0)
     with warnings.catch_warnings():  # only the exact value that it reaches is relied on
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", TheoryWarning)
         optimizer = NPG(
-            start.policy, mdp, tau, eta, "auto", SEARCH_KL, reference=objective.reference
+            projection.policy, mdp, tau, eta, "auto", SEARCH_KL, reference=objective.reference
         )
         while steps < SEARCH_STEPS and time.monotonic() < deadline:
             optimizer.step()
             steps += 1
-    late = start.status == "time" or steps < SEARCH_STEPS
-    return Search(start.policy, optimizer.evaluate(), steps, late)
+    out_of_time = projection.status == "time" or steps < SEARCH_STEPS
+    return Search(projection.policy, optimizer.evaluate(), steps, out_of_time)
 
 
 def _copied(policy: nn.Module) -> nn.Module:

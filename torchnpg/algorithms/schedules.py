@@ -10,9 +10,10 @@ import torchnpg._checks as check
 
 @dataclass(frozen=True)
 class Anneal:
-    """τ goes geometrically from `start` at the first step to `end` at step `steps`, and stays.
+    """Moves τ geometrically from `start` at the first step to `end` at step `steps`.
 
-    Pass it to `train` as `schedule=`, or call `schedule(optimizer, steps_taken)` before each step.
+    After that, τ stays at `end`. Pass the schedule to `train` as `schedule=`, or call
+    `schedule(optimizer, steps_taken)` before each step.
 
     Args:
         eta: the step size at `start`. If given, η·τ is kept constant, and with it the local rate.

@@ -38,6 +38,7 @@ class Target:
             )
 
     def gap(self, log_pi: Tensor) -> float:
+        """Return the policy's largest unregularized V*(s) − V^π(s) over the reachable states."""
         gaps = self._optimum.v - Evaluation(self.mdp, log_pi, 0.0).v
         return max(gaps[self.mdp.reachable].max().item(), 0.0)
 

@@ -28,7 +28,9 @@ class Move:
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """A line search for a step of at most η that loses nothing and keeps the KL within `max_kl`.
+    """A backtracking line search for a step of size at most η.
+
+    It accepts the first step that does not lower the objective and keeps the KL within `max_kl`.
 
     Attributes:
         max_kl: None takes any step whose result is finite.
@@ -44,6 +46,7 @@ class TrustRegion:
     backtracks: int = 12
 
     def admits(self, gain: float, kl: float) -> bool:
+        """Return whether a step with this gain and this KL is accepted."""
         within = self.max_kl is None or (gain >= 0 and kl <= self.max_kl)
         return within and math.isfinite(gain + kl)
 
@@ -67,13 +70,13 @@ class TrustRegion:
         parameters as they are when it is called.
         """
         before = [p.clone() for p in parameters]
-        parts = unflatten(direction, parameters)
+        directions = unflatten(direction, parameters)
         size = self.first_size(curvature)
         move = None
         try:
             for backtracks in range(self.backtracks + 1):
-                for p, old, part in zip(parameters, before, parts, strict=True):
-                    p.copy_(old + size * part)
+                for p, old, w in zip(parameters, before, directions, strict=True):
+                    p.copy_(old + size * w)
                 gain, kl = trial()
                 if self.admits(gain, kl):
                     move = Move(size, gain, kl, backtracks)

@@ -22,25 +22,30 @@ class UnusedParameters:
 
     @tracked
     def require_none(self, F: Fisher, gradient: Tensor) -> None:
+        """Raise a ValueError if a parameter, or a row of one, has a gradient but no effect on π."""
         network = F.logits
         name_of = {id(p): name for name, p in network.module.named_parameters()}
         names = [name_of[id(p)] for p in network.originals]
-        parts = unflatten(gradient, network.theta)
-        new = [i for i, name in enumerate(names) if name not in self._checked and parts[i].any()]
-        if not new:
+        gradient_of = unflatten(gradient, network.theta)
+        unchecked = [
+            i for i, name in enumerate(names) if name not in self._checked and gradient_of[i].any()
+        ]
+        if not unchecked:
             return
         leaves, output = network.graph
         seed = probe(output.shape, output.device) * output.isfinite()
-        effects = backward([output], [leaves[i] for i in new], [seed])
-        tables = {id(x.weight) for x in network.module.modules() if isinstance(x, nn.Embedding)}
-        for i, effect in zip(new, effects, strict=True):
+        effects = backward([output], [leaves[i] for i in unchecked], [seed])
+        embeddings = {id(x.weight) for x in network.module.modules() if isinstance(x, nn.Embedding)}
+        for i, effect in zip(unchecked, effects, strict=True):
             if effect is None:
                 raise _error(names[i])
-            if id(network.originals[i]) not in tables:  # A batch need not look up every row.
-                suspects = _by_unit(parts[i]) & ~_by_unit(effect.to_dense())
-                if suspects.any() and (suspects := suspects & _never_acts(F, i, seed)).any():
+            if id(network.originals[i]) not in embeddings:  # A batch need not look up every row.
+                suspects = _by_unit(gradient_of[i]) & ~_by_unit(effect.to_dense())
+                if suspects.any():
+                    suspects &= _never_acts(F, i, seed)
+                if suspects.any():
                     raise _error(f"{names[i]}[{int(suspects.nonzero()[0])}]")
-        self._checked.update(names[i] for i in new)
+        self._checked.update(names[i] for i in unchecked)
 
 
 def _by_unit(tensor: Tensor) -> Tensor:

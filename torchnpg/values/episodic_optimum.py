@@ -1,7 +1,4 @@
-"""The optimal values of episodic problems.
-
-They come from one backward pass, or from policy iteration at γ = 1.
-"""
+"""The optimal values of episodic problems, by one backward pass or by policy iteration at γ = 1."""
 
 import math
 
@@ -16,13 +13,13 @@ from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import csr_to_scipy
 from torchnpg.values.bellman import soft_greedy, soft_maximum
 from torchnpg.values.evaluation import Evaluation, action_values, backup_rounding
-from torchnpg.values.policy_iteration import Optimum, discounted_optimum
+from torchnpg.values.policy_iteration import OptimalValues, discounted_optimum
 from torchnpg.values.undiscounted import WHAT_HELPS, EndlessEpisodeError
 
 _NEARLY_ONE = (0.99, 1 - 1e-4, 1 - 1e-7)  # discounts whose optima bound a loop's average reward
 
 
-def backward_pass(mdp: MDP, tau: float) -> Optimum:
+def backward_pass(mdp: MDP, tau: float) -> OptimalValues:
     """Solve a model without cycles by backing up each state once, the last step first."""
     assert mdp.layers is not None
     P = csr_to_scipy(mdp.transitions.to_csr())
@@ -35,14 +32,15 @@ def backward_pass(mdp: MDP, tau: float) -> Optimum:
     v = torch.from_numpy(values).to(mdp.device)
     q = action_values(mdp, v)
     bound = (len(mdp.layers) + 1) * backup_rounding(mdp, tau, v.abs().max().item())
-    return Optimum(v, q, soft_greedy(q, tau, ties=2 * bound), bound, iterations=1)
+    return OptimalValues(v, q, soft_greedy(q, tau, ties=2 * bound), bound, iterations=1)
 
 
-def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> Optimum:
-    """Solve a model with cycles at γ = 1 by policy iteration, from a policy that heads for the end.
+def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> OptimalValues:
+    """Solve a model with cycles at γ = 1 by policy iteration.
 
-    An improvement never makes a policy loop, unless the loop pays, and then the optimum is
-    infinite. The error bound is the Bellman residual times the expected length of an episode.
+    It starts from a policy that takes shortest paths to the end of the episode. An improvement step
+    creates an endless loop only if that loop earns a reward, and then the optimum is infinite. The
+    error bound is the Bellman residual times the expected length of an episode.
     """
     log_pi = _first_policy(mdp, tau)
     if tau:
@@ -59,15 +57,18 @@ def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> Optimum:
         if is_optimal:
             best = soft_greedy(q, tau, ties=noise)
             steps = max(evaluation.effective_horizon, Evaluation(mdp, best, tau).effective_horizon)
-            return Optimum(v, q, best, 2 * steps * (residual + rounding), iteration)
+            return OptimalValues(v, q, best, 2 * steps * (residual + rounding), iteration)
         if tau:
             log_pi = soft_greedy(q, tau)
         else:  # an action is changed only for a real gain, as a tie may lead into a loop
-            log_pi = torch.where(improvement[:, None] > noise, _always(q.argmax(1), q), log_pi)
+            log_pi = torch.where(
+                improvement[:, None] > noise, _deterministic_policy(q.argmax(1), q), log_pi
+            )
     raise ConvergenceError(f"solve reached max_iterations with a residual of {residual:.1e}")
 
 
 def _evaluate_improved(mdp: MDP, log_pi: Tensor, tau: float, is_first: bool) -> Evaluation:
+    """Evaluate a policy. If an improved policy loops for ever, report an infinite optimum."""
     evaluation = Evaluation(mdp, log_pi, tau)
     try:
         evaluation.v  # noqa: B018 (solved now, to explain a failure)
@@ -104,10 +105,10 @@ def _first_policy(mdp: MDP, tau: float) -> Tensor:
     candidates = np.where(staying.any(1, keepdims=True), staying, approaching > 0)
     expected_distance = np.where(candidates, (P @ distance).reshape(allowed.shape), np.inf)
     actions = np.where(candidates.any(1), expected_distance.argmin(1), allowed.argmax(1))
-    return _always(torch.from_numpy(actions).to(mdp.device), mdp.r)
+    return _deterministic_policy(torch.from_numpy(actions).to(mdp.device), mdp.r)
 
 
-def _always(actions: Tensor, like: Tensor) -> Tensor:
+def _deterministic_policy(actions: Tensor, like: Tensor) -> Tensor:
     """Return the log π [S, A] of the policy that always takes `actions` [S]."""
     return torch.full_like(like, -math.inf).scatter_(1, actions[:, None], 0.0)
 

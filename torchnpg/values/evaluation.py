@@ -17,22 +17,26 @@ from torchnpg.values.log_domain import finite, probabilities
 from torchnpg.values.resolvent import Chain, Resolvent, midrange, sum_rounding
 from torchnpg.values.undiscounted import EpisodeSolver
 
-_DIRECT = 200  # up to this many states, the S×S system is quickest to solve as a dense one
+_MOST_DENSE_STATES = 200  # Up to this many states, a dense solve of the S×S system is quickest.
 
 
 class Evaluation:
-    """The soft values of one policy. Each quantity is computed when it is first read."""
+    """The soft values of one policy. Each quantity is computed when it is first read.
+
+    V and the visitation each take one linear solve with I − γ P_π, where P_π [S, S] is the policy's
+    transition matrix. Q and the advantage follow from V.
+    """
 
     def __init__(self, mdp: MDP, log_pi: Tensor, tau: float) -> None:
         self.mdp = mdp
         self.log_pi = log_pi
         self.tau = tau
         self.pi = probabilities(log_pi)
-        self._episodes: EpisodeSolver | None = None
+        self._episode_solver: EpisodeSolver | None = None  # It is used only at γ = 1.
         if mdp.discounting.is_discounted:
             self._solve = _discounted_solver(mdp.transitions, self.pi, mdp.discounting)
         else:
-            self._episodes = EpisodeSolver(mdp, self.pi)
+            self._episode_solver = EpisodeSolver(mdp, self.pi)
 
     @cached_property
     @tracked
@@ -55,7 +59,9 @@ class Evaluation:
     def advantage(self) -> Tensor:
         """A_τ^π = Q − τ log π − V [S, A]. It is 0 where masked, and at γ = 1 after the end."""
         regularized = self.q - self.tau * self.log_pi if self.tau else self.q
-        counted = self.mdp.mask & ~self.mdp.ended[:, None] if self._episodes else self.mdp.mask
+        counted = (
+            self.mdp.mask & ~self.mdp.ended[:, None] if self._episode_solver else self.mdp.mask
+        )
         return torch.where(counted, regularized - self.v[:, None], 0.0)
 
     @cached_property
@@ -65,8 +71,8 @@ class Evaluation:
 
         At γ = 1 it is the expected number of visits in an episode, which sums to its length.
         """
-        if self._episodes:
-            return self._episodes.visits().clamp(min=0.0) * self.mdp.reachable
+        if self._episode_solver:
+            return self._episode_solver.visits().clamp(min=0.0) * self.mdp.reachable
         visits = self._solve(self.mdp.rho, transpose=True, refined=False)
         mass = visits.clamp(min=0.0) * self.mdp.reachable
         return mass / mass.sum()
@@ -79,9 +85,9 @@ class Evaluation:
     @property
     def effective_horizon(self) -> float:
         """1/(1−γ), or at γ = 1 the largest expected number of steps from a state to the end."""
-        if self._episodes:
-            self._episodes.require_short_episodes()
-            return max(self._episodes.remaining_steps.max().item(), 1.0)
+        if self._episode_solver:
+            self._episode_solver.require_short_episodes()
+            return max(self._episode_solver.remaining_steps.max().item(), 1.0)
         return 1 / self.mdp.discounting.scale
 
     @property
@@ -95,8 +101,8 @@ class Evaluation:
         Without `refined`, a small model takes half the time and loses a factor of up to 1/(1−γ)
         in accuracy.
         """
-        if self._episodes:
-            return self._episodes.values(reward)
+        if self._episode_solver:
+            return self._episode_solver.values(reward)
         return self._solve(reward, transpose=False, refined=refined)
 
     def __repr__(self) -> str:
@@ -112,7 +118,8 @@ def action_values(mdp: MDP, v: Tensor) -> Tensor:
     """Return r + γ P v [S, A]. At γ = 1, v counts as 0 wherever the episode has ended."""
     if not mdp.discounting.is_discounted:
         return mdp.masked_r + mdp.transitions.expect(v.masked_fill(mdp.ended, 0.0))
-    level = v.detach().mean()  # taken out, so that a large common value is rounded only once
+    # The mean is subtracted and added back, so that a large common value is rounded only once.
+    level = v.detach().mean()
     relative = torch.add(mdp.masked_r, mdp.transitions.expect(v - level), alpha=mdp.gamma)
     return relative.add_(level, alpha=mdp.gamma)
 
@@ -167,13 +174,20 @@ def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
 
 
 def _discounted_solver(transitions: Transitions, pi: Tensor, discounting: Horizon) -> Any:
-    """Return a differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b."""
+    """Return a differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b.
+
+    With `transpose` it solves with the transposed matrix, as the visitation needs. `refined` adds a
+    step of iterative refinement to a dense solve. It is valid only without `transpose`.
+    """
     gamma = discounting.gamma
-    if transitions.n_states > _DIRECT:
-        return lambda b, transpose, refined: _Solve.apply(pi, b, transitions, gamma, transpose)
+    if transitions.n_states > _MOST_DENSE_STATES:
+        return lambda b, transpose, refined: _DiscountedSolve.apply(
+            pi, b, transitions, gamma, transpose
+        )
     chain = transitions.dense_chain(pi)
     system = _identity(len(chain), chain.device).sub(chain, alpha=gamma)
-    # Its transpose is column-major, as LAPACK wants, and diagonally dominant, so LU never pivots.
+    # The transpose is factorized. It is column-major, as LAPACK wants, and diagonally dominant, so
+    # LU never pivots.
     *factors, _ = torch.linalg.lu_factor_ex(system.mT)
 
     def by_factors(b: Tensor, transpose: bool) -> Tensor:
@@ -199,7 +213,7 @@ def _identity(size: int, device: torch.device) -> Tensor:
     return torch.eye(size, dtype=torch.float64, device=device)
 
 
-class _Solve(torch.autograd.Function):
+class _DiscountedSolve(torch.autograd.Function):
     """`Resolvent.solve`, differentiated implicitly: the backward pass solves the transpose."""
 
     @staticmethod
@@ -216,6 +230,6 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         pi, x = ctx.saved_tensors
-        adjoint = _Solve.apply(pi, grad, ctx.kernel, ctx.gamma, not ctx.transpose)
+        adjoint = _DiscountedSolve.apply(pi, grad, ctx.kernel, ctx.gamma, not ctx.transpose)
         mass, values = (x, adjoint) if ctx.transpose else (adjoint, x)
         return ctx.gamma * mass[:, None] * ctx.kernel.expect(values), adjoint, None, None, None

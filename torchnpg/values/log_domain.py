@@ -7,7 +7,7 @@ from torch import Tensor
 
 # exp is ten times slower where it underflows, and so are products with subnormal numbers.
 _FLOOR = -600.0
-_FEW = 1024
+_FEW = 1024  # A tensor of up to this many entries is not worth clamping first.
 
 
 def probabilities(log_p: Tensor) -> Tensor:

@@ -35,7 +35,13 @@ def evaluate(mdp: MDP, log_pi: Any, tau: float, *, reference: Any = None) -> Eva
 
 
 class Objective:
-    """A model with an optional reference policy. `mdp` masks the actions that it rules out."""
+    """A model with an optional reference policy.
+
+    Attributes:
+        given: the model as it was passed in.
+        mdp: that model, with the actions masked to which the reference gives probability 0.
+        reference: log π_ref [S, A], or None.
+    """
 
     def __init__(self, mdp: MDP, reference: Any = None) -> None:
         self.given = self.mdp = mdp
@@ -59,6 +65,7 @@ class Objective:
         return self.shaped_q(shaped_q, -tau)
 
     def evaluation(self, log_pi: Tensor, tau: float) -> Evaluation:
+        """Return the evaluation of a checked log π, with the penalty of any reference."""
         shaped = Evaluation(self.shaped(tau), log_pi, tau)
         return shaped if self.reference is None else _EvaluationWithReference(self, shaped)
 

@@ -25,15 +25,16 @@ from torchnpg.values.bellman import soft_greedy
 from torchnpg.values.evaluation import backup_rounding
 from torchnpg.values.resolvent import Chain, Resolvent, midrange, pruned
 
-_ROUGH_CHECKS = 8  # of three sweeps each: the most in one rough evaluation
-_ROUGH_HORIZON = 2.0  # it prunes actions for this horizon
+# A rough evaluation takes a few sweeps of x ← b + γ P_π x in the place of a linear solve.
+_ROUGH_CHECKS = 8  # the most checks of its residual, which come every three sweeps
+_ROUGH_HORIZON = 2.0  # It leaves out the actions that are unlikely to occur in this many steps.
 _ROUGH = 0.02  # the share of the residual that a rough evaluation may leave
 _PATIENCE = 40  # rounds before shortest paths are first tried
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """What one of the methods behind `solve` found. The fields are those of `Solution`."""
+class OptimalValues:
+    """The result of one of the methods behind `solve`. The fields are those of `Solution`."""
 
     v: Tensor
     q: Tensor
@@ -42,7 +43,7 @@ class Optimum:
     iterations: int
 
 
-def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) -> Optimum:
+def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) -> OptimalValues:
     """Iterate until MacQueen's bounds are within `tol`, or until only rounding is left."""
     gamma = mdp.gamma
     scale = mdp.discounting.scale
@@ -58,7 +59,7 @@ def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) ->
         if bound <= tol or gamma * backup.size <= rounding:
             v = backup.v + backup.residual + shift
             log_pi = soft_greedy(backup.q, tau, ties=2 * rounding)
-            return Optimum(v, backup.q + shift, log_pi, bound, iteration)
+            return OptimalValues(v, backup.q + shift, log_pi, bound, iteration)
         v = method.improve(backup, target=max(rounding, (tol - floor) * scale))
     raise ConvergenceError(f"solve reached max_iterations with an error bound of {bound:.1e}")
 
@@ -76,6 +77,8 @@ class Backup:
 
 
 class _PolicyIteration:
+    """The steps of `discounted_optimum`. How well it evaluates a policy depends on the progress."""
+
     def __init__(self, mdp: MDP, tau: float) -> None:
         self.mdp = mdp
         self.tau = tau
@@ -120,6 +123,7 @@ class _PolicyIteration:
         return backup.v + correction
 
     def _policy(self, backup: Backup, horizon: float | None = None) -> Tensor:
+        """Return the soft-greedy π [S, A], without the actions that are rare within `horizon`."""
         if self.tau > 0:
             return pruned(backup.weights, horizon or 1 / self.mdp.discounting.scale)
         return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
@@ -149,14 +153,16 @@ class _PolicyIteration:
             self._reversed, indices=rising, unweighted=True, min_only=True, return_predecessors=True
         )
         distance, nearest = (torch.from_numpy(x).to(self.mdp.device) for x in (distance, nearest))
-        behind = (
+        lags_behind = (
             (nearest >= 0) & (distance > 0) & (backup.v <= backup.v[nearest.clamp(min=0)] + target)
         )
         remaining = self.mdp.transitions.expect(distance.clamp(max=self.mdp.n_states))
         action = remaining.masked_fill_(~self.mdp.mask, math.inf).argmin(1, keepdim=True)
         shortest = torch.zeros_like(backup.q).scatter_(1, action, 1.0)
-        pi = torch.where(behind[:, None], shortest, self._policy(backup))
-        gain = torch.where(behind, backup.q.gather(1, action)[:, 0] - backup.v, backup.residual)
+        pi = torch.where(lags_behind[:, None], shortest, self._policy(backup))
+        gain = torch.where(
+            lags_behind, backup.q.gather(1, action)[:, 0] - backup.v, backup.residual
+        )
         candidate = backup.v + self._solve(pi, gain - level, tolerance)
         for _ in range(3 if self.tau else 0):  # soften the deterministic policy before comparing
             candidate = self._newton(self.backup(candidate), level, tolerance)

@@ -28,8 +28,8 @@ Operator = Callable[[Tensor], Tensor]
 _SWEEPS_PER_CHECK = 3
 _SWEEP_BUDGET = 120  # sweeps go on while their rate promises full accuracy within this many
 _KRYLOV_ITERATIONS = 300  # between restarts
-_REDUCTION = 1e-6  # the most that one correction is asked for
-QUICK_TO_FACTORIZE = 1500  # states
+_REDUCTION = 1e-6  # No single correction is asked to shrink the residual by more than this factor.
+QUICK_TO_FACTORIZE = 1500  # Up to this many states, LU factorization is quicker than BiCGSTAB.
 
 
 def sum_rounding(terms: int) -> float:
@@ -71,7 +71,7 @@ class Chain:
         if self.transpose:
             return replace(self, matrix=self.kernel.transposed_chain(self.pi))
         if isinstance(self.kernel, SparseTransitions) and self.pi.sign().mean() > 0.6:
-            return self  # with most actions in play, a matrix would not pay
+            return self  # If most actions are used, forming the matrix saves no time.
         return replace(self, matrix=self.kernel.chain(self.pi))
 
     def sweep(self, b: Tensor, x: Tensor, sign: float = 1.0) -> Tensor:
@@ -125,7 +125,7 @@ class Resolvent:
         b_scale = b.abs().max().item()
         x = b / chain.scale if chain.transpose else b
         best = x
-        least = math.inf
+        best_size = math.inf
         method = None
         while True:
             if chain.transpose:
@@ -141,49 +141,51 @@ class Resolvent:
             if size <= target:
                 return swept + level * chain.gamma / chain.scale
 
-            if not size < least / 2 and method == self._methods[0]:
+            if not size < best_size / 2 and method == self._methods[0]:
                 del self._methods[0]
             if not self._methods:
                 raise ConvergenceError(
                     f"policy evaluation stalled at a residual of {size:.1e}, above {target:.1e}, "
                     f"with gamma = {chain.gamma}"
                 )
-            if size < least or method is None:
+            if size < best_size or method is None:
                 best = x
-                least = size
-                kept = residual.sub_(level)
+                best_size = size
+                best_residual = residual.sub_(level)
             method = self._methods[0]
-            x = best + method(self, kept, min(max(0.3 * target / least, _REDUCTION), 0.05))
+            x = best + method(
+                self, best_residual, min(max(0.3 * target / best_size, _REDUCTION), 0.05)
+            )
 
     def _sweeps(self, b: Tensor, reduction: float) -> Tensor:
         size = start = self.chain.measure(b)[1]
-        for checks, (x, change) in enumerate(self._rough.sweeps(b)):
+        for checks, (x, change) in enumerate(self._pruned_chain.sweeps(b)):
             if change <= reduction * start:
                 return x
             rate = change / size
             size = change
             if checks >= 2 and not rate < EPS ** (_SWEEPS_PER_CHECK / _SWEEP_BUDGET):
-                break  # the first rates say little
+                break  # The sweeps are too slow. The first two rates are too erratic to judge by.
         del self._methods[0]
         return x
 
     def _bicgstab(self, b: Tensor, reduction: float) -> Tensor:
-        return bicgstab(lambda x: self._rough.sweep(x, x, -1.0), b, reduction)
+        return bicgstab(lambda x: self._pruned_chain.sweep(x, x, -1.0), b, reduction)
 
     def _factorization(self, b: Tensor, reduction: float) -> Tensor:
         return self._factors(b)
 
     @cached_property
-    def _pruned(self) -> Tensor:
+    def _pruned_pi(self) -> Tensor:
         return pruned(self.chain.pi, 1 / self.chain.scale)
 
     @cached_property
-    def _rough(self) -> Chain:
-        return replace(self.chain, pi=self._pruned, matrix=None).built()
+    def _pruned_chain(self) -> Chain:
+        return replace(self.chain, pi=self._pruned_pi, matrix=None).built()
 
     @cached_property
     def _factors(self) -> Operator:
-        P = self.chain.kernel.chain(self._pruned)
+        P = self.chain.kernel.chain(self._pruned_pi)
         gamma = self.chain.gamma
         if P.layout == torch.strided:
             system = torch.eye(len(P), dtype=P.dtype, device=P.device) - gamma * P
@@ -200,17 +202,15 @@ class Resolvent:
 
 
 def bicgstab(apply: Operator, b: Tensor, reduction: float) -> Tensor:
-    """Run van der Vorst's BiCGSTAB from zero.
-
-    It may stop early, so the caller checks the result.
-    """
+    """Run van der Vorst's BiCGSTAB from zero. It may stop early, so check its result."""
     x = torch.zeros_like(b)
     r = b.clone()
     p = b.clone()
     # Against b itself the method breaks down at once on chains, whose residuals move away from b.
     shadow = torch.arange(len(b), dtype=b.dtype, device=b.device).mul_(math.e).frac_().add_(0.5)
     shadow *= b.sign() + (b == 0)
-    rho, start = shadow.dot(r).item(), r.dot(r).item()
+    rho = shadow.dot(r).item()
+    start = r.dot(r).item()
     peak = reduction * b.abs().max()
     for _ in range(_KRYLOV_ITERATIONS):
         v = apply(p)

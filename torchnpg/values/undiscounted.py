@@ -48,12 +48,12 @@ class EpisodeSolver:
             (state,) = check.first(paid_for_ever)
             raise self._endless(state, "it collects reward or entropy for ever, so its value")
         self.require_short_episodes()
-        return _Solve.apply(self.pi, reward, self, False)
+        return _EpisodeSolve.apply(self.pi, reward, self, False)
 
     def visits(self) -> Tensor:
         """Return the expected visits [S] to each state in an episode that starts from ρ."""
         self.require_short_episodes()
-        visits = _Solve.apply(self.pi, self.mdp.rho, self, True)
+        visits = _EpisodeSolve.apply(self.pi, self.mdp.rho, self, True)
         if self.looping.any():
             arrivals = self.mdp.rho + self.mdp.transitions.push(visits[:, None] * self.pi)
             entered = self.looping & (arrivals > 0)
@@ -167,7 +167,7 @@ class EpisodeSolver:
         )
 
 
-class _Solve(torch.autograd.Function):
+class _EpisodeSolve(torch.autograd.Function):
     """`EpisodeSolver.solve`, differentiated implicitly: the backward pass solves the transpose."""
 
     @staticmethod
@@ -182,6 +182,6 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         pi, x = ctx.saved_tensors
-        adjoint = _Solve.apply(pi, grad, ctx.solver, not ctx.transpose)
+        adjoint = _EpisodeSolve.apply(pi, grad, ctx.solver, not ctx.transpose)
         visits, values = (x, adjoint) if ctx.transpose else (adjoint, x)
         return visits[:, None] * ctx.solver.mdp.transitions.expect(values), adjoint, None, None
