@@ -13,7 +13,8 @@ from torchnpg.fisher.solvers.system import LinearSystem
 
 _WELL_CONDITIONED = 1e8  # Up to this condition number, CG on F itself loses no accuracy.
 _MANY_PAIRS = 2048
-# These are spans of log ν. Within the first, the weights cost a plain solve at most five digits.
+# These bound the range of log ν over the pairs. Up to the first, the unequal weights cost a plain
+# solve at most five digits.
 _UNSATURATED = 11
 _MILDLY_SATURATED = 30
 _LAST_RESORT = 1e30  # Every other method costs less than this.
@@ -63,7 +64,7 @@ def methods(system: LinearSystem) -> list[Method]:
     """Return the methods that apply to this system, each with its cost."""
     F = system.F
     options = system.options
-    if "blocks" in F.offers:
+    if "blocks" in F.offers:  # A tabular policy's F has one block for each state.
         return [Method("blocks", _by_blocks, 0.0)]
     has_matrix = "matrix" in F.offers
     cg_cost = F.cost(system.iterations) + costs.orthogonalising(F.shape[0], system.iterations)
@@ -81,7 +82,9 @@ def methods(system: LinearSystem) -> list[Method]:
             methods.append(Method("dual", _by_dual, system.dual_cost, final=False))
         if options.damping and F.pairs.pi.numel() > _MANY_PAIRS:
             methods.append(Method("nystrom", nystrom.solve, nystrom.cost(system)))
-    return methods + _undamped_methods(system, cg_cost) if options.exact else methods
+    if options.exact:
+        methods += _undamped_methods(system, cg_cost)
+    return methods
 
 
 def _undamped_methods(system: LinearSystem, cg_cost: float) -> list[Method]:

@@ -1,4 +1,8 @@
-"""Conjugate gradients on a block-diagonal F, all blocks at once."""
+"""The solve for a tabular policy, whose F has one A×A block for each state.
+
+Each block is a small least-squares problem, and CGLS runs on all of them at once. The rows of an
+undamped block are rescaled first, so that a rare action's equation is not lost to rounding.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -47,7 +51,10 @@ class Blocks:
 
 
 def fit(blocks: Iterable[Blocks], pairs: Pairs, target: Tensor, options: SolveOptions) -> CGResult:
-    """Solve block by block. Scaling rows changes no solution, and CGLS finds that of least norm."""
+    """Return (F + damping·I)† g for the gradient g of this target, one chunk of states at a time.
+
+    Scaling the rows does not change the set of solutions, and CGLS finds the one of least norm.
+    """
     results = [_fit_chunk(chunk, pairs, target, options) for chunk in blocks]
     directions, converged, iterations, residuals = zip(*results, strict=True)
     direction = (torch.cat(directions) if len(results) > 1 else directions[0]).reshape(-1)
@@ -58,8 +65,8 @@ def fit(blocks: Iterable[Blocks], pairs: Pairs, target: Tensor, options: SolveOp
 def _fit_chunk(
     chunk: Blocks, pairs: Pairs, target: Tensor, options: SolveOptions
 ) -> tuple[Tensor, bool, int, float]:
-    # A damped or sampled system uses F's factor √ν·Ψ, since scaled rows would weigh it unevenly.
     """Return the directions [n, A], whether all converged, the iterations and the residual."""
+    # A damped or sampled system uses F's factor √ν·Ψ, since scaled rows would weigh it unevenly.
     factored = options.damping > 0 or pairs.sampled
     if factored:
         root = pairs.nu[chunk.states].sqrt()
@@ -75,7 +82,8 @@ def _fit_chunk(
         axes = *range(1, x.ndim), 0
         return x.numpy().transpose(axes).copy() if is_small else x.permute(axes).contiguous()
 
-    rows, b = states_last(matrix), states_last(b)
+    rows = states_last(matrix)
+    b = states_last(b)
 
     def times(w: Tensor) -> Tensor:
         return np.einsum("ijn,jn->in", rows, w) if is_small else (rows * w).sum(1)
@@ -90,7 +98,8 @@ def _fit_chunk(
         residual = relative_size(transposed(misfit) - options.damping * w, transposed(b))
     else:
         residual = relative_size(misfit, b)
-        if not options.exact:  # a solve that was cut short may be worse without the scaling
+        if not options.exact:  # A truncated solve may have a larger residual in the unscaled rows.
             scale = states_last(chunk.scale)
             residual = max(residual, relative_size(misfit * scale, b * scale))
-    return torch.from_numpy(w.T.copy()) if is_small else w.T, converged, iterations, residual
+    directions = torch.from_numpy(w.T.copy()) if is_small else w.T
+    return directions, converged, iterations, residual

@@ -26,7 +26,7 @@ BASIS_ENTRIES = 2**24  # 128 MB
 
 @dataclass(frozen=True)
 class CGResult:
-    """The outcome of a solve.
+    """The outcome of a solve. Every solver returns one, whether or not it is conjugate gradients.
 
     Attributes:
         direction: the solution w, flat.
@@ -76,6 +76,7 @@ class SolveOptions:
     def checked(
         cls, damping: float, tol: float | None, max_iterations: int | None
     ) -> "SolveOptions":
+        """Validate the arguments of a solve, and fill in the defaults."""
         damping = check.nonnegative(damping, "damping")
         limited = tol is not None or max_iterations is not None
         if tol is None:
@@ -139,7 +140,7 @@ def solve_by_products(
     basis = _Basis(g, options.max_iterations)
     start = size = g.norm().item()
     best = x  # the iterate with the least residual so far
-    least = size
+    best_size = size
     norm = 0.0  # an estimate of ‖F‖ from below
 
     def is_small(residual: float) -> bool:
@@ -150,31 +151,32 @@ def solve_by_products(
     while iterations < options.max_iterations:
         length = p.norm().item()
         if quadratic and 0 < iterations == options.max_iterations - 1:
-            moved = None
+            Fp = None
             curvature = quadratic(p) + options.damping * length**2
         else:
-            moved = apply(p)
-            norm = max(norm, moved.norm().item() / length)
-            curvature = p.dot(moved).item()
+            Fp = apply(p)
+            norm = max(norm, Fp.norm().item() / length)
+            curvature = p.dot(Fp).item()
         if not curvature > _FLOOR * norm * length**2:
             # What is left of r lies in the null space. It is rounding if it is small enough.
             x = best
-            status = "converged" if least <= check.EPS**0.5 * start else "outside range"
+            status = "converged" if best_size <= check.EPS**0.5 * start else "outside range"
             break
         iterations += 1
         x = torch.add(x, p, alpha=size**2 / curvature)
-        if moved is None:
+        if Fp is None:
             break
         basis.add(r, size)
-        r = basis.orthogonalize(r.sub_(moved, alpha=size**2 / curvature))
-        before = size
+        r = basis.orthogonalize(r.sub_(Fp, alpha=size**2 / curvature))
+        previous_size = size
         size = r.norm().item()
-        if size < least:
-            best, least = x, size
+        if size < best_size:
+            best = x
+            best_size = size
         if is_small(size):
             status = "converged"
             break
-        p = torch.add(r, p, alpha=(size / before) ** 2)
+        p = torch.add(r, p, alpha=(size / previous_size) ** 2)
 
     size = (g - apply(x)).norm().item()
     if status == "iteration limit" and is_small(size):
@@ -211,7 +213,8 @@ def least_squares(
         x = start / scale
         r = r - B(x)
         s = Bt(r) - damping * x
-        size, misfit = _square(s), _square(r)
+        size = _square(s)
+        misfit = _square(r)
     basis = _Basis(s, options.max_iterations) if s.ndim == 1 else None
     active = True  # for each system, whether it has yet to converge
     p = s  # the search direction
@@ -233,15 +236,16 @@ def least_squares(
                 s = p = raw_s
                 size = _square(raw_s)
             basis.add(s, size.sqrt())
-        moved = B(p)
-        curvature = _square(moved) + damping * _square(p) if damping else _square(moved)
+        Bp = B(p)
+        curvature = _square(Bp) + damping * _square(p) if damping else _square(Bp)
         step = xp.where(active, size / curvature, 0.0)
         x = _plus(x, step, p)
-        r = _plus(r, -step, moved)
+        r = _plus(r, -step, Bp)
         raw_s = _plus(Bt(r), -damping, x) if damping else Bt(r)
         s = basis.orthogonalize(raw_s) if basis else raw_s
         previous_size = size
-        size, misfit = _square(s), _square(r)
+        size = _square(s)
+        misfit = _square(r)
     return x * scale, is_done and math.isfinite(size.sum()), iteration
 
 
@@ -257,12 +261,14 @@ def relative_size(residual: Any, right_side: Any) -> float:
 
 
 def _largest(x: Any) -> Any:
+    """Return the largest magnitude in each column, or a tiny positive number if all are 0."""
     if isinstance(x, Tensor):
         return x.abs().amax(0).clamp(min=_TINY)
     return abs(x).max(0, initial=_TINY)
 
 
 def _square(x: Any) -> Any:
+    """Return the squared norm of a vector, or of each column of a matrix."""
     if not isinstance(x, Tensor):
         return np.vecdot(x.T, x.T)
     return x.dot(x) if x.ndim == 1 else (x * x).sum(0)
@@ -295,5 +301,5 @@ class _Basis:
     def orthogonalize(self, vector: Tensor) -> Tensor:
         if self.count == 0:
             return vector
-        known = self.vectors[: self.count]
-        return torch.addmv(vector, known.T, known @ vector, alpha=-1)
+        stored = self.vectors[: self.count]
+        return torch.addmv(vector, stored.T, stored @ vector, alpha=-1)

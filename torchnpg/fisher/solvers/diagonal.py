@@ -41,11 +41,12 @@ def diagonal_of(F: Operator, indices: list[int]) -> Tensor:
     products = (
         F.times_scores(root * probe(root.shape, root.device, seed)) for seed in range(_PROBES)
     )
-    parts = sum(product.square() for product in products).split(sizes)  # type: ignore[union-attr]
-    return torch.cat([parts[i] for i in indices]) / _PROBES
+    by_parameter = sum(product.square() for product in products).split(sizes)  # type: ignore[union-attr]
+    return torch.cat([by_parameter[i] for i in indices]) / _PROBES
 
 
 def _squared_scores(F: Operator, indices: list[int], size: int) -> Iterator[Tensor]:
+    """Yield Σ ν ψ² over these parameters, for one chunk of states at a time."""
     counted = F.pairs.counted.nonzero()[:, 0]
     length = max(1, _CHUNK_ENTRIES // (F.pairs.pi.shape[1] * size))
     for states in counted.split(length) if len(counted) else ():

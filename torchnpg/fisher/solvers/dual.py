@@ -54,11 +54,11 @@ class Dual:
         self.rows = rows
         self.B = B
         self.options = options
-        self._rough: Inverse | None = None
+        self._float32_inverse: Inverse | None = None
         if options.damping and B.count >= costs.FLOAT32_KERNEL_ROWS and B.layers and not B.rest:
             squares = torch.stack([layer.row_squares() for layer in B.layers]).sum(0)
             self.norm = squares.sum().item()
-            self._rough = _rough_inverse(B, squares, options.damping)
+            self._float32_inverse = _invert_in_float32(B, squares, options.damping)
 
     @cached_property
     def inverse(self) -> Inverse:
@@ -67,9 +67,15 @@ class Dual:
         return _inverse(kernel, self.options.damping)
 
     def fit(self, target: Tensor) -> CGResult:
-        """A factorization in float32 is kept only if refining in float64 meets the tolerance."""
-        if self._rough and (result := self._fit(target, self._rough)).residual <= self.options.tol:
-            return result
+        """Fit the target by the scores.
+
+        A factorization in float32 is tried first, if there is one. Its answer is kept only if
+        refining it in float64 meets the tolerance.
+        """
+        if self._float32_inverse:
+            result = self._fit(target, self._float32_inverse)
+            if result.residual <= self.options.tol:
+                return result
         return self._fit(target, self.inverse)
 
     def _fit(self, target: Tensor, inverse: Inverse) -> CGResult:
@@ -84,25 +90,25 @@ class Dual:
         g = flatten(B.pull(pairs.pull(pairs.nu * target)))
         alpha = torch.zeros_like(b)
         w = torch.zeros_like(g)
-        left = b
+        misfit = b
         residual = g
-        least = torch.inf
+        best_size = torch.inf
         rounds = 0
         goal = self.options.tol * g.norm() / 2
-        while rounds < _REFINEMENTS and least > goal:
-            change = inverse(left)  # the kernel squares B's condition; refining wins that back
-            moved = w + B.transposed(change)
-            fitted = B.times(moved) + damping * (alpha + change)
-            new = g - B.transposed(fitted)
-            size = new.norm().item()
-            if not size < least / 2:
+        while rounds < _REFINEMENTS and best_size > goal:
+            change = inverse(misfit)  # the kernel squares B's condition; refining wins that back
+            next_w = w + B.transposed(change)
+            fitted = B.times(next_w) + damping * (alpha + change)
+            next_residual = g - B.transposed(fitted)
+            size = next_residual.norm().item()
+            if not size < best_size / 2:
                 break
             alpha = alpha + change
-            w = moved
-            left = b - fitted
-            residual = new
-            least = size
-            rounds = rounds + 1
+            w = next_w
+            misfit = b - fitted
+            residual = next_residual
+            best_size = size
+            rounds += 1
         return self._result(w, g, residual, rounds, self.norm**0.5 * b.norm().item())
 
     def solve(self, g: Tensor) -> CGResult:
@@ -111,30 +117,33 @@ class Dual:
         damping = self.options.damping
         inverse = self.inverse
         w = torch.zeros_like(g)
-        left = g
-        least = torch.inf
+        residual = g
+        best_size = torch.inf
         rounds = 0
-        while rounds < _REFINEMENTS and least > self.options.tol * g.norm() / 2:
-            alpha = inverse(B.times(left))
+        while rounds < _REFINEMENTS and best_size > self.options.tol * g.norm() / 2:
+            alpha = inverse(B.times(residual))
             if damping:
-                moved = w + (left - B.transposed(alpha)) / damping
+                next_w = w + (residual - B.transposed(alpha)) / damping
             else:
-                moved = w + B.transposed(inverse(alpha))
-            left = g - B.transposed(B.times(moved)) - damping * moved
-            size = left.norm().item()
-            if not size < least / 2:
+                next_w = w + B.transposed(inverse(alpha))
+            residual = g - B.transposed(B.times(next_w)) - damping * next_w
+            size = residual.norm().item()
+            if not size < best_size / 2:
                 break
-            w = moved
-            least = size
-            rounds = rounds + 1
-        left = g - self.F.times(w) - damping * w
-        return self._result(w, g, left, rounds, g.norm().item())
+            w = next_w
+            best_size = size
+            rounds += 1
+        residual = g - self.F.times(w) - damping * w
+        return self._result(w, g, residual, rounds, g.norm().item())
 
-    def _result(self, w: Tensor, g: Tensor, left: Tensor, rounds: int, terms: float) -> CGResult:
+    def _result(
+        self, w: Tensor, g: Tensor, residual: Tensor, rounds: int, terms: float
+    ) -> CGResult:
+        """Judge the residual. Its rounding is relative to `terms`, the size of the terms of g."""
         floor = 64 * check.EPS * (terms + self.norm * w.norm().item())
-        converged = left.norm() <= max(self.options.tol * g.norm().item(), floor)
+        converged = residual.norm() <= max(self.options.tol * g.norm().item(), floor)
         status = "converged" if converged else "unverified"
-        return CGResult(w, status, rounds, relative_size(left, g), "dual")
+        return CGResult(w, status, rounds, relative_size(residual, g), "dual")
 
 
 def _inverse(kernel: Tensor, damping: float) -> Inverse:
@@ -154,10 +163,10 @@ def _inverse(kernel: Tensor, damping: float) -> Inverse:
     return lambda b: vectors @ (b @ vectors / values)
 
 
-def _rough_inverse(B: Factor, squares: Tensor, damping: float) -> Inverse | None:
+def _invert_in_float32(B: Factor, squares: Tensor, damping: float) -> Inverse | None:
     """Invert the kernel in float32, which takes half the time, after scaling its diagonal to 1."""
     scale = (squares + damping).rsqrt()
-    # The other rows would only make slow, subnormal numbers.
+    # Rows that are negligible beside the damping are set to 0, as subnormal numbers are slow.
     significant = squares > 1e-14 * damping
     kernel = B.in_float32(scale * significant).kernel().fill_diagonal_(1.0)
     lower, failed = torch.linalg.cholesky_ex(kernel)

@@ -21,7 +21,7 @@ from torchnpg.values.log_domain import probabilities
 _SPANNED = 1e-11  # what is left of a unit row below this is rounding, and counts as 0
 _INDEPENDENT = 1e-6  # a direction made from less of its row than this is known too roughly
 _THRESHOLD = math.log(100)  # a pivot may be this much lighter than the heaviest
-_APART = 1000.0  # in log weight
+_APART = 1000.0  # the widest gap between consecutive log weights that `_narrowed` keeps
 _MOST_ENTRIES = 2**26
 _MOST_FEATURES = 2048
 
@@ -82,10 +82,14 @@ def _action_differences(F: Operator, target: Tensor) -> tuple[Tensor, Tensor, Te
     pairs = F.pairs
     features = F.logits.features
     assert features is not None
-    s, a, b = (pairs.support[:, :, None] & pairs.support[:, None]).triu(1).nonzero().T
+    state, a, b = (pairs.support[:, :, None] & pairs.support[:, None]).triu(1).nonzero().T
     log_d = pairs.exact_log_weights() if pairs.exact_log_weights else pairs.weights.log()
-    log_weights = log_d[s] + pairs.log_pi[s, a] + pairs.log_pi[s, b]
-    return features[s, a].sub_(features[s, b]), log_weights, target[s, a] - target[s, b]
+    log_weights = log_d[state] + pairs.log_pi[state, a] + pairs.log_pi[state, b]
+    return (
+        features[state, a].sub_(features[state, b]),
+        log_weights,
+        target[state, a] - target[state, b],
+    )
 
 
 def _narrowed(log_weights: Tensor) -> Tensor:
@@ -125,32 +129,36 @@ def _basis(rows: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, float]:
     basis = rows.new_empty((size, size))
     log_pivots = []
     independence = 1.0
-    left = rows
+    remainders = rows
     keys = log_weights
     rank = 0
-    while len(left) and rank < size:
+    while len(remainders) and rank < size:
         order = keys.argsort(descending=True, stable=True)
         batch = max(512, 2 * size)
-        known = rank
-        bar = keys[order[batch]].item() - _THRESHOLD if len(order) > batch else -math.inf
-        heaviest, heaviest_weights = left[order[:batch]], log_weights[order[:batch]]
+        rank_before = rank
+        least_key = keys[order[batch]].item() - _THRESHOLD if len(order) > batch else -math.inf
+        heaviest, heaviest_weights = remainders[order[:batch]], log_weights[order[:batch]]
         while rank < size:
             lengths = heaviest.norm(dim=1)
-            key, best = (heaviest_weights + 2 * torch.threshold(lengths, _SPANNED, 0.0).log()).max(
-                0
-            )
-            if not key > bar:
+            log_lengths = torch.threshold(lengths, _SPANNED, 0.0).log()
+            key, best = (heaviest_weights + 2 * log_lengths).max(0)
+            if not key > least_key:
                 break
             direction = heaviest[best] - heaviest[best] @ basis[:rank].T @ basis[:rank]
             basis[rank] = direction / direction.norm()
             heaviest.addr_(heaviest @ basis[rank], basis[rank], alpha=-1)
             log_pivots.append(key)
             independence = min(independence, lengths[best].item())
-            rank = rank + 1
+            rank += 1
         if rank < size:
-            left = torch.addmm(left, left @ basis[known:rank].T, basis[known:rank], alpha=-1)
-            lengths = left.norm(dim=1)
+            remainders = torch.addmm(
+                remainders,
+                remainders @ basis[rank_before:rank].T,
+                basis[rank_before:rank],
+                alpha=-1,
+            )
+            lengths = remainders.norm(dim=1)
             alive = lengths > _SPANNED
-            left, log_weights = left[alive], log_weights[alive]
+            remainders, log_weights = remainders[alive], log_weights[alive]
             keys = log_weights + 2 * lengths[alive].log()
     return basis[:rank], torch.stack(log_pivots), independence

@@ -39,7 +39,7 @@ _RANDOM_ROWS = 8
 
 
 @dataclass(frozen=True)
-class Layer:
+class LayerCall:
     """One call of a Linear or convolutional layer.
 
     Attributes:
@@ -58,39 +58,41 @@ class Layer:
         delta = delta.movedim(1, -1) if self.is_convolution else delta
         return delta.reshape(*self.inputs.shape[:2], -1)
 
-    def joined(self, parts: list[Tensor]) -> Tensor:
-        """Return its entries of a vector as one matrix [out, in], with the bias last."""
-        return torch.cat([parts[i].reshape(len(parts[i]), -1) for i in self.places], 1)
+    def joined(self, by_parameter: list[Tensor]) -> Tensor:
+        """Return this layer's entries of a vector as one matrix [out, in], with the bias last."""
+        return torch.cat(
+            [by_parameter[i].reshape(len(by_parameter[i]), -1) for i in self.places], 1
+        )
 
 
 @named("kfac", needs_float64=False)
 def solve(F: Operator, gradient: Tensor, damping: float) -> Tensor:
     """Return (F_K-FAC + damping·I)†·gradient."""
-    parts = unflatten(gradient, F.logits.theta)
+    by_parameter = unflatten(gradient, F.logits.theta)
     solved: dict[int, Tensor] = {}
     eps = 10 * torch.finfo(F.logits.dtype).eps
     for layer, G, A in kronecker_factors(F):
-        (g_values, g_vectors) = torch.linalg.eigh(G)
-        (a_values, a_vectors) = torch.linalg.eigh(A)
-        rotated = g_vectors.T @ layer.joined(parts) @ a_vectors
+        g_values, g_vectors = torch.linalg.eigh(G)
+        a_values, a_vectors = torch.linalg.eigh(A)
+        rotated = g_vectors.T @ layer.joined(by_parameter) @ a_vectors
         eigenvalues = g_values.clamp(min=0).outer(a_values.clamp(min=0))
         direction = g_vectors @ divided(rotated, eigenvalues, damping, eps) @ a_vectors.T
-        widths = [parts[i][0].numel() for i in layer.places]
+        widths = [by_parameter[i][0].numel() for i in layer.places]
         solved |= zip(layer.places, direction.split(widths, 1), strict=True)
-    others = [i for i in range(len(parts)) if i not in solved]
+    others = [i for i in range(len(by_parameter)) if i not in solved]
     if others:
-        theirs = [parts[i] for i in others]
-        direction = divided(flatten(theirs), diagonal_of(F, others), damping)
-        solved |= zip(others, unflatten(direction, theirs), strict=True)
-    return flatten([solved[i] for i in range(len(parts))])
+        other_gradients = [by_parameter[i] for i in others]
+        direction = divided(flatten(other_gradients), diagonal_of(F, others), damping)
+        solved |= zip(others, unflatten(direction, other_gradients), strict=True)
+    return flatten([solved[i] for i in range(len(by_parameter))])
 
 
 @torch.enable_grad()
-def kronecker_factors(F: Operator) -> list[tuple[Layer, Tensor, Tensor]]:
+def kronecker_factors(F: Operator) -> list[tuple[LayerCall, Tensor, Tensor]]:
     """Return each layer that K-FAC applies to, with its G and A in float64."""
     network = F.logits.network or F.logits
     leaves = [p.detach().requires_grad_() for p in network.theta]
-    with _LayerCalls(leaves, len(F.pairs.weights)) as calls:
+    with _CallRecorder(leaves, len(F.pairs.weights)) as calls:
         output = network(leaves)
     layers = _verified(calls.layers, output, leaves)
     if not layers:
@@ -131,7 +133,7 @@ def _position_weights(pairs: Pairs, positions: int) -> Tensor:
     return weights / weights.sum()
 
 
-def _verified(layers: list[Layer], output: Tensor, leaves: list[Tensor]) -> list[Layer]:
+def _verified(layers: list[LayerCall], output: Tensor, leaves: list[Tensor]) -> list[LayerCall]:
     """Keep the layers for which δ ⊗ x is the whole gradient of their parameters, on a probe."""
     seed = probe(output.shape, output.device) * output.isfinite()
     whole = gradients(output, leaves, seed)
@@ -146,14 +148,14 @@ def _verified(layers: list[Layer], output: Tensor, leaves: list[Tensor]) -> list
     return kept
 
 
-class _LayerCalls(TorchFunctionMode):
+class _CallRecorder(TorchFunctionMode):
     """Records each linear map and convolution by trainable parameters, on a batch of N states."""
 
     def __init__(self, leaves: list[Tensor], states: int) -> None:
         super().__init__()
         self.place = {id(p): i for i, p in enumerate(leaves)}
         self.states = states
-        self.layers: list[Layer] = []
+        self.layers: list[LayerCall] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -178,5 +180,5 @@ class _LayerCalls(TorchFunctionMode):
         if id(bias) in self.place:
             x = functional.pad(x, (0, 1), value=1.0)
             places.append(self.place[id(bias)])
-        self.layers.append(Layer(tuple(places), x, result, func in _CONVOLUTIONS))
+        self.layers.append(LayerCall(tuple(places), x, result, func in _CONVOLUTIONS))
         return result.clone()  # The next layer may work in place.

@@ -17,6 +17,7 @@ def plain_cg(F: Operator, options: SolveOptions) -> Solve:
 
 
 def solve_by_cg(system: LinearSystem) -> CGResult:
+    """Run conjugate gradients: on the dense F if it is small, and otherwise on its products."""
     F = system.F
     if "matrix" in F.offers and F.shape[0] <= DENSE_PARAMETERS:
         matrix = F.to_dense()

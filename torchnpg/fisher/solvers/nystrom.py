@@ -15,8 +15,8 @@ from torchnpg.fisher.factor import Factor
 from torchnpg.fisher.solvers.cg import CGResult, Product, relative_size, status_of
 from torchnpg.fisher.solvers.system import LinearSystem
 
-_LANDMARKS = 1536  # rows of B
-_SCORE_WORK = 2**36  # multiplications with the scores of parameters outside Linear layers
+_LANDMARKS = 1536  # the most rows of B in the sketch
+_SCORE_WORK = 2**36  # the most multiplications with scores of parameters outside Linear layers
 
 _FEWEST_STATES = 32  # A sketch of fewer states spans too little of F to save iterations.
 
@@ -35,6 +35,7 @@ def cost(system: LinearSystem) -> float:
 
 
 def solve(system: LinearSystem) -> CGResult:
+    """Run preconditioned CG on the damped system, from a multiple of `system.start` if given."""
     F = system.F
     g = system.gradient
     options = system.options
@@ -47,23 +48,23 @@ def solve(system: LinearSystem) -> CGResult:
     x = torch.zeros_like(g)
     r = g
     if start is not None and start.any():  # its best multiple is never worse than 0
-        moved = apply(start)
-        share = start.dot(g) / start.dot(moved)
+        product = apply(start)
+        share = start.dot(g) / start.dot(product)
         x = share * start
-        r = g - share * moved
+        r = g - share * product
     goal = options.tol * g.norm()
     p = x
     size = math.inf
     iterations = 0
     while r.norm() > goal and iterations < options.max_iterations:
         z = precondition(r)
-        before = size
+        previous_size = size
         size = r.dot(z).item()
-        p = torch.add(z, p, alpha=size / before)
-        moved = apply(p)
-        step = size / p.dot(moved).item()
+        p = torch.add(z, p, alpha=size / previous_size)
+        product = apply(p)
+        step = size / p.dot(product).item()
         x = torch.add(x, p, alpha=step)
-        r = torch.add(r, moved, alpha=-step)
+        r = torch.add(r, product, alpha=-step)
         iterations += 1
     residual = relative_size(g - apply(x), g)
     return CGResult(x, status_of(bool(r.norm() <= goal)), iterations, residual, "nystrom")
@@ -75,6 +76,7 @@ def landmarks(rows: int, width: int) -> int:
 
 
 def _preconditioner(B: Factor, damping: float) -> Product:
+    """Return a function that approximates r → (F + damping·I)⁻¹ r, from a sample of states."""
     K, n = B.vectors.shape[:2]
     affordable = _SCORE_WORK // max(B.count * B.rest_size, 1)
     count = min(landmarks(B.count, K), affordable) // K

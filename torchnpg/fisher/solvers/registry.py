@@ -18,6 +18,8 @@ from torchnpg.fisher.solvers.system import LinearSystem
 SolverFunction = Callable[[Any, Tensor, float], Any]  # (F, gradient, damping) -> direction
 SolverLike = str | SolverFunction
 
+# These solve the system itself. Any other solver may only approximate the natural gradient.
+EXACT_SOLVERS = ("auto", "cg", "pinv", "dual")
 _SOLVED = 1e-8  # A direction whose relative residual is above this is called approximate.
 
 

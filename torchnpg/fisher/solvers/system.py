@@ -111,7 +111,9 @@ class LinearSystem:
 
     def kernel_cost(self, columns: int) -> float:
         """Return the cost of F's factor B, and of this many columns of the kernel BBᵀ."""
-        layers = [part for part in self.F.logits.module.modules() if isinstance(part, nn.Linear)]
+        layers = [
+            module for module in self.F.logits.module.modules() if isinstance(module, nn.Linear)
+        ]
         width = sum(layer.out_features for layer in layers)
         in_layers = sum(p.numel() for x in layers for p in x.parameters() if p.requires_grad)
         others = max(self.F.shape[0] - in_layers, 0)
