@@ -67,6 +67,7 @@ def read_archive(path: Path) -> dict[str, Any]:
 
 
 def _read_arrays(path: Path) -> dict[str, Any]:
+    """Return the arrays by lower-case name, after checking that they fit in memory."""
     try:
         with zipfile.ZipFile(path) as archive:
             names = [name for name in archive.namelist() if name.endswith(".npy")]
@@ -84,6 +85,7 @@ def _read_arrays(path: Path) -> dict[str, Any]:
 
 
 def _declared_bytes(archive: zipfile.ZipFile, name: str) -> int:
+    """Return the memory that an array will take, from its header alone. Pickles are refused."""
     with archive.open(name) as file:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)

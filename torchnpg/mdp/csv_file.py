@@ -33,6 +33,7 @@ def read_csv(
     decimal: str | None,
     columns: Mapping[str, str] | None = None,
 ) -> Outcomes:
+    """Read the file's transitions, and check them. The options are those of `load_mdp`."""
     headings = Headings(_REQUIRED, _SPELLINGS).renamed(columns)
     table, delimiter = read_table(path, encoding, headings)
     probability, reward = read_numbers([table["probability"], table["reward"]], decimal, delimiter)
@@ -46,16 +47,16 @@ def read_csv(
     declared = named_states(terminal, names, "terminal")
     terminated |= np.array([name in declared for name in names])[next_state]
 
-    acting = np.bincount(state, minlength=len(names)) > 0
-    bad = np.flatnonzero(~acting[next_state] & ~terminated)
+    has_rows = np.bincount(state, minlength=len(names)) > 0
+    bad = np.flatnonzero(~has_rows[next_state] & ~terminated)
     if len(bad):
         table["next_state"].fail(
             table["next_state"].cell_of_row[bad[0]],
             "has no rows of its own. Correct the name, or declare it terminal: with the terminated "
             "column or the terminal option",
         )
-    index = np.cumsum(acting) - 1  # states that only end an episode merge into the absorbing one
-    names = [name for name, kept in zip(names, acting, strict=True) if kept]
+    index = np.cumsum(has_rows) - 1  # states that only end an episode merge into the absorbing one
+    names = [name for name, kept in zip(names, has_rows, strict=True) if kept]
     outcomes = Outcomes(
         index[state],
         action,
@@ -71,6 +72,7 @@ def read_csv(
 
 
 def _flags(column: TextColumn) -> np.ndarray:
+    """Return each row's value of a column of true and false, as spreadsheets spell them."""
     texts = [text.lower() for text in column.texts()]
     for code, text in enumerate(texts):
         if text not in _TRUE + _FALSE:
@@ -84,13 +86,13 @@ def _labels(columns: list[TextColumn]) -> tuple[list[str], list[np.ndarray]]:
     Numbers are names too, sorted by value, so they may start anywhere and have gaps.
     """
     texts = [[normalized_name(text) for text in column.texts()] for column in columns]
-    for column, own in zip(columns, texts, strict=True):
-        if "" in own:
-            column.fail(own.index(""), "is empty")
+    for column, cells in zip(columns, texts, strict=True):
+        if "" in cells:
+            column.fail(cells.index(""), "is empty")
     distinct = set().union(*texts)
     whole = {text: match[1] for text in distinct if (match := WHOLE_NUMBER.fullmatch(text))}
     if len(whole) == len(distinct):  # 3 and 3.0 are then one state
-        texts = [[whole[text] for text in own] for own in texts]
+        texts = [[whole[text] for text in cells] for cells in texts]
         names = sorted(set(whole.values()), key=lambda name: (int(name), name))
     else:
         names = sorted(distinct, key=natural_order)
@@ -100,7 +102,9 @@ def _labels(columns: list[TextColumn]) -> tuple[list[str], list[np.ndarray]]:
         message = f"{twin!r} and {folded[twin.casefold()]!r} are read as two {columns[0].name}s"
         warnings.warn(message, stacklevel=4)
     index = {name: i for i, name in enumerate(names)}
-    rows = [c.per_row([index[text] for text in own]) for c, own in zip(columns, texts, strict=True)]
+    rows = [
+        c.per_row([index[text] for text in cells]) for c, cells in zip(columns, texts, strict=True)
+    ]
     return names, rows
 
 

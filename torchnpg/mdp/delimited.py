@@ -20,7 +20,7 @@ from torchnpg.mdp.validation import SUM_TOLERANCE
 
 _DELIMITERS = ",;\t|"
 _REMARKS = ("#", "```")  # a comment, or the fence around a table pasted from Markdown
-_HEADER_WITHIN = 100  # lines
+_HEADER_WITHIN = 100  # The header must be among the first so many lines.
 
 
 @dataclass
@@ -40,6 +40,7 @@ class TextColumn:
         return np.array(values)[np.asarray(self.cell_of_row)]
 
     def fail(self, code: int, problem: str) -> NoReturn:
+        """Raise a ValueError about the distinct cell number `code`, naming its first line."""
         line = self.lines[self.cell_of_row.index(code)]
         raise ValueError(f"line {line}: {self.name} {self.texts()[code][:60]!r} {problem}")
 
@@ -60,6 +61,7 @@ class Headings:
     unread: Sequence[str] = ()
 
     def renamed(self, columns: Mapping[str, str] | None) -> "Headings":
+        """Return these headings with the user's own, which `columns` gives by column name."""
         if columns is None:
             return self
         known = list(dict.fromkeys(self.spellings.values()))
@@ -74,6 +76,7 @@ class Headings:
         return replace(self, spellings=spellings, chosen=chosen)
 
     def name_of(self, cell: str) -> str | None:
+        """Return the name of the column that a cell of the header stands for, or None."""
         # Punctuation counts in the user's own headings, which may be s and s'.
         for fold in (str, str.casefold):
             for name, heading in self.chosen.items():
@@ -102,9 +105,9 @@ def read_table(
     sinks = [(i, column.cells, column.cell_of_row.append) for i, column in columns.items()]
     width = max(i for i, cell in enumerate(header) if cell.strip()) + 1
     needed = max(i for i, column in columns.items() if column.name in headings.required) + 1
-    lead = next(i for i, cell in enumerate(header) if cell.strip())
+    first_column = next(i for i, cell in enumerate(header) if cell.strip())
     for line, row in _rows(stream, delimiter, header_line):
-        if len(row) != width or not row[lead].strip():
+        if len(row) != width or not row[first_column].strip():
             if not "".join(row).strip() or (len(row) == 1 and row[0].lstrip().startswith(_REMARKS)):
                 continue
             if len(row) < needed or "".join(row[width:]).strip():
@@ -159,6 +162,7 @@ def require_probabilities(column: TextColumn, values: np.ndarray) -> None:
 
 
 def _rows(stream: io.StringIO, delimiter: str, offset: int) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row with the number of its first line. `offset` lines have been read already."""
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     line = offset + 1
     try:
@@ -174,25 +178,33 @@ def _key(heading: str) -> str:
 
 
 def _find_header(stream: io.StringIO, headings: Headings) -> tuple[list[str], str, int]:
+    """Return the header's cells, its delimiter and its line number."""
     required = headings.required
-    fewest = list(required)
-    nearest = 1
+    fewest_missing = list(required)
+    nearest_line = 1
     for line in range(1, _HEADER_WITHIN + 1):
         text = stream.readline()[:10_000]
         for delimiter in _DELIMITERS:
             row = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-            found = {headings.name_of(cell) for cell in row}
-            missing = [name for name in required if name not in found]
+            present = {headings.name_of(cell) for cell in row}
+            missing = [name for name in required if name not in present]
             if not missing:
                 return row, delimiter, line
-            if len(missing) < len(fewest):
-                fewest, nearest = missing, line
-    if len(fewest) == len(required):
+            if len(missing) < len(fewest_missing):
+                fewest_missing = missing
+                nearest_line = line
+    if len(fewest_missing) == len(required):
         raise ValueError(f"no line is a header with the columns {headings.describe(required)}")
-    raise ValueError(f"the header on line {nearest} has no column {headings.describe(fewest)}")
+    raise ValueError(
+        f"the header on line {nearest_line} has no column {headings.describe(fewest_missing)}"
+    )
 
 
 def _named(header: list[str], headings: Headings, line: int) -> dict[int, str]:
+    """Return the column name for each position in the header that is read.
+
+    An unknown heading gets a warning, or an error if it looks like a misspelling.
+    """
     spellings = headings.spellings
     named = {i: name for i, cell in enumerate(header) if (name := headings.name_of(cell))}
     missing = [name for name in headings.chosen if name not in named.values()]

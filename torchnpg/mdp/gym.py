@@ -60,7 +60,7 @@ def from_gymnasium(env: Any, gamma: float, *, rho: Any = None, **kwargs: Any) ->
     elif kwargs:
         raise ValueError(f"{sorted(kwargs)} can be given with an id, not with an environment")
     layers = layers_of(env)
-    tables = [env if _is_table(env) else _own(layer, "P") for layer in layers]
+    tables = [env if _is_table(env) else _own_attribute(layer, "P") for layer in layers]
     depth = next((i for i, table in enumerate(tables) if _is_table(table)), None)
     if depth is None:
         raise ValueError(
@@ -141,7 +141,7 @@ def layers_of(env: Any) -> list[Any]:
     return layers
 
 
-def _own(layer: Any, name: str) -> Any:
+def _own_attribute(layer: Any, name: str) -> Any:
     """Return an attribute, unless the wrapper only forwards it from inside, as older Gym's do."""
     missing = inspect.getattr_static(layer, name, None) is None
     return None if missing else getattr(layer, name, None)
@@ -152,6 +152,7 @@ def _is_table(value: Any) -> bool:
 
 
 def _change_by(wrapper: Any) -> str | None:
+    """Say what a wrapper may change, as in "changes rewards", or return None if it is harmless."""
     kinds = type(wrapper).__mro__
     for part in ("reward", "action", "observation"):
         if any(kind.__name__ == f"{part.title()}Wrapper" for kind in kinds):
@@ -169,9 +170,10 @@ def _same_moves(one: Outcomes, other: Outcomes) -> bool:
 
 
 def _declared_start(layers: list[Any], states: dict[Any, int]) -> np.ndarray | None:
+    """Return the start distribution that an attribute of some layer declares, or None."""
     for layer in layers:
         for name in _START_DISTRIBUTIONS:
-            weights = _own(layer, name)
+            weights = _own_attribute(layer, name)
             if weights is not None and not callable(weights):
                 where = f"{type(layer).__name__}.{name}"
                 rho = distribution_over(states, weights, where)
@@ -182,7 +184,7 @@ def _declared_start(layers: list[Any], states: dict[Any, int]) -> np.ndarray | N
                     )
                 return rho
         for name in _START_STATES:
-            state = _state_of(_own(layer, name), states)
+            state = _state_of(_own_attribute(layer, name), states)
             if state is not None:
                 return distribution_over(states, {state: 1.0}, name)
     return None
@@ -190,9 +192,9 @@ def _declared_start(layers: list[Any], states: dict[Any, int]) -> np.ndarray | N
 
 def _assumed_start(env: Any, table: Any, states: dict[Any, int]) -> np.ndarray | None:
     """Warn, and return the one state that `reset` always gives, or None for a uniform start."""
-    seen = _reset_states(env, table, states)
-    if len(seen) == 1 and None not in seen:
-        (state,) = seen
+    start_states = _reset_states(env, table, states)
+    if len(start_states) == 1 and None not in start_states:
+        (state,) = start_states
         rho = distribution_over(states, {state: 1.0}, "the start")
         assumed = f"state {state}, which all of {_RESETS} resets gave"
     else:
@@ -223,6 +225,7 @@ def _reset_states(env: Any, table: Any, states: dict[Any, int]) -> set[Any]:
 
 
 def _state_of(value: Any, states: dict[Any, int]) -> Any:
+    """Return the table's key for a value, or None if the value is not one of its states."""
     try:
         return key if (key := key_of(value)) in states else None
     except TypeError:  # unhashable

@@ -58,7 +58,11 @@ def read_outcomes(table: Any, first_action: int | None = None) -> tuple[Outcomes
 
 
 def distribution_over(states: dict[Any, int], weights: Any, name: str) -> np.ndarray:
-    """Read a distribution from a mapping of states, an array in their order, or one they index."""
+    """Return a distribution as an array in the order of `states`.
+
+    `weights` is a mapping from states, an array in their order, or an array that the states index,
+    if they are tuples.
+    """
     if isinstance(weights, Mapping):
         result = np.zeros(len(states))
         for state, weight in weights.items():
@@ -84,6 +88,7 @@ def key_of(value: Any) -> Hashable:
 
 
 def _numbered(keys: Iterable[Any]) -> dict[Any, int]:
+    """Return the index of each distinct key. Numbers are sorted, and others keep their order."""
     distinct = list(dict.fromkeys(keys))
     if all(isinstance(key, int | float) for key in distinct):
         distinct = [int(key) if float(key).is_integer() else key for key in sorted(distinct)]

@@ -52,6 +52,10 @@ def from_mdptoolbox(P: Any, R: Any, gamma: float, **options: Any) -> MDP:
 
 
 def _action_second(array: Any, name: str, other_ranks: tuple[int, ...] = ()) -> Any:
+    """Convert pymdptoolbox's layout [A, S, S] to ours, [S, A, S] or sparse [S·A, S].
+
+    An array whose number of axes is in `other_ranks` is returned in the layout that it has.
+    """
     if is_sparse(array) and other_ranks:
         return array
     if isinstance(array, list | tuple) or getattr(array, "dtype", None) == np.dtype(object):
@@ -77,6 +81,7 @@ def _in_own_precision(array: Any, name: str) -> Tensor:
 
 
 def _interleave(matrices: list[scipy.sparse.coo_array], name: str) -> scipy.sparse.csr_array:
+    """Stack one matrix [S, S] for each action into a matrix [S·A, S] with row s·A + a."""
     A = len(matrices)
     S = matrices[0].shape[0]
     if any(matrix.shape != (S, S) for matrix in matrices):

@@ -49,9 +49,8 @@ def load_mdp(
         else:
             if layout is not None:
                 raise ValueError("layout is an option for .npz files")
-            mdp = read_csv(file, terminal, encoding, decimal, columns).to_mdp(
-                _required_gamma(gamma)
-            )
+            outcomes = read_csv(file, terminal, encoding, decimal, columns)
+            mdp = outcomes.to_mdp(_required_gamma(gamma))
         return mdp if start is None else mdp.replace(rho=_uniform_on(mdp, start))
 
 
@@ -68,10 +67,11 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 class _Unreadable(OSError, ValueError):
-    """A missing file is bad input, and is also what `except OSError` expects."""
+    """An unreadable file. It is bad input, so a ValueError, and `except OSError` catches it too."""
 
 
 def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | None) -> MDP:
+    """Build the model from an .npz file's arrays, inferring the layout of P if none is given."""
     P = arrays["p"]
     r = arrays["r"]
     if gamma is None and "gamma" in arrays:
@@ -96,9 +96,8 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
                 "Give layout: 'sas' for P[s, a, s'], or 'ass' for P[a, s, s']"
             )
         layout = "ass" if P.shape[1] == P.shape[2] else "sas"
-    build: Any = (
-        MDP if one_of(layout or "sas", "layout", ("sas", "ass")) == "sas" else from_mdptoolbox
-    )
+    layout = one_of(layout or "sas", "layout", ("sas", "ass"))
+    build: Any = MDP if layout == "sas" else from_mdptoolbox
     return build(P, r, _required_gamma(gamma), **options)
 
 

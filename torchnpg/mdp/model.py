@@ -123,7 +123,7 @@ class MDP:
         return self.given_action_names or [str(a) for a in range(self.n_actions)]
 
     @cached_property
-    @tracked  # it is kept, and autograd may need it later
+    @tracked  # The result is cached, and autograd may need it later.
     def reachable(self) -> Tensor:
         """A mask [S] of the states that have a positive weight d(s) under every softmax policy.
 
@@ -239,6 +239,7 @@ class MDP:
         write_archive(Path(path).expanduser(), self._arguments())
 
     def _copy_without(self, *cached: str) -> Self:
+        """Return a shallow copy that will compute these cached properties again."""
         other = copy.copy(self)
         for name in cached:
             vars(other).pop(name, None)
@@ -258,6 +259,7 @@ class MDP:
         )
 
     def _arguments(self) -> dict[str, Any]:
+        """Return the arguments of `MDP` that would build this model again."""
         return {
             "P": csr_to_scipy(self.P) if self.is_sparse else self.P,
             **{
@@ -269,10 +271,12 @@ class MDP:
 
     @cached_property
     def masked_r(self) -> Tensor:
+        """The rewards [S, A], with -inf at the masked actions."""
         return self.r.masked_fill(~self.mask, -math.inf)
 
     @cached_property
     def reward_scale(self) -> float:
+        """The largest |r(s, a)|."""
         return float(self.r.abs().max())
 
     @cached_property
@@ -281,10 +285,12 @@ class MDP:
         return int(self.mask.sum(1).max())
 
     def describe_pair(self, row: int) -> str:
+        """Return the names of the state and the action of row s·A + a, for a message."""
         state, action = divmod(row, self.n_actions)
         return f"state {self.state_names[state]}, action {self.action_names[action]}"
 
     def _expected_rewards(self, r: Any) -> Tensor:
+        """Return r(s, a) [S, A] from rewards in any form that `MDP` takes, with 0 where masked."""
         S = self.n_states
         A = self.n_actions
         if validation.is_sparse(r) and tuple(r.shape) != (S * A, S):
@@ -292,8 +298,10 @@ class MDP:
             r = check.as_tensor(r, "r", self.device)
         if validation.is_sparse(r) or r.shape == (S, A, S):  # r(s, a) = Σ P(s'|s,a) r(s, a, s')
             kernel = csr_to_scipy(self.transitions.to_csr()).tocoo()
-            each = validation.to_scipy(r, "r") if validation.is_sparse(r) else r.cpu().numpy()
-            paid = each.reshape(S * A, S)[kernel.row, kernel.col]
+            by_transition = (
+                validation.to_scipy(r, "r") if validation.is_sparse(r) else r.cpu().numpy()
+            )
+            paid = by_transition.reshape(S * A, S)[kernel.row, kernel.col]
             r = check.as_tensor(np.bincount(kernel.row, kernel.data * paid, S * A), "r").view(S, A)
         elif r.shape == (S,):
             r = r[:, None].expand(S, A)
@@ -308,6 +316,7 @@ class MDP:
         return r
 
     def checked_features(self, features: Any) -> Tensor:
+        """Return features [S, A, k] as a finite float64 tensor, with 0 at the masked actions."""
         result = check.as_tensor(features, "features", self.device).detach()
         if result.ndim != 3 or result.shape[:2] != self.mask.shape or result.shape[2] == 0:
             raise ValueError(

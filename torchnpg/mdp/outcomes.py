@@ -43,9 +43,10 @@ class Outcomes:
             end = len(names)
             pair = np.append(pair, end * A)
             target = np.append(target, end)
-            p, reward = np.append(p, 1.0), np.append(reward, 0.0)
+            p = np.append(p, 1.0)
+            reward = np.append(reward, 0.0)
             rho = np.append(rho, 0.0) if rho.shape == (end,) else rho
-            names.append(_unused("terminal", set(names)))
+            names.append(_unused_name("terminal", set(names)))
 
         S = len(names)
         order = np.lexsort((reward, p, pair * S + target))  # sums then ignore the order of the rows
@@ -67,7 +68,7 @@ class Outcomes:
         )
 
 
-def _unused(name: str, taken: set[str]) -> str:
+def _unused_name(name: str, taken: set[str]) -> str:
     while name in taken:
         name += "*"
     return name

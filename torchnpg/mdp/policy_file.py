@@ -67,15 +67,16 @@ def read_policy(
         sums = pi.sum(1)
         bad = np.flatnonzero(abs(sums[state] - 1) > SUM_TOLERANCE)
         if len(bad):
-            s = state[bad[0]]
+            bad_state = state[bad[0]]
             raise ValueError(
-                f"line {lines[bad[0]]}: the probabilities of state {mdp.state_names[s]} sum to "
-                f"{sums[s]:.9g}, not 1"
+                f"line {lines[bad[0]]}: the probabilities of state {mdp.state_names[bad_state]} "
+                f"sum to {sums[bad_state]:.9g}, not 1"
             )
         return torch.from_numpy(pi / sums[:, None]).log().to(mdp.device)
 
 
 def _indices(column: TextColumn, names: Sequence[str]) -> np.ndarray:
+    """Return each row's index in `names`, which are the model's states or its actions."""
     # A run writes an apostrophe before a name that a spreadsheet would take for a formula.
     index = {normalized_name("'" + name): i for i, name in enumerate(names)}
     index |= {normalized_name(name): i for i, name in enumerate(names)}

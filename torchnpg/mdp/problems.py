@@ -201,10 +201,7 @@ def random_tokens(
 def _kernel(
     successors: np.ndarray, probabilities: np.ndarray | Sequence[float], n_states: int
 ) -> scipy.sparse.csr_array:
-    """Return the sparse transition kernel with these successors.
-
-    Each pair leads to successors[..., j] with probabilities[..., j].
-    """
+    """Return the sparse kernel that leads to successors[..., j] with probabilities[..., j]."""
     values = np.broadcast_to(probabilities, successors.shape).ravel()
     starts = np.arange(0, successors.size + 1, successors.shape[-1])
     shape = (len(starts) - 1, n_states)

@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
-WHOLE_NUMBER = re.compile(
-    r"([+-]?(?:0|[1-9]\d{0,17}))(?:[.,]00?)?"
-)  # 3, and 3.0 from a spreadsheet
+# This matches 3, and also 3.0 as a spreadsheet writes it.
+WHOLE_NUMBER = re.compile(r"([+-]?(?:0|[1-9]\d{0,17}))(?:[.,]00?)?")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,22 +59,24 @@ def normalized_name(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
 
 
-def named_states(given: Any, names: Sequence[str], option: str) -> set[str]:
+def named_states(values: Any, names: Sequence[str], option: str) -> set[str]:
     """Return the states that an option names.
 
     It may name none, one or several, as text or as numbers.
     """
-    if given is None:
+    if values is None:
         return set()
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    known = {normalized_name(name): name for name in names} | {name: name for name in names}
-    found = set()
-    for value in given if several else [given]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, str)
+    by_spelling = {normalized_name(name): name for name in names} | {name: name for name in names}
+    states = set()
+    for value in values if is_list else [values]:
         text = str(value)
-        matches = [known[key] for key in (text, normalized_name(text)) if key in known][:1]
+        matches = [by_spelling[key] for key in (text, normalized_name(text)) if key in by_spelling][
+            :1
+        ]
         # A float has lost its spelling: 1.10 arrives as 1.1.
-        number = isinstance(value, Real) and not isinstance(value, bool)
-        if number and not (matches and isinstance(value, Integral)):
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if is_number and not (matches and isinstance(value, Integral)):
             matches = [name for name in names if _value(name) == float(text)]
         if len(matches) > 1:
             raise ValueError(
@@ -84,8 +85,8 @@ def named_states(given: Any, names: Sequence[str], option: str) -> set[str]:
             )
         if not matches:
             raise ValueError(f"{option} must name states of the model, but {text!r} is not one")
-        found.add(matches[0])
-    return found
+        states.add(matches[0])
+    return states
 
 
 def _value(name: str) -> float | None:
@@ -136,6 +137,7 @@ class Numbers:
         return numerator / denominator if denominator else math.nan  # type: ignore[operator]
 
     def _plain(self, text: str) -> float | None:
+        """Return the value of a number with no fraction bar, or None if its mark is ambiguous."""
         if self.decimal is None and _AMBIGUOUS.fullmatch(text):
             return None
         for mark in self.decimal or ".,":

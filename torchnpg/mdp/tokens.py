@@ -60,7 +60,7 @@ class Completion:
 
 
 class TokenMDP(MDP):
-    """What `problems.tokens` returns. It keeps `prompts`, `tokens`, `length` and `eos`."""
+    """The MDP that `problems.tokens` returns. It keeps `prompts`, `tokens`, `length` and `eos`."""
 
     def __init__(
         self,

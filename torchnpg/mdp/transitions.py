@@ -40,8 +40,10 @@ def csr_from_scipy(matrix: Any, device: torch.device) -> Tensor:
 
 def csr_to_scipy(matrix: Tensor) -> scipy.sparse.csr_array:
     """Return a SciPy view of a CSR tensor. On the CPU they share memory."""
-    parts = matrix.values(), matrix.col_indices(), matrix.crow_indices()
-    return scipy.sparse.csr_array(tuple(p.cpu().numpy() for p in parts), shape=tuple(matrix.shape))
+    arrays = matrix.values(), matrix.col_indices(), matrix.crow_indices()
+    return scipy.sparse.csr_array(
+        tuple(array.cpu().numpy() for array in arrays), shape=tuple(matrix.shape)
+    )
 
 
 class Transitions(ABC):
@@ -66,10 +68,7 @@ class Transitions(ABC):
 
     @abstractmethod
     def chain(self, pi: Tensor) -> Tensor:
-        """Return P_π in the kernel's own storage.
-
-        A sparse one leaves out the actions of probability 0.
-        """
+        """Return P_π in the kernel's own storage. If sparse, it omits actions of probability 0."""
 
     @abstractmethod
     def transposed_chain(self, pi: Tensor) -> Tensor:
@@ -106,7 +105,7 @@ class DenseTransitions(Transitions):
 
     def dense_chain(self, pi: Tensor) -> Tensor:
         kernel = self.matrix.view(self.n_states, self.n_actions, self.n_states)
-        if len(self.matrix) < 400:  # below which torch multiplies matrices by a plain, slow loop
+        if len(self.matrix) < 400:  # At this size torch would multiply by a plain, slow loop.
             return (pi.unsqueeze(2) * kernel).sum(1)
         return (pi[:, None, :] @ kernel)[:, 0]
 
@@ -143,7 +142,7 @@ class DenseTransitions(Transitions):
 class SparseTransitions(Transitions):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix)
-        self._parts = matrix.crow_indices(), matrix.col_indices(), matrix.values()
+        self._csr_arrays = matrix.crow_indices(), matrix.col_indices(), matrix.values()
         self._lengths = matrix.crow_indices().diff()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -164,8 +163,8 @@ class SparseTransitions(Transitions):
         return _SparseProduct.apply(vector, self, transpose)
 
     def dense_chain(self, pi: Tensor) -> Tensor:
-        (pairs, cells) = self._cells
-        values = self._parts[2]
+        pairs, cells = self._cells
+        values = self._csr_arrays[2]
         flat = pi.new_zeros(self.n_states**2).index_add(0, cells, pi.reshape(-1)[pairs] * values)
         return flat.view(self.n_states, self.n_states)
 
@@ -173,7 +172,7 @@ class SparseTransitions(Transitions):
         # The chosen rows of one state are laid end to end, so a column may repeat within a row.
         pairs = pi.reshape(-1).nonzero()[:, 0]
         weights = pi.reshape(-1).index_select(0, pairs)
-        starts, columns, values = self._parts
+        starts, columns, values = self._csr_arrays
         if self._padded:
             columns, values = (table.index_select(0, pairs) for table in self._padded)
             values *= weights[:, None]
@@ -211,8 +210,8 @@ class SparseTransitions(Transitions):
 
     def graph(self) -> scipy.sparse.csr_array:
         matrix = csr_to_scipy(self.matrix)
-        parts = matrix.data, matrix.indices, matrix.indptr[:: self.n_actions].copy()
-        return scipy.sparse.csr_array(parts, shape=(self.n_states, self.n_states))
+        arrays = matrix.data, matrix.indices, matrix.indptr[:: self.n_actions].copy()
+        return scipy.sparse.csr_array(arrays, shape=(self.n_states, self.n_states))
 
     @cached_property
     def longest_row(self) -> int:
@@ -227,12 +226,12 @@ class SparseTransitions(Transitions):
     def _cells(self) -> tuple[Tensor, Tensor]:
         """The pair of each entry, and its place in a flat [S, S] matrix."""
         pairs = torch.repeat_interleave(self._lengths).long()
-        return pairs, pairs // self.n_actions * self.n_states + self._parts[1]
+        return pairs, pairs // self.n_actions * self.n_states + self._csr_arrays[1]
 
     @cached_property
     def _padded(self) -> tuple[Tensor, Tensor] | None:
         """Columns and values as tables [S·A, longest row], unless padding would waste much."""
-        _, columns, values = self._parts
+        _, columns, values = self._csr_arrays
         shape = len(self._lengths), self.longest_row
         if len(values) == math.prod(shape):
             return columns.view(shape), values.view(shape)
@@ -241,9 +240,9 @@ class SparseTransitions(Transitions):
         used = torch.arange(shape[1], device=values.device) < self._lengths[:, None]
         own_state = torch.arange(shape[0], device=values.device) // self.n_actions
         filler = own_state.to(columns.dtype)[:, None].expand(shape)
-        return filler.masked_scatter(used, columns), values.new_zeros(shape).masked_scatter(
-            used, values
-        )
+        padded_columns = filler.masked_scatter(used, columns)
+        padded_values = values.new_zeros(shape).masked_scatter(used, values)
+        return padded_columns, padded_values
 
     @cached_property
     def _transposed(self) -> Tensor:

@@ -51,13 +51,15 @@ def is_sparse(array: Any) -> bool:
 
 
 def dimensions(P: Any) -> tuple[int, int]:
+    """Return the numbers of states and actions, from the shape of a dense or sparse P."""
     shape = list(P.shape)
     if is_sparse(P):
         if len(shape) != 2 or 0 in shape or shape[0] % shape[1]:
             raise ValueError(f"a sparse P must have shape [S*A, S], got {shape}")
         return shape[1], shape[0] // shape[1]
     if len(shape) != 3 or 0 in shape or shape[0] != shape[2]:
-        hint = ". For P[a, s, s'] use from_mdptoolbox" if shape[1:2] == shape[2:] != [] else ""
+        has_action_first = len(shape) == 3 and shape[1] == shape[2]
+        hint = ". For P[a, s, s'] use from_mdptoolbox" if has_action_first else ""
         raise ValueError(f"a dense P must have shape [S, A, S], got {shape}{hint}")
     return shape[0], shape[1]
 
@@ -145,6 +147,7 @@ def _not_a_probability(place: str, value: Tensor | float) -> ValueError:
 
 
 def _row_divisors(sums: Tensor, allowed: Tensor, where: Where, tolerance: float) -> Tensor:
+    """Return what to divide each row of P by, after checking that the allowed rows sum to 1."""
     bad = allowed & ~((sums - 1).abs() <= tolerance)
     if bad.any():
         (row,) = first(bad)
