@@ -43,7 +43,8 @@ def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -
     `mdp` replaces the config's model. The `init` key is read only if `initialise` is true.
     """
     config.check()
-    config, optimizer, steps = (_sampled if config.env else _exact)(config, mdp)
+    build = _sampled if config.env else _exact
+    config, optimizer, steps = build(config, mdp)
     if config.init and initialise:
         start_from(optimizer.policy, config.init)
     if config.anneal.tau is None:
@@ -58,6 +59,7 @@ def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -
 
 
 def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
+    """Return the completed config, the optimizer and the number of steps of an exact run."""
     mdp = mdp or build_mdp(config)
     target = None if config.epsilon is None else Target(mdp, config.epsilon)
     tau = _tau(config, target)
@@ -83,13 +85,14 @@ def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
 
 
 def _sampled(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
+    """Return the completed config, the agent and the number of steps of a run from rollouts."""
     if config.critic["_target_"] != "torchnpg.critics.Exact":
         raise ValueError("training from rollouts learns its own critic, so leave critic out")
     if config.tau is not None or "tau" in config.algo:
         config = replace(config, tau=_tau(config, None))
     mdp = (mdp or build_mdp(config)) if samples_model(config) else None
     agent = build_agent(config, mdp, build_reference(config, mdp))
-    if isinstance(agent, SampledNPG):  # the record says what each null came to
+    if isinstance(agent, SampledNPG):  # Record the value that the agent chose for each null.
         values = {key: getattr(agent.options, key) for key in AUTOMATIC}
         config = replace(config, tau=values["tau"])
         if "damping" in agent.rule.settings_used:
@@ -100,6 +103,7 @@ def _sampled(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
 
 
 def _tau(config: Config, target: Target | None) -> float:
+    """Return the run's τ: the algorithm's own, the one that ε implies, or the config's."""
     if "tau" in config.algo:  # the algorithm fixes it
         if target:
             raise ValueError("epsilon chooses tau, so it needs a regularized algorithm")
@@ -126,6 +130,7 @@ def _step_size_name(algorithm: Any) -> str | None:
 
 
 def _eta(config: Config, gamma: float, tau: float) -> float | None:
+    """Return the config's η or the algorithm's default, or None if no η is to be passed."""
     algorithm = target_of(config.algo)
     eta = None if config.eta is None else check.positive(config.eta, "eta")
     name = _step_size_name(algorithm)

@@ -39,7 +39,8 @@ _HINTS = {
     "Key 'path'": "A path needs mdp=file or features=file.",
     "override 'env.": "A key under env needs an env=... that has it.",
 }
-_YOUNG = 20_000  # new objects between two collections: more than a config or a picture makes
+# The new objects between two garbage collections. A config or a picture makes fewer than this.
+_GC_THRESHOLD = 20_000
 # Smoothing would bend the lines that are straight in log₁₀.
 _LINK = "http://localhost:6006/?smoothing=0#timeseries&_smoothingWeight=0"
 
@@ -76,6 +77,7 @@ def main() -> None:
 
 
 def _job(node: DictConfig) -> None:
+    """Run one job with the config that Hydra composed, or print a sweep's report."""
     runtime = HydraConfig.get()
     in_sweep = runtime.mode == RunMode.MULTIRUN
     choices = {key: x for key, x in runtime.runtime.choices.items() if not key.startswith("hydra/")}
@@ -92,9 +94,9 @@ def _job(node: DictConfig) -> None:
         from torchnpg.command import jobs, sweeps
 
     if request.config.report:
-        if ignored := sorted(
-            x for x in request.overridden - {"report"} if not x.startswith(("log.", "compare."))
-        ):
+        other_keys = request.overridden - {"report"}
+        ignored = sorted(key for key in other_keys if not key.startswith(("log.", "compare.")))
+        if ignored:
             print(f"warning: a report ignores {', '.join(ignored)}", file=sys.stderr)
         print(sweeps.report(absolute(request.config.report), request.config.compare))
         return
@@ -116,12 +118,10 @@ def _job(node: DictConfig) -> None:
 
 @contextmanager
 def _loading() -> Iterator[None]:
-    """Keep the garbage collector away from the imported libraries' objects.
+    """Keep the garbage collector away from the objects of the libraries that the block imports.
 
-    They live as long as the process, so collecting among them only costs time.
-
-    It would go through them again and again while they load, and at the exit: a quarter of a small
-    run's time.
+    They live as long as the process. The collector would go through them again and again while they
+    load, and at the exit, which takes a quarter of a small run's time.
     """
     is_first = "torch" not in sys.modules and gc.isenabled()
     if is_first:
@@ -131,7 +131,7 @@ def _loading() -> Iterator[None]:
     finally:
         if is_first:
             gc.freeze()
-            gc.set_threshold(_YOUNG)
+            gc.set_threshold(_GC_THRESHOLD)
             gc.enable()
 
 
@@ -164,6 +164,7 @@ def _threads(runtime: Any) -> int | None:
 
 
 def _message(error: BaseException) -> str:
+    """Return an error's message without Hydra's details, and with a hint for common mistakes."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     text = str(error).split("Config search path")[0].split("\n    full_key")[0].strip()

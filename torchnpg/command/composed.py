@@ -16,6 +16,7 @@ from torchnpg.tracking.run import Run, load_run
 
 def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run | None:
     """Do what the command does with this config, but return the run in the place of printing it.
+
     An experiment or a report prints its table, and returns None.
 
     Args:
@@ -34,7 +35,8 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
     if values.experiment and folder is None:
         raise ValueError("an experiment needs a folder for its figures and tables")
     if overrides is None:
-        changed = {} if values.experiment else changes(values)  # which sets defaults of its own
+        # An experiment sets defaults of its own, which must not count as the user's changes.
+        changed = {} if values.experiment else changes(values)
         overrides = [f"{key}={value}" for key, value in changed.items()]
     with ExitStack() as stack:
         stack.enter_context(importing_from_here())

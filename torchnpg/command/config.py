@@ -138,4 +138,5 @@ class Config:
 
 
 def key_of(override: str) -> str:
+    """Return the key of an override, such as "mdp.rows" for "+mdp.rows=4"."""
     return override.partition("=")[0].lstrip("+~")

@@ -12,9 +12,11 @@ _SPECIAL = ("_target_", "_args_", "_partial_", "_recursive_", "_convert_")
 
 
 def construct(node: dict[str, Any], offers: dict[str, Any] | None = None) -> Any:
-    """Call a node's `_target_` with its keys, and with each offer that it has a parameter for.
+    """Call a node's `_target_` with the node's keys as its arguments.
 
-    Nested targets are offered the same. An offer that is a `partial` is computed only if taken.
+    `offers` are further arguments by name, of which the target gets those that it has a parameter
+    for. Nested targets get them in the same way. An offer that is a `partial` is computed only if
+    some target takes it.
     """
     prepared, taken = _prepared(node, offers or {})
     try:
@@ -28,6 +30,7 @@ def construct(node: dict[str, Any], offers: dict[str, Any] | None = None) -> Any
 
 
 def target_of(node: Any) -> Any:
+    """Import and return the class or function that a node's `_target_` names."""
     try:
         return pkgutil.resolve_name(node["_target_"])
     except (ImportError, AttributeError, ValueError, KeyError, TypeError) as error:
@@ -35,9 +38,10 @@ def target_of(node: Any) -> Any:
 
 
 def _prepared(node: dict[str, Any], offers: dict[str, Any], later: bool = False) -> tuple[Any, Any]:
-    """Return the node as Hydra should see it, and the offers that it takes.
+    """Return the node as Hydra should see it, and the offers that its target takes.
 
-    If it is only to be called `later`, it takes none, and may lack arguments.
+    With `later`, the target is a `_partial_` that someone else will call. It then takes no offers,
+    and may lack arguments.
     """
     function = target_of(node)
     descend = node.get("_recursive_", True)
@@ -68,6 +72,7 @@ def _prepared(node: dict[str, Any], offers: dict[str, Any], later: bool = False)
 
 
 def _nested(value: Any, offers: dict[str, Any]) -> Any:
+    """Return an argument of a node as Hydra should see it, with its own targets prepared."""
     if isinstance(value, dict) and "_target_" in value:
         prepared, taken = _prepared(value, offers, later=bool(value.get("_partial_")))
         return prepared | {key: _boxed(offer) for key, offer in taken.items()}
@@ -75,7 +80,9 @@ def _nested(value: Any, offers: dict[str, Any]) -> Any:
         return {key: _nested(item, offers) for key, item in value.items()}
     if isinstance(value, list):
         return [_nested(item, offers) for item in value]
-    return _boxed(value) if isinstance(value, str) and "${" in value else value  # resolved already
+    if isinstance(value, str) and "${" in value:  # It must not be interpolated a second time.
+        return _boxed(value)
+    return value
 
 
 class _Box:

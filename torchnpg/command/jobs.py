@@ -44,6 +44,7 @@ def run(request: Request, show: Callable[[Run], Any] = print) -> tuple[Path, boo
 
 
 def _train(request: Request, show: Callable[[Run], Any]) -> bool:
+    """Build or resume the job's optimizer, train it, and return True."""
     if not request.resumed:
         uses_seed = "${seed}" in str(OmegaConf.to_container(request.node))
         config = settled(request.config, request.given, request.overridden, uses_seed)
@@ -52,11 +53,10 @@ def _train(request: Request, show: Callable[[Run], Any]) -> bool:
     config = request.config
     with ExitStack() as stack:
         with folder.locked():
-            job = (
-                _continued(request, folder)
-                if folder.checkpoint.exists()
-                else _begun(request, folder)
-            )
+            if folder.checkpoint.exists():
+                job = _continued_job(request, folder)
+            else:
+                job = _new_job(request, folder)
         stack.callback(getattr(job.optimizer, "close", lambda: None))
         recorder = Recorder(
             job.optimizer,
@@ -80,15 +80,19 @@ def _train(request: Request, show: Callable[[Run], Any]) -> bool:
     return True
 
 
-def _begun(request: Request, folder: Folder) -> Job:
-    """Write the record and then build the job, so that a sweep's report can say why that failed."""
+def _new_job(request: Request, folder: Folder) -> Job:
+    """Build the job for a new run.
+
+    The record is written first, so that a sweep's report can say why the building failed.
+    """
     folder.require_no_results()
     folder.write_record(Record(asdict(request.config), request.overrides))
     with folder.running():
         return build_job(request.config)
 
 
-def _continued(request: Request, folder: Folder) -> Job:
+def _continued_job(request: Request, folder: Folder) -> Job:
+    """Build the job for a folder that has a checkpoint, unless an override contradicts its run."""
     job = build_job(request.config, initialise=False)
     if request.config.threads is None:  # the number of threads can change the last digits
         torch.set_num_threads(folder.read_checkpoint().threads)
@@ -116,6 +120,7 @@ def _labels(record: Record, request: Request) -> dict[str, Any]:
 
 
 def _experiment(request: Request) -> bool:
+    """Run the config's experiment in the job's folder, and return whether its checks passed."""
     folder = Folder(request.folder)
     config = request.config
     if folder.record.exists():
@@ -142,7 +147,7 @@ def _completed(request: Request) -> Request:
         return _resumed(replace(request, folder=absolute(request.config.resume)))
     folder = Folder(request.folder)
     if folder.checkpoint.exists():
-        # The command that began an older run goes on with it, though defaults have changed since.
+        # Repeating the command that began an older run resumes it, even if defaults have changed.
         record = folder.read_record()
         old, new = (
             {x.replace("'", "") for x in overrides if key_of(x) not in ADJUSTABLE}
@@ -155,6 +160,7 @@ def _completed(request: Request) -> Request:
 
 
 def _resumed(request: Request) -> Request:
+    """Return the request with the stored run's config, changed only in the adjustable keys."""
     folder = Folder(request.folder)
     values = asdict(stored_config(folder))
     new = flatten(asdict(request.config))
@@ -182,7 +188,7 @@ def _inheriting(request: Request) -> Request:
     old = asdict(stored_config(folder))
     default = Config()
 
-    def is_own(key: str) -> bool:
+    def is_set_here(key: str) -> bool:
         if key in request.choices:
             return key in request.overridden or request.choices[key] != DEFAULT_CHOICES.get(key)
         if key in DEFAULT_CHOICES:  # of a composed config, whose choices are not known
@@ -192,22 +198,24 @@ def _inheriting(request: Request) -> Request:
     inherited = {
         "mdp": True,
         "env": True,
-        "policy": not is_own("policy"),
-        "features": not is_own("policy"),
+        "policy": not is_set_here("policy"),
+        "features": not is_set_here("policy"),
         "reference": True,
-        "tau": not is_own("epsilon"),
-        "damping": not (is_own("policy") or is_own("algo")),
-        "max_kl": not (is_own("policy") or is_own("algo")),
-        "env_steps": not is_own("env"),
+        "tau": not is_set_here("epsilon"),
+        "damping": not (is_set_here("policy") or is_set_here("algo")),
+        "max_kl": not (is_set_here("policy") or is_set_here("algo")),
+        "env_steps": not is_set_here("env"),
         "eta": bool(old["env"]) and old["algo"].get("_target_") == node.algo.get("_target_"),
     }
     old["tau"] = folder.read_summary().get("tau", old["tau"]) or None  # annealing may have moved it
-    drawn = old["features"] and "seed" in inspect.signature(target_of(old["features"])).parameters
-    if drawn:  # the weights belong to those features, whatever this run's seed is
+    has_random_features = (
+        old["features"] and "seed" in inspect.signature(target_of(old["features"])).parameters
+    )
+    if has_random_features:  # the weights belong to those features, whatever this run's seed is
         old["features"].setdefault("seed", old["seed"])
     values = flatten(asdict(request.config))
     with open_dict(node):
-        for key in (key for key, applies in inherited.items() if applies and not is_own(key)):
+        for key in (key for key, applies in inherited.items() if applies and not is_set_here(key)):
             node[key] = None
             node[key] = old[key]
             for inner in (x for x in request.overridden if x.startswith(f"{key}.") and x in values):

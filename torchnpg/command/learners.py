@@ -41,9 +41,9 @@ def build_mdp(config: Config) -> MDP:
 
 
 def offered_features(config: Config, mdp: MDP, asked: list[bool]) -> dict[str, Any]:
-    """Return the features that a policy or a critic may ask for.
+    """Return the arguments that a policy or a critic may take, as offers for `construct`.
 
-    `asked` gets an entry when features are made.
+    The features are computed only if they are taken, and `asked` then gets an entry.
     """
 
     def table(default: Callable[[MDP], Tensor]) -> Tensor:
@@ -89,7 +89,7 @@ def build_agent(config: Config, mdp: MDP | None, reference: Any = None) -> Sampl
     offers = {key: getattr(config, key) for key in ("tau", "eta", "max_kl", "damping", "seed")}
     offers |= {"solver": config.algo.get("solver", "auto"), "reference": reference}
     offers["rule"] = _rule(config)
-    if offers["rule"] is not None:  # The settings of NPG are passed on only to be warned of.
+    if offers["rule"] is not None:  # NPG's settings are passed only if set, so the agent can warn.
         offers = {key: x for key, x in offers.items() if x or key not in ("max_kl", "damping")}
         if "eta" not in offers["rule"].settings_used:
             del offers["eta"]
@@ -133,6 +133,7 @@ def _rule(config: Config) -> rules.UpdateRule | None:
 
 
 def _listed(value: Any) -> list[Any]:
+    """Return a config value that may be a list, one item or nothing, as a list."""
     if isinstance(value, list):
         return value
     return [value] if value else []
@@ -148,9 +149,11 @@ def _with_objects(wrapper: Any) -> Any:
     }
 
 
-def _network(config: Config, node: Any, agent: dict[str, Any], key: str) -> nn.Module:
-    """Build the user's network, which may ask for the spaces of the `agent`'s environment."""
-    observations, actions = spaces_of(agent["env"], agent.get("env_kwargs", {}), agent["wrappers"])
+def _network(config: Config, node: Any, agent_arguments: dict[str, Any], key: str) -> nn.Module:
+    """Build the user's network, which may take the spaces of the agent's environment."""
+    observations, actions = spaces_of(
+        agent_arguments["env"], agent_arguments.get("env_kwargs", {}), agent_arguments["wrappers"]
+    )
     offers = {"observation_space": observations, "action_space": actions, "seed": config.seed}
     with seeded(config.seed):
         net = construct(node, offers | {"n_actions": ActionSpace(actions).outputs})
@@ -178,6 +181,7 @@ def _on_model(config: Config, mdp: MDP) -> dict[str, Any]:
 
 
 def _on_environment(config: Config, wrappers: list[Any]) -> dict[str, Any]:
+    """Return the agent's arguments for the environment and the policy that the config names."""
     if config.features:
         raise ValueError("features are of a known model's states, so they go with env=mdp alone")
     kind = target_of(config.policy)

@@ -51,20 +51,20 @@ def changes(config: Config) -> dict[str, Any]:
     for group, option in DEFAULT_CHOICES.items():
         text = files("torchnpg.conf").joinpath(group, f"{option}.yaml").read_text("utf-8")
         default[group] = yaml.safe_load(text)
-    default["algo"] |= {
-        key: values[key] for key in ("damping", "max_kl")
-    }  # as it interpolates them
+    # The default algo takes these two from the top level, by interpolation.
+    default["algo"] |= {key: values[key] for key in ("damping", "max_kl")}
     changed = {}
     for key, node in values.items():
         if isinstance(node, dict) and node.get("_target_") != (default[key] or {}).get("_target_"):
             changed[key] = node.get("_target_")
         else:
-            then, now = (flatten({key: x}) for x in (default[key], node))
-            changed |= {name: x for name, x in now.items() if x != then.get(name)}
+            defaults, actual = (flatten({key: x}) for x in (default[key], node))
+            changed |= {name: x for name, x in actual.items() if x != defaults.get(name)}
     return changed
 
 
 def plain(node: DictConfig) -> Config:
+    """Return Hydra's config as a `Config`, with interpolations resolved and paths made absolute."""
     values: Any = OmegaConf.to_container(node, resolve=True)
     missing = [key for key, value in flatten(values).items() if value == "???"]
     if missing:
@@ -86,5 +86,6 @@ def plain(node: DictConfig) -> Config:
 
 
 def absolute(path: str) -> Path:
+    """Return the path relative to the folder in which the command was started, made absolute."""
     home = get_original_cwd() if HydraConfig.initialized() else Path.cwd()
     return Path(home, Path(path).expanduser())

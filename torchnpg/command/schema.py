@@ -26,6 +26,7 @@ def _for_npg(value: Any, otherwise: Any = None, *, _root_: DictConfig) -> Any:
 
 
 def _slug(text: str) -> str:
+    """Return overrides as a suffix for a folder's name, short and in safe characters."""
     text = re.sub(r"[^\w=,.+-]+", "_", str(text).replace("'", ""))
     return f"_{text.encode()[:100].decode(errors='ignore')}" if text else ""
 

@@ -50,8 +50,8 @@ def load_policy(
 
     Args:
         best: take the policy whose evaluation was best, of a run with `evaluate_every`.
-        net: for a script's run from rollouts with a network of its declared, one like it to load
-            into.
+        net: for a script's run from rollouts that trained the user's own network, a network of
+            the same architecture to load the weights into.
     """
     files = Folder(Path(folder).expanduser())
     record = files.read_record()
@@ -63,7 +63,7 @@ def load_policy(
             "log.evaluate_every, once it has evaluated"
         )
     with importing_from_here(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # the run itself has given them
+        warnings.simplefilter("ignore", UserWarning)  # The run gave these warnings already.
         if record.source != "command" and "action space" in checkpoint.identity:
             return _as_trained(_actor_of(record, checkpoint.identity, net), snapshot, best, files)
         config = stored_config(files)
@@ -76,7 +76,7 @@ def load_policy(
                 return _as_trained(agent.policy, snapshot, best, files)
         policy = _loaded(build_policy(config, build_mdp(config)), snapshot, files)
     assert snapshot.log_pi is not None
-    if isinstance(policy, Policy) and config.reference:  # which may have ruled actions out
+    if isinstance(policy, Policy) and config.reference:  # It may have ruled actions out.
         policy.mask = snapshot.log_pi.to(policy.mask.device) > -math.inf
     with torch.no_grad():
         log_pi = policy().cpu()
@@ -110,18 +110,19 @@ def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -
 def _as_trained(actor: Actor, snapshot: Snapshot, best: bool, folder: Folder) -> nn.Module:
     """Give an actor the weights, the masks and the wrappers' moments of its training."""
     state = snapshot.optimizer
-    kept = best_of(snapshot) if best else None
+    best_state = best_of(snapshot) if best else None
     actor.configure(replace(actor.settings, **actor.settings.unset_among(state["defaults"])))
-    _loaded(actor, Snapshot(kept["policy"]) if kept else snapshot, folder)
+    _loaded(actor, Snapshot(best_state["policy"]) if best_state else snapshot, folder)
     actor.outside_masks = state["masks"] or actor.outside_masks
     if snapshot.log_pi is not None and getattr(actor.layout.space, "n", 0) == len(snapshot.log_pi):
         actor.allowed = MaskTable((snapshot.log_pi > -math.inf).numpy())
-    actor.statistics = (kept or state["environments"] or {}).get("statistics") or {}
+    actor.statistics = (best_state or state["environments"] or {}).get("statistics") or {}
     actor.needs_statistics = of_observations(actor.statistics)
     return actor
 
 
 def stored_config(folder: Folder) -> Config:
+    """Return the config that a run of the command stored, with any newer keys filled in."""
     record = folder.read_record()
     if record.source != "command":
         raise ValueError(
@@ -147,7 +148,10 @@ def run_of(path: Path) -> Folder:
 
 
 def start_from(policy: nn.Module, path: str) -> None:
-    """Give `policy` the weights of that run, or of its better.pt. A table takes any policy."""
+    """Load into `policy` the weights of the run at `path`, or of a better.pt.
+
+    A tabular policy can start from a run of any policy class, since it takes that run's log π.
+    """
     source = Path(path)
     folder = run_of(source)
     snapshot = read_better(source) if source.is_file() else folder.read_checkpoint().snapshot
@@ -182,18 +186,15 @@ def build_reference(config: Config, mdp: MDP | None) -> Any:
 
 
 def _table_of(folder: Folder, mdp: MDP) -> Tensor:
+    """Return the log π [S, A] of a stored run, if it is for this model's states and actions."""
     folder.read_record()
     tables = folder.read_checkpoint().snapshot
     names = (
         (tables.state_names, mdp.given_state_names),
         (tables.action_names, mdp.given_action_names),
     )
-    same = tables.log_pi is not None and tables.log_pi.shape == mdp.mask.shape
-    if (
-        tables.log_pi is None
-        or not same
-        or any(one and other and one != other for one, other in names)
-    ):
+    has_other_names = any(one and other and one != other for one, other in names)
+    if tables.log_pi is None or tables.log_pi.shape != mdp.mask.shape or has_other_names:
         raise ValueError(f"the reference {folder.path} is a policy for other states or actions")
     return tables.log_pi
 

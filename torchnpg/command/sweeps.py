@@ -62,8 +62,8 @@ def _grouped(runs: list[Run], launched: list[list[str]]) -> dict[str, list[Run]]
     lengths = [None if run.config.get("epsilon") else run.step for run in runs]
     groups = defaultdict(list)
     for run, length in zip(runs, lengths, strict=True):
-        parts = [item for item in _settings(run.overrides) if item not in common]
+        differences = [item for item in _settings(run.overrides) if item not in common]
         if length is not None and len(set(lengths)) > 1:
-            parts.append(f"steps={length}")
-        groups[" ".join(parts) or "all"].append(run)
+            differences.append(f"steps={length}")
+        groups[" ".join(differences) or "all"].append(run)
     return groups

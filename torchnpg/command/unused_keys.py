@@ -32,12 +32,13 @@ _FROM_ROLLOUTS = {
 }
 
 
-def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bool) -> Config:
+def settled(
+    config: Config, changed_keys: set[str], overridden: set[str], uses_seed: bool
+) -> Config:
     """Return the config with each alias's value under the key that applies.
 
-    It warns of the keys that the run does not use.
-
-    `uses_seed` says whether another key refers to `${seed}`.
+    It warns of each of `changed_keys` that the run does not use. `overridden` holds the keys that
+    were set on the command line, and `uses_seed` says whether another key refers to `${seed}`.
     """
     config = copy.deepcopy(config)
     reasons = dict[str, str]()
@@ -46,7 +47,9 @@ def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bo
         reasons |= _FROM_ROLLOUTS
         if not samples_model(config):
             reason = "env names the environment. env=mdp takes rollouts of mdp"
-            reasons |= {key: reason for key in given - {"mdp.gamma"} if key.split(".")[0] == "mdp"}
+            reasons |= {
+                key: reason for key in changed_keys - {"mdp.gamma"} if key.split(".")[0] == "mdp"
+            }
         if "problem" in config.env:
             reasons["env.id"] = reasons["env.kwargs"] = "env.problem is the environment"
             if config.env.get("gamma") is not None:
@@ -56,20 +59,20 @@ def settled(config: Config, given: set[str], overridden: set[str], uses_seed: bo
         reasons |= {f"algo.{key}": reason for key in PPO_FROM_ROLLOUTS}
     if not (uses_seed or _draws_numbers(config)):
         reasons["seed"] = "this run draws no random number, so every seed gives the same result"
-    reasons |= {key: "it is for report=..." for key in given if key.startswith("compare.")}
-    for key in given & values.keys() & KEY_ALIASES.keys():
-        applies = KEY_ALIASES[key]
-        if applies in overridden and values.get(applies) != values[key]:
-            exact = not config.env  # whose optimizer reads algo's own
-            loser, winner = (applies, key) if exact else (key, applies)
+    reasons |= {key: "it is for report=..." for key in changed_keys if key.startswith("compare.")}
+    for key in changed_keys & values.keys() & KEY_ALIASES.keys():
+        canonical = KEY_ALIASES[key]
+        if canonical in overridden and values.get(canonical) != values[key]:
+            # An exact run's optimizer reads the key under algo, so there the alias wins.
+            loser, winner = (key, canonical) if config.env else (canonical, key)
             reasons[loser] = f"{winner} is set too"
         elif config.env and not (key == "mdp.gamma" and samples_model(config)):
-            _put(config, applies, values[key])
+            _put(config, canonical, values[key])
     if not config.env and (config.algo or {}).get("_target_") == "torchnpg.PolicyGradient":
         reasons["anneal.scale_eta"] = "algo=pg keeps its eta"
     if config.anneal.tau is None:
         reasons["anneal.scale_eta"] = "it needs anneal.tau"
-    for key in sorted(given & reasons.keys()):
+    for key in sorted(changed_keys & reasons.keys()):
         warnings.warn(f"{key} is ignored: {reasons[key]}", stacklevel=1)
     return config
 
@@ -87,6 +90,7 @@ def _put(config: Config, key: str, value: Any) -> None:
 
 
 def _draws_numbers(config: Config) -> bool:
+    """Return whether the run may draw random numbers, so that its seed may matter."""
     if config.env or (config.algo or {}).get("samples"):
         return True
     features = str((config.features or {}).get("_target_", "torchnpg."))
