@@ -55,11 +55,13 @@ class Comparison:
     def plot(self) -> Figure:
         """Draw each tag against the x-axis, with each method's bootstrap interval."""
         taus = self._taus()
+
+        def label(name: str) -> str:
+            return name if taus is None or "tau=" in name else f"{name} (τ = {taus[name]})"
+
         curves = {
             tag: {
-                name if taus is None or "tau=" in name else f"{name} (τ = {taus[name]})": _curve(
-                    runs, tag, self.x, self.statistic
-                )
+                label(name): _curve(runs, tag, self.x, self.statistic)
                 for name, runs in self.groups.items()
             }
             for tag in self.tags
@@ -131,13 +133,13 @@ def compare(
         groups = _by_settings(_loaded(runs))
     if not groups or not all(groups.values()):
         raise ValueError("there are no runs to compare")
-    everyone = [run for group in groups.values() for run in group]
-    for run in everyone:
+    all_runs = [run for group in groups.values() for run in group]
+    for run in all_runs:
         _x_values(run, x)
-    environments = {run.summary.get("environment") for run in everyone} - {None}
-    is_one_problem = len({_problem(run) for run in everyone}) == 1 and len(environments) <= 1
-    is_one_objective = is_one_problem and len({_objective(run) for run in everyone}) == 1
-    chosen = _chosen_tags(everyone, tags, is_one_objective)
+    environments = {run.summary.get("environment") for run in all_runs} - {None}
+    is_one_problem = len({_problem(run) for run in all_runs}) == 1 and len(environments) <= 1
+    is_one_objective = is_one_problem and len({_objective(run) for run in all_runs}) == 1
+    chosen = _chosen_tags(all_runs, tags, is_one_objective)
 
     scores = {
         name: {tag: _score(_finals(group, tag), statistic) for tag in chosen}
@@ -173,12 +175,13 @@ def _by_settings(runs: list[Run]) -> dict[str, list[Run]]:
     varying = [key for key in keys if len({repr(values.get(key)) for values in settings}) > 1]
     groups = defaultdict(list)
     for run, values in zip(runs, settings, strict=True):
-        parts = [f"{key}={values[key]}" for key in varying if values.get(key) is not None]
-        groups[" ".join(parts).replace("._target_=torchnpg.", "=") or "all"].append(run)
+        differences = [f"{key}={values[key]}" for key in varying if values.get(key) is not None]
+        groups[" ".join(differences).replace("._target_=torchnpg.", "=") or "all"].append(run)
     return dict(groups)
 
 
 def _is_incidental(key: str) -> bool:
+    """Return whether a setting may differ between runs of one method, as the seed does."""
     return key.split(".")[0] in _NOT_THE_METHOD or key.endswith(".seed")
 
 
@@ -187,7 +190,7 @@ def _tau(run: Run) -> float | None:
 
 
 def _problem(run: Run) -> str:
-    """Return what tells the run's task from another. Runs of one model have one digest of it."""
+    """Return a key that is equal for runs on the same model or environment."""
     summary = run.summary
     if summary.get("env", "MDP") != "MDP":
         words = ("kwargs.", "problem.", "max_episode_steps", "wrappers")
@@ -201,11 +204,13 @@ def _problem(run: Run) -> str:
 
 
 def _objective(run: Run) -> str:
+    """Return a key that is equal for runs with the same τ and the same reference."""
     reference = run.summary.get("reference") or run.config.get("reference")
     return repr((_tau(run), reference, "kl/to_reference" in run.metrics))
 
 
 def _chosen_tags(runs: list[Run], tags: Any, is_one_objective: bool) -> tuple[str, ...]:
+    """Return the tags that were asked for, or by default the fair ones that all runs have."""
     shared = [
         tag
         for tag in runs[0].metrics
@@ -283,6 +288,7 @@ def _filled(series: np.ndarray) -> np.ndarray:
 
 
 def _finals(runs: list[Run], tag: str) -> np.ndarray:
+    """Return each run's last known value of a tag."""
     return np.array([_filled(run.metrics[tag])[-1] for run in runs])
 
 

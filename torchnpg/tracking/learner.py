@@ -21,7 +21,7 @@ class Snapshot:
 
     Attributes:
         policy, optimizer: their `state_dict`s.
-        monitor: what the measuring needs to go on; None before anything is measured.
+        monitor: the state of the measurements, for resuming; None before anything is measured.
         log_pi, q, v, reachable, grid: the policy as tables, where the model is known.
     """
 
@@ -43,9 +43,8 @@ class Learner(ABC):
     tags: tuple[str, ...] = ()  # the columns of metrics.csv; others are added as they appear
     not_in_overview: frozenset[str] = frozenset()  # tags that say little about this kind of run
     done = False  # whether to stop before the steps run out
-    _drawn_figures: Mapping[
-        str, Figure
-    ] = {}  # pictures that the recorder has written, to draw on again
+    # The recorder has written these pictures already, so they can be drawn on again.
+    _drawn_figures: Mapping[str, Figure] = {}
 
     @abstractmethod
     def step(self) -> Any:
@@ -83,9 +82,8 @@ class Learner(ABC):
     def identity(self) -> dict[str, Any]:
         """Return what else defines the run, by name.
 
-        Each entry is a plain value, or a tensor that a network computes.
-
-        Resuming compares them once the weights are restored.
+        Each entry is a plain value, or a tensor that a network computes. A resumed run compares
+        them with the stored ones once its weights are restored.
         """
         return {}
 

@@ -54,6 +54,7 @@ def train(
 
 
 def step_count(optimizer: Any, steps: int | None, env_steps: int | None) -> int:
+    """Return the number of steps to take, from `steps` or from a budget of transitions."""
     if (steps is None) == (env_steps is None):
         raise ValueError("give either steps or, for training from rollouts, env_steps")
     if steps is not None:
@@ -66,6 +67,7 @@ def step_count(optimizer: Any, steps: int | None, env_steps: int | None) -> int:
 def run_loop(
     recorder: Recorder, optimizer: Any, steps: int, schedule: Schedule | None, progress: bool
 ) -> Run:
+    """Step and record until the run has `steps` steps. A signal stops it after a checkpoint."""
     with ExitStack() as stack:
         stack.push(recorder.open(steps))
         signals = stack.enter_context(HeldSignals())

@@ -54,7 +54,8 @@ class Recorder:
         pictures: draw the policy, F's spectrum and the convergence figure.
         spectrum_every, checkpoint_every: in steps.
         epsilon: measure the gap to the unregularized optimum, and set `done` once it is this small.
-        episodes: for a `SampledNPG`, the number in each evaluation. Two end the run.
+        episodes: for a `SampledNPG`, the episodes in each evaluation. The run ends with one greedy
+            and one stochastic evaluation.
         evaluate_every: for a `SampledNPG`, also play greedy episodes every so many steps, and keep
             the policy that did best.
         info: for a `SampledNPG`, keys of the environment's `info` to log.
@@ -75,13 +76,14 @@ class Recorder:
         evaluate_every: int | None = None,
         info: Sequence[str] = (),
     ) -> None:
-        self._every = check.integer(checkpoint_every, "checkpoint_every")
+        self._checkpoint_every = check.integer(checkpoint_every, "checkpoint_every")
         if writer is not None and not hasattr(writer, "add_scalar"):
             raise ValueError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
         of_rollouts = {"episodes": episodes != 20, "evaluate_every": evaluate_every, "info": info}
         if not isinstance(optimizer, SampledNPG):
-            for name in (name for name, given in of_rollouts.items() if given):
-                _ignored(name, "it is for a run from rollouts, such as env=mdp or a SampledNPG")
+            for name, is_set in of_rollouts.items():
+                if is_set:
+                    _ignored(name, "it is for a run from rollouts, such as env=mdp or a SampledNPG")
         if spectrum_every != 10 and not (isinstance(optimizer, PolicyOptimizer) and diagnostics):
             _ignored(
                 "spectrum_every", "it is for exact runs with diagnostics. See log.evaluate_every"
@@ -113,10 +115,7 @@ class Recorder:
     def describe_as(
         self, record: Record, labels: Mapping[str, Any], adjustable: Collection[str]
     ) -> None:
-        """Set how the run is described.
-
-        That is the record to store, the columns for HParams, and the keys that a resumed run may
-        change.
+        """Set the record to store, the columns for HParams, and the keys that resuming may change.
 
         Call it before entering. By default all three come from the optimizer.
         """
@@ -170,6 +169,7 @@ class Recorder:
         return self
 
     def _start(self, checkpoint: Checkpoint | None) -> None:
+        """Open the logs: cut back to the checkpoint, or for a new run with step 0 measured."""
         self._rows = list[Row]()
         self._extras = dict[int, Row]()
         self._is_consistent = True
@@ -186,7 +186,7 @@ class Recorder:
             self._write_checkpoint({})
             self._rows += self.learner.measure(0, None)
         self._taken = self.learner.steps_taken
-        self._drawn = self.step
+        self._last_drawn_step = self.step
         self._metrics = logs.MetricsFile(self._files.metrics, self.learner.tags)
         self._clock = logs.Clock(self.folder, self.step)
         self._board = Board(self.folder, 0 if fresh else self.step + 1, self._writer)
@@ -212,16 +212,19 @@ class Recorder:
             self._clock.stop()
             self._is_consistent = False
             self._rows += self.learner.measure(self.step + 1, step)
-            self.step = self.step + 1
-            self._unflushed = self._unflushed + 1
+            self.step += 1
+            self._unflushed += 1
             self._extras[self.step] = extras
             self._taken = self.learner.steps_taken
             if math.log10(self.step) % 1 == 0:
                 self._draw()
-            if self._unflushed >= _FLUSH_STEPS or time.monotonic() > self._flushed + _FLUSH_SECONDS:
+            if (
+                self._unflushed >= _FLUSH_STEPS
+                or time.monotonic() > self._last_flush_time + _FLUSH_SECONDS
+            ):
                 self._flush()
             self._is_consistent = True
-            if signals.received or self.step % self._every == 0:
+            if signals.received or self.step % self._checkpoint_every == 0:
                 self.save()
         self._clock.start()
         signals.pass_on()
@@ -252,9 +255,8 @@ class Recorder:
                     self._finish()
                 return
             try:
-                if (
-                    self._is_consistent
-                ):  # otherwise the last checkpoint is the last that is consistent
+                # If the error interrupted a measurement or a write, the last checkpoint must stay.
+                if self._is_consistent:
                     with suppress(OSError, ValueError):
                         self._catch_up()
                         self.save()
@@ -269,14 +271,15 @@ class Recorder:
             self.record()
 
     def _draw(self) -> None:
-        if self._pictures and self._drawn != self.step:
-            self._drawn = self.step
+        if self._pictures and self._last_drawn_step != self.step:
+            self._last_drawn_step = self.step
             figures = self.learner.pictures()
             for tag, figure in figures.items():
                 self._board.figure(tag, figure, self.step)
             self.learner._drawn_figures = figures
 
     def _flush(self) -> None:
+        """Write the rows that have been measured to metrics.csv and to TensorBoard."""
         rows = [
             {tag: _number(tag, x) for tag, x in row.items()}
             | self._extras.pop(int(row["step"]), {})
@@ -287,7 +290,7 @@ class Recorder:
         self._metrics.add(rows)
         self._clock.flush()
         self._board.scalars(rows)
-        self._flushed = time.monotonic()
+        self._last_flush_time = time.monotonic()
 
     def _write_checkpoint(self, lengths: dict[str, int]) -> None:
         threads = torch.get_num_threads()
@@ -305,6 +308,7 @@ class Recorder:
         )
 
     def _finish(self) -> None:
+        """Write the summary and the convergence figure."""
         metrics = logs.read_metrics(self._files.metrics)
         final = {tag: float(x[-1]) for tag, x in metrics.items() if not math.isnan(x[-1])}
         summary = {"status": "finished", "steps": self.step}

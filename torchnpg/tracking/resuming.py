@@ -14,7 +14,7 @@ from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.store import encoding, logs
 from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
 
-_ALIKE = 1e-8  # of what a network computes, which another machine may round otherwise
+_ALIKE = 1e-8  # the tolerance on a network's outputs, which another machine may round differently
 
 
 def resume(
@@ -24,20 +24,25 @@ def resume(
     record: Record,
     adjustable: Collection[str],
 ) -> None:
+    """Restore the learner from the checkpoint, or raise a ValueError if it is of another run.
+
+    `record` describes the present run, and `adjustable` lists the keys that may differ from the
+    stored ones. A learner that already has the checkpoint's weights keeps its optimizer's state.
+    """
     stored = files.read_record()
     taken = learner.steps_taken
     folder = files.path
     if stored.source != record.source:
-        made = "the command" if stored.source == "command" else "a Python script"
+        maker = "the command" if stored.source == "command" else "a Python script"
         raise ValueError(
-            f"{folder} holds a run of {made}; continue it there, or use another folder"
+            f"{folder} holds a run of {maker}; continue it there, or use another folder"
         )
     changed = _changed(stored, record)
     # The same optimizer may go on with other settings. Another one must be set up as it was.
-    fixed = [key for key in changed if not taken or key in ("diagnostics", "algo")]
-    fixed = [key for key in fixed if key not in adjustable]
-    if fixed:
-        raise ValueError(f"{folder} holds a run with another {fixed[0]}. Use another folder")
+    forbidden = [key for key in changed if not taken or key in ("diagnostics", "algo")]
+    forbidden = [key for key in forbidden if key not in adjustable]
+    if forbidden:
+        raise ValueError(f"{folder} holds a run with another {forbidden[0]}. Use another folder")
     if checkpoint.fingerprint != learner.fingerprint():
         paths = [x for key, x in flatten(record.config).items() if key.endswith(".path") and x]
         raise ValueError(
@@ -46,14 +51,16 @@ def resume(
         )
     present = copy.deepcopy(learner.snapshot())
     snapshot = checkpoint.snapshot
-    goes_on = taken > 0 and _same(present.policy, snapshot.policy)
-    if taken and not goes_on and (changed or taken < checkpoint.step):
+    is_same_learner = taken > 0 and _same(present.policy, snapshot.policy)
+    if taken and not is_same_learner and (changed or taken < checkpoint.step):
         raise ValueError(f"{folder} holds another run than this optimizer's. Use another folder")
     logs.require_rows(folder, checkpoint.step if checkpoint.logs else None)
 
     try:
         learner.restore(
-            Snapshot(snapshot.policy, present.optimizer, snapshot.monitor) if goes_on else snapshot
+            Snapshot(snapshot.policy, present.optimizer, snapshot.monitor)
+            if is_same_learner
+            else snapshot
         )
         difference = _difference(learner, checkpoint)
         if difference:
@@ -63,7 +70,7 @@ def resume(
         if isinstance(error, RuntimeError):
             raise ValueError(f"{folder} holds a run with another policy: {error}") from None
         raise
-    if taken and not goes_on:
+    if taken and not is_same_learner:
         warnings.warn(
             f"the optimizer is put back to step {checkpoint.step} of {folder}", stacklevel=4
         )
@@ -79,10 +86,10 @@ def _changed(stored: Record, record: Record) -> list[str]:
 
 def _difference(learner: Learner, checkpoint: Checkpoint) -> str:
     """Name what differs from the checkpoint now that its weights are in place, or return ""."""
-    then = {"network": checkpoint.snapshot.log_pi} | checkpoint.identity
-    now = {"network": learner.snapshot().log_pi} | learner.identity()
-    for key in then | now if checkpoint.identity else then:
-        old, new = then.get(key), now.get(key)
+    stored = {"network": checkpoint.snapshot.log_pi} | checkpoint.identity
+    present = {"network": learner.snapshot().log_pi} | learner.identity()
+    for key in stored | present if checkpoint.identity else stored:
+        old, new = stored.get(key), present.get(key)
         if isinstance(old, Tensor) and isinstance(new, Tensor):
             if old.shape != new.shape or not torch.allclose(
                 old.cpu(), new.cpu(), _ALIKE, _ALIKE, True

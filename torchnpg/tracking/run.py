@@ -47,17 +47,11 @@ class Run:
     overrides: Sequence[str] = ()
 
     def plot(self) -> Figure:
-        """Draw the errors and their bounds against the step.
-
-        For a run from rollouts, it draws the return.
-        """
+        """Draw the errors and their bounds against the step, or from rollouts the return."""
         return plots.convergence(self.metrics, title(self.summary))
 
     def plot_policy(self) -> Figure:
-        """Draw the policy.
-
-        On a grid it is drawn as arrows over values, and otherwise as a table of probabilities.
-        """
+        """Draw the policy: on a grid as arrows over values, and otherwise as a table."""
         if self.log_pi is None:
             raise ValueError("this run has no known model, so its policy is no table to draw")
         return policy_plots.policy(self._tables or Snapshot({}, log_pi=self.log_pi))
@@ -91,6 +85,7 @@ def load_run(path: str | os.PathLike[str]) -> Run:
     record = folder.read_record()
     checkpoint = folder.read_checkpoint()
     tables = checkpoint.snapshot
+    best = best_of(tables)
     S, A = (0, 0) if tables.log_pi is None else tables.log_pi.shape
     return Run(
         step=checkpoint.step,
@@ -107,5 +102,5 @@ def load_run(path: str | os.PathLike[str]) -> Run:
         _tables=tables,
         seconds=read_seconds(folder.path, checkpoint.step),
         overrides=record.overrides,
-        best_policy_state=(best := best_of(tables)) and best["policy"],
+        best_policy_state=best["policy"] if best else None,
     )

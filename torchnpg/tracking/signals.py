@@ -20,9 +20,8 @@ class HeldSignals:
 
     def __enter__(self) -> Self:
         outer = getattr(signal.getsignal(signal.SIGINT), "__self__", None)
-        if threading.current_thread() is threading.main_thread() and not isinstance(
-            outer, HeldSignals
-        ):
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        if is_main_thread and not isinstance(outer, HeldSignals):
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._previous[number] = signal.signal(number, self._hold)
         return self
@@ -42,7 +41,11 @@ class HeldSignals:
             signal.raise_signal(self.received)
 
     def release(self, message: str) -> None:
-        """Stop, unless a launcher has its own handler: submitit goes on until it is requeued."""
+        """Act on the held signal by raising `Stopped` with this message.
+
+        A SIGTERM goes to the launcher's handler instead, if there is one. With submitit, the job
+        then runs on until it is requeued.
+        """
         number = self.received
         self.received = None
         assert number is not None

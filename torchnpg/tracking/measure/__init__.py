@@ -1,1 +1,1 @@
-"""What is measured: the tags, the meter that fills them, and each kind of learner under it."""
+"""What is measured: the tags, the meter that computes them, and the learners that feed it."""

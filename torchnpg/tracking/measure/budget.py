@@ -22,11 +22,20 @@ def theta_of(policy: nn.Module) -> Tensor:
     return flatten([p.detach().double() for p in trainable(policy)])
 
 
-def nominal_eta(before: Evaluation, eta: float | None, beta: float) -> float:
-    """Return the η of the budget, for which any value makes the identity true.
+def change_since(policy: nn.Module, theta: Tensor) -> Tensor | None:
+    """Return the present θ less `theta`, or None if it is not finite or other layers are frozen."""
+    now = theta_of(policy)
+    if now.shape != theta.shape:
+        return None
+    change = now - theta
+    return change if change.isfinite().all() else None
 
-    An update with no step size gets β times that of soft policy iteration, whose transfer term is
-    0.
+
+def nominal_eta(before: Evaluation, eta: float | None, beta: float) -> float:
+    """Return the η to use in the error budget, whose identity holds for any η.
+
+    An update with no step size gets β times the η of soft policy iteration, for which the transfer
+    term is 0.
     """
     if eta is not None:
         return eta
@@ -52,12 +61,12 @@ def as_step(policy: nn.Module, before: Evaluation, theta: Tensor, eta: float) ->
 
     They are left out if other layers are frozen now, or if the module has no second derivative.
     """
-    now = theta_of(policy)
-    if now.shape != theta.shape or not (now - theta).isfinite().all():
+    change = change_since(policy, theta)
+    if change is None:
         return {}
     try:
         with fisher_before(policy, before, theta) as F:
-            return {"size": eta, "fit": F.scores_times((now - theta) / (eta or 1.0))}
+            return {"size": eta, "fit": F.scores_times(change / (eta or 1.0))}
     except OnceDifferentiable:
         return {}
 
@@ -65,9 +74,13 @@ def as_step(policy: nn.Module, before: Evaluation, theta: Tensor, eta: float) ->
 def summarised(metrics: Series, trace: Trace, steps: slice) -> Summary | None:
     """Split the gap into fit + critic + curvature/η + progress, as means over these `steps`.
 
-    The progress is (contraction − Φ′)/η. The state is that of the last step's largest transfer.
+    The progress is (contraction − Φ′)/η. The result also names the term that is the main cause of
+    the gap, and the state with the largest transfer term at the last step.
     """
-    if "budget/eta" not in metrics or not (known := metrics["budget/eta"][steps] >= 0).any():
+    if "budget/eta" not in metrics:
+        return None
+    known = metrics["budget/eta"][steps] >= 0
+    if not known.any():
         return None
 
     def column(term: str) -> np.ndarray:
@@ -85,8 +98,8 @@ def summarised(metrics: Series, trace: Trace, steps: slice) -> Summary | None:
     progress = gap - sum(terms.values())
     cause = max(terms, key=terms.__getitem__)
     # A sound step has curvature too, but then Φ falls.
-    closing = metrics["kl/to_optimal"][steps][-1] < metrics["kl/to_optimal"][steps.start - 1]
-    if progress > terms[cause] or (cause == "curvature" and closing):
+    is_approaching = metrics["kl/to_optimal"][steps][-1] < metrics["kl/to_optimal"][steps.start - 1]
+    if progress > terms[cause] or (cause == "curvature" and is_approaching):
         cause = "steps"
     budget: Summary = {"cause": cause, "gap": gap, **terms, "progress": progress}
     budget["steps"] = [steps.start, steps.stop - 1]

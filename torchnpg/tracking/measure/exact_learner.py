@@ -26,6 +26,7 @@ from torchnpg.algorithms.ppo import PPO
 from torchnpg.algorithms.target import Target
 from torchnpg.fisher.forms import fisher
 from torchnpg.fisher.jacobians import TableLogits, logits_of
+from torchnpg.fisher.solvers.registry import EXACT_SOLVERS
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.policies.observations import arrays
 from torchnpg.theory.certificate import Certificate, certify
@@ -33,26 +34,34 @@ from torchnpg.theory.report import Report, Verdict
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
 from torchnpg.tracking.measure import budget, known_model, local_optimum, other_rules, stop_reason
-from torchnpg.tracking.measure.meter import CheckResult, History, Meter, record_checks
+from torchnpg.tracking.measure.meter import (
+    CheckResult,
+    History,
+    Meter,
+    median_cosine,
+    record_checks,
+)
 from torchnpg.tracking.measure.metric import CHEAP_SPECTRUM, Moment
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
 from torchnpg.values.evaluation import Evaluation
 
-# The derivation is checked at every step up to this work, which is about a multiplication for each
-# transition and for each parameter in each state, and for this many steps. Then at intervals.
+# A check of the derivation takes about one multiplication for each transition, and one for each
+# parameter in each state. If that work is at most `_CHEAP_CHECK`, each of the first
+# `_EVERY_STEP_UNTIL` steps is checked. Otherwise, and later, the checks come at intervals.
 _CHEAP_CHECK = 2e6
 _EVERY_STEP_UNTIL = 200
 _INTERVAL = 10
-# With more pairs than this, a network's natural gradient is slow to find, so it is at intervals.
+# With more pairs than this, a network's natural gradient is slow to find, so the cosine with it is
+# measured only at intervals.
 _CHEAP_COSINE = 1000
 _COSINE_INTERVAL = 25
 _ABOUT_THE_DIRECTION = ("solve", "least norm", "closed form")
-_FALL = 1e-6  # of the values' size: less than this may be a float32 network's rounding
+_FALL = 1e-6  # A fall of V below this share of max |V| may be a float32 network's rounding.
 
 
-class MonitorState(TypedDict):
-    """What the measuring needs to go on after a checkpoint."""
+class ExactMonitorState(TypedDict):
+    """The state of an exact run's measurements, as a checkpoint stores it."""
 
     totals: dict[str, int]
     form: str | None
@@ -66,6 +75,8 @@ class MonitorState(TypedDict):
 
 
 class ExactLearner(Learner):
+    """Steps a `PolicyOptimizer`, measures each iterate, and checks the derivation of its steps."""
+
     def __init__(
         self,
         optimizer: PolicyOptimizer,
@@ -100,7 +111,7 @@ class ExactLearner(Learner):
             "target": self.target,
             "reference": optimizer.objective.reference is not None,
         }
-        self.traits = {"exact", "model", *(trait for trait, true in traits.items() if true)}
+        self.traits = {"exact", "model", *(trait for trait, applies in traits.items() if applies)}
         self.meter = Meter(self.traits, optimizer.evaluate(), optimizer.rule())
         self.tags = self.meter.tags
         self.not_in_overview = self.meter.not_in_overview
@@ -125,7 +136,9 @@ class ExactLearner(Learner):
         if step is not None and not (isinstance(step, Step) and step.origin):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
         # A schedule may have moved τ on already.
-        now = self._at(step.origin.evaluation.tau if step and step.origin else self.optimizer.tau)
+        now = self._evaluate_at(
+            step.origin.evaluation.tau if step and step.origin else self.optimizer.tau
+        )
         origin = self.meter.last
         certificate = None
         cosine = None
@@ -161,6 +174,7 @@ class ExactLearner(Learner):
         return isinstance(logits_of(optimizer.policy, optimizer.objective.mdp.mask), TableLogits)
 
     def _cosine(self, index: int, theta: Any, before: Evaluation, now: Evaluation) -> float | None:
+        """Return the update's cosine with the natural gradient, or None if it is not measured."""
         if self._is_table:
             return other_rules.cosine_of_table(before, now)
         if before.pi.numel() > _CHEAP_COSINE and index % _COSINE_INTERVAL != 1:
@@ -168,6 +182,7 @@ class ExactLearner(Learner):
         return other_rules.cosine_of_network(self.optimizer.policy, before, theta)
 
     def _npg_bound(self, index: int) -> float | None:
+        """Return Theorem 1's bound on the error of Q at this step, had the run been exact NPG."""
         if index == 1 and self.meter.trace is not None:
             eta = self.optimizer.eta if self.optimizer.is_custom() else None
             self.npg_bound = other_rules.theorem_1(self.meter.trace, eta)
@@ -197,21 +212,27 @@ class ExactLearner(Learner):
             return {"size": eta}
         return budget.as_step(self.optimizer.policy, before.shaped, theta, eta)
 
-    def _at(self, tau: float) -> Evaluation:
+    def _evaluate_at(self, tau: float) -> Evaluation:
+        """Return the evaluation of the present policy at this τ."""
         now = self.optimizer.evaluate()
         return now if now.tau == tau else self.optimizer.objective.evaluation(now.log_pi, tau)
 
     def _count_step(
         self, index: int, step: Step, before: Evaluation, now: Evaluation
     ) -> tuple[dict[str, Any], Certificate | None]:
+        """Add a step to the run's totals, and warn the first time that V falls.
+
+        Return the step's tables for its `Iterate`, and its certificate if it was checked.
+        """
         tables = {}
         certificate = None
         if step.estimate and self.optimizer.critic != Exact():
             tables["q_hat"] = self.optimizer.objective.shaped_q(step.estimate.q, now.tau)
             self.totals["samples"] += step.estimate.samples
-        steady = "critic" not in self.traits or "linear_critic" in self.traits  # noise makes V fall
+        # With a noisy critic V is expected to fall at times, so that gets no warning.
+        is_noiseless = "critic" not in self.traits or "linear_critic" in self.traits
         fell = before.value - now.value > _FALL * before.v.abs().max()
-        if steady and fell and self.first_fall is None:
+        if is_noiseless and fell and self.first_fall is None:
             self.first_fall = index
             warnings.warn(
                 f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}. "
@@ -223,16 +244,15 @@ class ExactLearner(Learner):
             self.solver = step.cg.solver
             unverified = step.cg.status == "unverified"
             self.totals["unverified_steps"] += unverified
-            self.totals["cg_stopped_short"] += step.cg.status in (
-                "iteration limit",
-                "outside range",
-            )
+            stopped_short = step.cg.status in ("iteration limit", "outside range")
+            self.totals["cg_stopped_short"] += stopped_short
             self.totals["rejected_steps"] += step.rejected
             if self.diagnostics and step.system:
                 certificate = self._certify(index, step)
         return tables, certificate
 
     def _certify(self, index: int, step: Step) -> Certificate | None:
+        """Check the derivation of an NPG step, or return None if no check is due at this step."""
         assert step.fisher and step.system
         mdp = self.optimizer.mdp
         size = step.fisher.shape[0]
@@ -259,7 +279,7 @@ class ExactLearner(Learner):
         monitor = None
         if self._measured:
             history, trace = self.meter.state()
-            monitor = MonitorState(
+            monitor = ExactMonitorState(
                 totals=self.totals,
                 form=self.form,
                 gap=self.gap_to_target,
@@ -271,7 +291,7 @@ class ExactLearner(Learner):
                 npg_bound=self.npg_bound,
             )
         return known_model.with_tables(
-            self._at(self.meter.history["tau"]),
+            self._evaluate_at(self.meter.history["tau"]),
             policy=self.optimizer.policy.state_dict(),
             optimizer=self.optimizer.state_dict(),
             monitor=monitor,
@@ -280,7 +300,7 @@ class ExactLearner(Learner):
     def restore(self, snapshot: Snapshot) -> None:
         self.optimizer.policy.load_state_dict(snapshot.policy)
         self.optimizer.load_state_dict(snapshot.optimizer)
-        state: MonitorState | None = snapshot.monitor
+        state: ExactMonitorState | None = snapshot.monitor
         self.meter = Meter(self.traits, self.optimizer.evaluate(), self.optimizer.rule())
         self._keep_theta()
         if state is None:
@@ -295,14 +315,14 @@ class ExactLearner(Learner):
         self.npg_bound = state["npg_bound"]
         self.done = bool(self.target and self.gap_to_target <= self.target.epsilon)
         history = state["history"] or self.meter.history
-        self.meter.restore(self._at(history["tau"]), history, state["trace"])
+        self.meter.restore(self._evaluate_at(history["tau"]), history, state["trace"])
 
     def settings(self) -> dict[str, Any]:
         optimizer = self.optimizer
         group = self.optimizer.param_groups[0]
         critic = optimizer.critic
         keys = optimizer.defaults.keys() - {"lr", "steps", "boost", "differentiable"}
-        own = attributes.hyperparameters(optimizer, without=group.get("unsaved", ()))
+        rule_settings = attributes.hyperparameters(optimizer, without=group.get("unsaved", ()))
         return {
             "algo": type(optimizer).__name__,
             "policy": type(optimizer.policy).__name__,
@@ -311,7 +331,7 @@ class ExactLearner(Learner):
             "gamma": optimizer.mdp.gamma,
             "eta": optimizer.eta,
             **{key: group[key] for key in sorted(keys)},
-            **{f"rule.{key}": x for key, x in own.items() if optimizer.is_custom()},
+            **{f"rule.{key}": x for key, x in rule_settings.items() if optimizer.is_custom()},
             "epsilon": self.target and self.target.epsilon,
             "diagnostics": self.diagnostics,
         }
@@ -329,9 +349,9 @@ class ExactLearner(Learner):
         if not self.diagnostics:
             return {}
         tables = known_model.with_tables(self.optimizer.evaluate(), policy={})
-        spare = self._drawn_figures.get
+        reusable = self._drawn_figures.get
         self._drawn_figures = {}
-        figures = {"policy": policy_plots.policy(tables, spare("policy"))}
+        figures = {"policy": policy_plots.policy(tables, reusable("policy"))}
         trace = self.meter.trace
         exact = self.meter.history["rule"].get("delta") == 0  # then there is no transfer to draw
         if not exact and trace is not None and (transfer := trace.transfer_by_state) is not None:
@@ -339,21 +359,19 @@ class ExactLearner(Learner):
         has_zeros = not torch.equal(
             self.optimizer.evaluate().log_pi.isfinite(), self.optimizer.objective.mdp.mask
         )
-        if (
-            not has_zeros
-            and sum(p.numel() for p in self.optimizer.param_groups[0]["params"]) <= 10**5
-        ):
+        n_parameters = sum(p.numel() for p in self.optimizer.param_groups[0]["params"])
+        if not has_zeros and n_parameters <= 10**5:
             F = fisher(self.optimizer.objective.mdp, self.optimizer.policy)
             if F.spectrum_cost <= 25 * CHEAP_SPECTRUM:
                 figures["fisher/spectrum"] = plots.spectrum(
-                    F.eigenvalues(), spare("fisher/spectrum")
+                    F.eigenvalues(), reusable("fisher/spectrum")
                 )
         return figures
 
     def finish(self, folder: Path, metrics: Series) -> Summary:
         optimizer = self.optimizer
         history = self.meter.history
-        now = self._at(history["tau"])
+        now = self._evaluate_at(history["tau"])
         group = optimizer.param_groups[0]
         write_policy(folder / "policy.csv", now)
         summary: Summary = known_model.problem(optimizer.objective) | {
@@ -385,10 +403,8 @@ class ExactLearner(Learner):
                 summary["largest_closed_form_gap"] = float(gaps.max())
             summary["claims"], summary["later"] = self.meter.verdicts()
             summary["derivation"] = self.checks
-        cosines = metrics.get("audit/cosine", np.empty(0))
-        if not np.isnan(cosines).all():
-            summary["median_cosine"] = float(np.nanmedian(cosines))
-        if group.get("solver", "auto") not in ("auto", "cg", "pinv", "dual"):
+        summary |= median_cosine(metrics)
+        if group.get("solver", "auto") not in EXACT_SOLVERS:
             summary["approximate_solver"] = self.solver
         summary |= stop_reason.explain(summary, metrics, now, trace, self.traits)
         if trace is not None and summary["ending"]["kind"] == "stationary":

@@ -17,6 +17,7 @@ _SHOWN_COMPLETIONS = 6
 
 
 def with_tables(at: Evaluation, **state: Any) -> Snapshot:
+    """Return a snapshot of `state`, with the evaluated policy's tables and the model's names."""
     mdp = at.mdp
     return Snapshot(
         log_pi=at.log_pi,

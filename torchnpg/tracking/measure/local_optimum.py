@@ -12,7 +12,7 @@ from torchnpg.tracking.store.folder import Folder
 from torchnpg.tracking.store.policy_file import BETTER, write_better
 from torchnpg.values.evaluation import Evaluation
 
-_WORTH_TELLING = 0.01  # of the gap
+_WORTH_TELLING = 0.01  # A policy counts as better if it closes more than this share of the gap.
 
 
 def with_search(

@@ -9,11 +9,13 @@ import math
 import warnings
 from typing import Any, NotRequired, TypedDict
 
+import numpy as np
+
 from torchnpg.theory.certificate import Certificate
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
 from torchnpg.theory.trace import Trace, TraceState
-from torchnpg.tracking.learner import Row
+from torchnpg.tracking.learner import Row, Series, Summary
 from torchnpg.tracking.measure.metric import Metric, Moment
 from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.values.evaluation import Evaluation
@@ -42,7 +44,11 @@ class CheckResult(TypedDict):
 
 
 def merge(outcomes: dict[str, CheckResult], reports: dict[str, Report], when: str = "") -> None:
-    """Keep the first violation of each, and a caveat only if it has applied every time."""
+    """Merge reports into the results so far, by name.
+
+    A claim keeps its first violation, with `when` before the reason. A claim that holds keeps its
+    largest ratio, and keeps a caveat only if every report has had one.
+    """
     for name, report in reports.items():
         reason = when + report.reason if report.verdict is Verdict.VIOLATED else report.reason
         new = CheckResult(verdict=str(report.verdict), ratio=report.ratio, reason=reason)
@@ -71,6 +77,12 @@ def record_checks(checks: dict[str, CheckResult], certificate: Certificate, inde
             checks[name]["skipped"] = count
 
 
+def median_cosine(metrics: Series) -> Summary:
+    """Return the summary's entry for the median of audit/cosine, or {} if none was measured."""
+    cosines = metrics.get("audit/cosine", np.empty(0))
+    return {} if np.isnan(cosines).all() else {"median_cosine": float(np.nanmedian(cosines))}
+
+
 class History(TypedDict):
     """The update that the current trace follows, and what earlier traces left."""
 
@@ -91,7 +103,7 @@ class Meter:
     """
 
     def __init__(self, traits: set[str], first: Evaluation | None, rule: Rule) -> None:
-        self._own_traits = traits
+        self._learner_traits = traits
         self._pending = list[Row]()
         self.last = first
         self.trace: Trace | None = None
@@ -121,7 +133,7 @@ class Meter:
                 self.trace.append(origin.shaped)
         row: Row = {"step": index}
         for metric in self._metrics:
-            value = metric.value(moment, "rollouts" in self._own_traits)
+            value = metric.value(moment, "rollouts" in self._learner_traits)
             if value is not None:
                 row[metric.tag] = value
         if self.trace is not None:
@@ -134,10 +146,13 @@ class Meter:
         """Return the rows added since the last call. A tag with no value at a step is absent."""
         rows = self._pending
         self._pending = []
-        for metric in self._metrics if rows and self.trace is not None else ():
-            if metric.of_rollouts and "rollouts" in self._own_traits:
+        if not rows or self.trace is None:
+            return rows
+        for metric in self._metrics:
+            if metric.of_rollouts and "rollouts" in self._learner_traits:
                 continue
-            if self.trace is not None and (series := metric.series(self.trace)) is not None:
+            series = metric.series(self.trace)
+            if series is not None:
                 # Each series ends at the newest step, though it may start late.
                 values = reversed(series[-len(rows) :].tolist())
                 for row, value in zip(reversed(rows), values, strict=False):
@@ -151,7 +166,8 @@ class Meter:
         history = self.history
         reports = check_all(self.trace)
         claims, later = copy.deepcopy((history["claims"], history["later"]))
-        for name in reports.keys() - {*_ABOUT_ONE_STEP, "eq. (12)"} if history["change"] else ():
+        from_first_step = reports.keys() - {*_ABOUT_ONE_STEP, "eq. (12)"}
+        for name in from_first_step if history["change"] else ():
             reports[name] = Report(name, Verdict.NOT_APPLICABLE, reason=history["change"])
             if name in claims and claims[name]["verdict"] != Verdict.VIOLATED:
                 del claims[name]
@@ -174,6 +190,7 @@ class Meter:
             self.trace.restore(trace)
 
     def _change(self, tau: float, origin: Evaluation | None, rule: Rule) -> str:
+        """Say how the update differs from the one that the trace follows, or return "" if not."""
         if tau != self.history["tau"]:
             return "tau changed"
         old = self.history["rule"]
@@ -184,6 +201,10 @@ class Meter:
         return "the policy was changed between steps" if moved else ""
 
     def _begin_again(self, since: int, change: str, start: Evaluation, rule: Rule) -> list[Row]:
+        """Keep the present trace's verdicts, and begin a new trace at step `since`.
+
+        Return the rows that the old trace still held.
+        """
         rows = self.drain()
         history = self.history
         if since and self.trace is not None:
@@ -202,7 +223,8 @@ class Meter:
         return rows
 
     def _begin(self) -> None:
-        traits = set(self._own_traits)
+        """Make the trace for the update in `history`, and choose the metrics that apply to it."""
+        traits = set(self._learner_traits)
         tau = self.history["tau"]
         if self.last and "diagnostics" in traits:
             mdp = self.last.shaped.mdp
@@ -210,7 +232,7 @@ class Meter:
             optimum = old.setting.optimum if old is not None and old.tau == tau else None
             self.trace = trace = Trace(mdp, tau=tau, optimum=optimum, **self.history["rule"])
             exact = trace.setting.delta == 0
-            known = {
+            of_trace = {
                 "tau": tau > 0,
                 "eta": trace.eta is not None,
                 "admissible": trace.follows_xi,
@@ -221,9 +243,10 @@ class Meter:
                 "spi": trace.beta == 1,
                 "rates": (tau > 0 and trace.follows_xi and exact) or "other_rule" in traits,
             }
-            traits |= {trait for trait, true in known.items() if true}
+            traits |= {trait for trait, applies in of_trace.items() if applies}
         changed = bool(self.history["change"])
-        traits |= {"changed"} if changed else set()
+        if changed:
+            traits.add("changed")
         self.not_in_overview = frozenset(
             m.tag for m in METRICS.values() if not traits >= set(m.overview_needs.split())
         )
@@ -232,6 +255,7 @@ class Meter:
         ]
 
     def _when(self) -> str:
+        """Return the words that tell a reader from which step the present trace counts."""
         since = self.history["since"]
         return f"counting from step {since}: " if since else ""
 

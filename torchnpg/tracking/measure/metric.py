@@ -42,10 +42,9 @@ class Moment:
     @cached_property
     def spectrum(self) -> Tensor | None:
         """The eigenvalues that `torch.linalg.matrix_rank` would count."""
-        if (
-            not (self.spectrum_due and self.step.fisher)
-            or self.step.fisher.spectrum_cost > CHEAP_SPECTRUM
-        ):
+        if not (self.spectrum_due and self.step.fisher):
+            return None
+        if self.step.fisher.spectrum_cost > CHEAP_SPECTRUM:
             return None
         values = self.step.fisher.eigenvalues()
         return values[values > len(values) * check.EPS * values[0]]
@@ -83,6 +82,7 @@ class Metric:
     overview_needs: str = ""
 
     def applies(self, traits: set[str]) -> bool:
+        """Return whether a run with these traits logs this tag."""
         if "rollouts" in traits:
             if self.of_rollouts:
                 return traits >= set(self.needs_rollouts.split())
@@ -94,11 +94,13 @@ class Metric:
         return bool(self.of_trace or self.of_state or self.of_step) and traits >= needs
 
     def series(self, trace: Trace) -> Tensor | None:
+        """Return the tag's values up to the newest step, or None if the trace has none."""
         if isinstance(self.of_trace, Column):
             return None if self.of_trace not in trace else trace[self.of_trace]  # noqa: SIM401
         return self.of_trace(trace) if self.of_trace else None
 
     def value(self, moment: Moment, rollouts: bool) -> float | None:
+        """Return the tag's value after one step, or None if it has none there."""
         of_step = self.of_rollouts if rollouts else self.of_step
         source = of_step if of_step and moment.step is not None else self.of_state
         number = source(moment) if source else None

@@ -9,7 +9,7 @@ from torchnpg.fisher.linearization import OnceDifferentiable
 from torchnpg.fisher.natural import scaled_advantage
 from torchnpg.theory.columns import Column
 from torchnpg.theory.trace import Trace
-from torchnpg.tracking.measure.budget import fisher_before, theta_of
+from torchnpg.tracking.measure.budget import change_since, fisher_before
 from torchnpg.values.evaluation import Evaluation
 
 
@@ -28,13 +28,13 @@ def cosine_of_table(before: Evaluation, after: Evaluation) -> float:
 
 def cosine_of_network(policy: nn.Module, before: Evaluation, theta: Tensor) -> float | None:
     """Return the cosine, in F's metric, between the move from `theta` and the natural gradient."""
-    now = theta_of(policy)
-    if now.shape != theta.shape or not (now - theta).isfinite().all():
+    change = change_since(policy, theta)
+    if change is None:
         return None
     try:
         with fisher_before(policy, before, theta) as F:
             natural = F.fit(scaled_advantage(before, before.q)).direction
-            return _cosine(before, F.scores_times(now - theta), F.scores_times(natural))
+            return _cosine(before, F.scores_times(change), F.scores_times(natural))
     except OnceDifferentiable:
         return None
 
@@ -53,8 +53,7 @@ def theorem_1(trace: Trace, eta: float | None) -> tuple[float, float] | None:
     if not (tau and horizon.is_discounted):
         return None
     eta = min(eta or math.inf, horizon.scale / tau)
-    of_q = trace[Column.ERROR_Q][0].item()
-    of_log_pi = trace[Column.ERROR_LOG_PI][0].item()
-    return horizon.gamma * (
-        of_q + 2 * tau * (1 - eta * tau / horizon.scale) * of_log_pi
-    ), 1 - eta * tau
+    q_error = trace[Column.ERROR_Q][0].item()
+    log_pi_error = trace[Column.ERROR_LOG_PI][0].item()
+    c1 = q_error + 2 * tau * (1 - eta * tau / horizon.scale) * log_pi_error
+    return horizon.gamma * c1, 1 - eta * tau

@@ -15,6 +15,7 @@ import torchnpg._checks as check
 import torchnpg.lqr as lqr
 from torchnpg._errors import ConvergenceWarning
 from torchnpg._modes import untracked
+from torchnpg.fisher.solvers.registry import EXACT_SOLVERS
 from torchnpg.sampling import rules
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.environments import spaces
@@ -23,7 +24,13 @@ from torchnpg.sampling.step import SampledStep
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
 from torchnpg.tracking.measure import known_model
-from torchnpg.tracking.measure.meter import CheckResult, History, Meter, record_checks
+from torchnpg.tracking.measure.meter import (
+    CheckResult,
+    History,
+    Meter,
+    median_cosine,
+    record_checks,
+)
 from torchnpg.tracking.measure.metric import Moment
 from torchnpg.tracking.show import policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
@@ -54,8 +61,8 @@ class Best(TypedDict):
     statistics: Any
 
 
-class MonitorState(TypedDict):
-    """What the measuring needs to go on after a checkpoint."""
+class SampledMonitorState(TypedDict):
+    """The state of a sampled run's measurements, as a checkpoint stores it."""
 
     rejected_steps: int
     history: History
@@ -66,11 +73,14 @@ class MonitorState(TypedDict):
 
 
 def best_of(snapshot: Snapshot) -> Best | None:
+    """Return the best evaluated policy that a sampled run's snapshot holds, or None."""
     is_sampled = isinstance(snapshot.monitor, dict) and "environments" in snapshot.optimizer
     return snapshot.monitor.get("best") if is_sampled else None
 
 
 class SampledLearner(Learner):
+    """Steps a `SampledNPG`, measures each step, and plays evaluation episodes."""
+
     def __init__(
         self,
         agent: SampledNPG,
@@ -102,7 +112,7 @@ class SampledLearner(Learner):
             "continuous": agent.policy.actions.is_continuous,
             "evaluated": self.every,
         }
-        self.traits = {"rollouts", *(trait for trait, true in traits.items() if true)}
+        self.traits = {"rollouts", *(trait for trait, applies in traits.items() if applies)}
         self.meter = Meter(self.traits, self._evaluate(), {})
         self.is_lqr = diagnostics and agent.exact.has_exact_lqr
         self.tags = self.meter.tags + _LQR_TAGS if self.is_lqr else self.meter.tags
@@ -151,8 +161,8 @@ class SampledLearner(Learner):
             record_checks(self.checks, certificate, index)
             self.checked_steps += 1
         moment = Moment(step, self._evaluate(), reference, None, certificate, self.agent.batch_size)
-        self._watch()
-        extras = self._in_lqr(step) if self.is_lqr else {}
+        self._request_info()
+        extras = self._lqr_metrics(step) if self.is_lqr else {}
         extras |= {f"info/{key}": value for key, value in (step.info if step else {}).items()}
         extras |= {f"rule/{key}": value for key, value in (step.metrics if step else {}).items()}
         if self.every and index and index % self.every == 0:
@@ -164,12 +174,15 @@ class SampledLearner(Learner):
         return self._completed(self.meter.drain())
 
     def _completed(self, rows: list[Row]) -> list[Row]:
+        """Return the meter's rows, each with the tags that this learner measured itself."""
         return [row | self._extras.pop(int(row["step"])) for row in rows]
 
-    def _watch(self) -> None:
+    def _request_info(self) -> None:
+        """Make the agent report the keys of `info` that this run logs."""
         self.agent.info = tuple(dict.fromkeys([*self.agent.info, *self.info]))
 
-    def _in_lqr(self, step: SampledStep | None) -> Row:
+    def _lqr_metrics(self, step: SampledStep | None) -> Row:
+        """Return the exact metrics of the present linear policy in an LQR problem."""
         agent = self.agent
         row = {}
         if step and step.cosine is not None:
@@ -191,6 +204,7 @@ class SampledLearner(Learner):
         return row
 
     def _evaluate_greedy(self, index: int) -> float:
+        """Return the mean return of greedy episodes, and keep the policy if it is the best yet."""
         policy = self.agent.policy
         value = self.agent.evaluate(self.episodes).mean
         if self.best is None or value > self.best["value"]:
@@ -205,7 +219,7 @@ class SampledLearner(Learner):
         }
         if self._measured:
             history, trace = self.meter.state()
-            state["monitor"] = MonitorState(
+            state["monitor"] = SampledMonitorState(
                 rejected_steps=self.rejected_steps,
                 history=history,
                 trace=trace,
@@ -219,14 +233,14 @@ class SampledLearner(Learner):
     def restore(self, snapshot: Snapshot) -> None:
         self.agent.policy.load_state_dict(snapshot.policy)
         self.agent.load_state_dict(snapshot.optimizer)
-        state: MonitorState | None = snapshot.monitor
+        state: SampledMonitorState | None = snapshot.monitor
         if state is not None:
             self.rejected_steps = state["rejected_steps"]
             self._measured = True
             self.best = state["best"]
             self.checks = state["checks"]
             self.checked_steps = state["checked_steps"]
-            self._watch()
+            self._request_info()
             self.meter.restore(
                 self._evaluate(state["history"]["tau"]), state["history"], state["trace"]
             )
@@ -293,11 +307,9 @@ class SampledLearner(Learner):
         }
         if not agent.resumes_exactly and "unsaved" not in agent.notes:
             summary["notes"].append(_BROKEN if agent.source.seeded else _NO_PROMISE)
-        if settings["solver"] not in ("auto", "cg", "pinv", "dual"):
+        if settings["solver"] not in EXACT_SOLVERS:
             summary["approximate_solver"] = settings["solver"]
-        cosines = metrics.get("audit/cosine", np.empty(0))
-        if not np.isnan(cosines).all():
-            summary["median_cosine"] = float(np.nanmedian(cosines))
+        summary |= median_cosine(metrics)
         unseen = [key for key in agent.info if f"info/{key}" not in metrics and agent.steps]
         if unseen:
             message = (
@@ -306,22 +318,24 @@ class SampledLearner(Learner):
             warnings.warn(message, stacklevel=2)
             summary["notes"].append(message)
         if agent.lqr and self.diagnostics and not agent.exact.lqr_evaluation(agent.tau):
-            linear = "the gain is unstable, so its exact value is -inf and is not logged"
-            other = "exact values are logged only for the built-in linear policy, with no reference"
-            summary["notes"].append(linear if self.is_lqr else other)
+            unstable_note = "the gain is unstable, so its exact value is -inf and is not logged"
+            nonlinear_note = (
+                "exact values are logged only for the built-in linear policy, with no reference"
+            )
+            summary["notes"].append(unstable_note if self.is_lqr else nonlinear_note)
         if self.checks:
             summary |= {"derivation": self.checks, "checked_steps": self.checked_steps}
         if self.best:
             summary["best"] = {"step": self.best["step"], "return": self.best["value"]}
         for name in ("greedy", "stochastic") if self.episodes else ():
-            played = agent.evaluate(self.episodes, greedy=name == "greedy")
+            episodes = agent.evaluate(self.episodes, greedy=name == "greedy")
             summary["evaluation"][name] = {
-                "return": float(np.mean(played.returns)),
-                "std": float(np.std(played.returns)),
-                "length": float(np.mean(played.lengths)),
-                "episodes": len(played.returns),
-                "cut": played.cut,
-                "truncated": played.truncated,
+                "return": float(np.mean(episodes.returns)),
+                "std": float(np.std(episodes.returns)),
+                "length": float(np.mean(episodes.lengths)),
+                "episodes": len(episodes.returns),
+                "cut": episodes.cut,
+                "truncated": episodes.truncated,
             }
         if self.objective and (now := self._evaluate()):
             write_policy(folder / "policy.csv", now)

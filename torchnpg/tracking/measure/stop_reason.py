@@ -12,8 +12,8 @@ from torchnpg.tracking.learner import Series, Summary
 from torchnpg.tracking.measure import budget
 from torchnpg.values.evaluation import Evaluation
 
-_CONVERGED = 1e-8  # on ‖V* − V‖, unless rounding is larger
-_NEARLY = 1e-6  # of the first gap in V(ρ)
+_CONVERGED = 1e-8  # A run has converged once ‖V* − V‖ is below this, or below its rounding.
+_NEARLY = 1e-6  # A run is nearly there once its gap in V(ρ) is this share of the first gap.
 _WINDOW = 10  # the last steps, over which progress is judged
 _RATE_WITHIN = 0.05
 _UNSCALED = ("cg", "pinv")  # the solvers that take F as it is
@@ -28,7 +28,7 @@ def remedy_for_falls(traits: set[str]) -> str:
 
 
 def stop_reason(kind: str, what: str = "", advice: str = "") -> Summary:
-    """Return the summary's "ending". Its "text" is all of it, and its "next" the advice alone."""
+    """Return the summary's "ending". Its "text" is `what` and the advice, its "next" the advice."""
     return {"kind": kind, "text": ". ".join(filter(None, [what, advice])), "next": advice}
 
 
@@ -40,33 +40,33 @@ def explain(
     since = int(np.flatnonzero(taus == now.tau)[0]) if (taus == now.tau).any() else 0
     values = metrics["value"][since:]  # values at another τ are not comparable
     best = since + int(np.argmax(values))
-    parts: Summary = {
+    explanation: Summary = {
         "best": {"step": best, "value": float(values.max())},
         "notes": _notes(summary),
     }
     if trace is not None:
         floor = max(_CONVERGED, metrics["error/rounding"][-1])
-        parts["converged"] = bool(metrics["error/v"][-1] <= floor)
-        parts["ending"] = stop_reason("converged")
-        if not parts["converged"]:
-            parts["ending"] = _reason(summary, metrics, now, trace, traits, best)
-        spent = budget.summarised(metrics, trace, _telling_steps(parts, metrics))
-        if spent:
-            parts["budget"] = spent
+        explanation["converged"] = bool(metrics["error/v"][-1] <= floor)
+        explanation["ending"] = stop_reason("converged")
+        if not explanation["converged"]:
+            explanation["ending"] = _reason(summary, metrics, now, trace, traits, best)
+        error_budget = budget.summarised(metrics, trace, _steps_for_budget(explanation, metrics))
+        if error_budget:
+            explanation["budget"] = error_budget
         rate = _local_rate(metrics)
         if rate:
-            parts["local_rate"] = rate
-    return parts
+            explanation["local_rate"] = rate
+    return explanation
 
 
-def _telling_steps(parts: Summary, metrics: Series) -> slice:
-    """Return the steps that explain the gap.
+def _steps_for_budget(explanation: Summary, metrics: Series) -> slice:
+    """Return the steps whose error budget explains the gap.
 
-    They are the last ones, or after a collapse the one in the middle of it.
+    They are the last steps, or after a collapse the step by which half of the loss had happened.
     """
     gaps = metrics["error/value"]
-    if parts["ending"]["kind"] == "collapsed":
-        best = parts["best"]["step"]
+    if explanation["ending"]["kind"] == "collapsed":
+        best = explanation["best"]["step"]
         lost = gaps[best:] - gaps[best]
         worst = best + int(np.argmax(lost >= lost[-1] / 2))
         return slice(worst, worst + 1)
@@ -76,6 +76,7 @@ def _telling_steps(parts: Summary, metrics: Series) -> slice:
 def _reason(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace, traits: set[str], best: int
 ) -> Summary:
+    """Return the stop reason of a run that has not converged. `best` is its best step."""
     gaps = metrics["error/value"]
     worst_error = metrics["error/v"][-1]
     gap = gaps[-1]
@@ -128,17 +129,17 @@ def _reason(
                 f"the best step was {best}, within {gaps[best]:.3g} of the optimum",
                 remedy_for_falls(traits),
             )
-    pace = (
-        f" fell from {gaps[-1 - window]:.2e} to {gap:.2e} in the last {window}"
-        if progress > 0
-        else f" is {gap:.2e}"
-    )
+    if progress > 0:
+        pace = f" fell from {gaps[-1 - window]:.2e} to {gap:.2e} in the last {window}"
+    else:
+        pace = f" is {gap:.2e}"
     return stop_reason(
         "needs more steps", f"needs more steps: V*(rho) - V(rho){pace}", "Resume with more steps"
     )
 
 
 def _stationary(metrics: Series, window: int, traits: set[str]) -> Summary:
+    """Return the stop reason of a policy that has stopped moving short of the optimum."""
     what = "stationary"
     transfer = _last(metrics, "approx/transfer_error", math.nan)
     if not math.isnan(transfer):
@@ -160,6 +161,7 @@ def _stationary(metrics: Series, window: int, traits: set[str]) -> Summary:
 
 
 def _notes(summary: Summary) -> list[str]:
+    """Return the summary's notes on inexact solves, and on a change of the update."""
     notes = []
     outcomes = (
         summary.get("derivation", {}).get("closed form"),

@@ -27,14 +27,18 @@ _RESOLVED = 100  # a ratio of errors is taken only of those this many times abov
 
 
 def _bound(key: str) -> Callable[[Trace], Tensor | None]:
+    """Return a function that gives a trace's bound on one error, by Theorem 1 or 2."""
     return lambda t: linear_rate(t)[key].rhs if len(t) > 1 and t.follows_xi else None
 
 
 def _right_side(claim: Claim) -> Callable[[Trace], Tensor | None]:
+    """Return a function that gives the right side of a claim's first comparison."""
     return lambda t: next((sides.rhs for sides in claim(t).comparisons), None)
 
 
 def _ratio(column: Column, unit: Callable[[Trace], float]) -> Callable[[Trace], Tensor | None]:
+    """Return a function that gives each error over the one before, while above rounding."""
+
     def series(trace: Trace) -> Tensor | None:
         if column not in trace or len(trace) < 2:
             return None
@@ -46,18 +50,19 @@ def _ratio(column: Column, unit: Callable[[Trace], float]) -> Callable[[Trace], 
 
 
 def _predicted(power: int) -> Callable[[Trace], Tensor | None]:
-    def series(t: Trace) -> Tensor | None:
-        known = t.follows_xi and len(t) > 1
-        return (
-            torch.full((len(t) - 1,), t.setting.alpha**power, dtype=torch.float64)
-            if known
-            else None
-        )
+    """Return a function that gives α to this power at every step."""
+
+    def series(trace: Trace) -> Tensor | None:
+        if not (trace.follows_xi and len(trace) > 1):
+            return None
+        return torch.full((len(trace) - 1,), trace.setting.alpha**power, dtype=torch.float64)
 
     return series
 
 
-def _both(tag: str, formula: str, of: Callable[[Any], Any], needs: str = "fisher") -> Metric:
+def _solve_metric(
+    tag: str, formula: str, of: Callable[[Any], Any], needs: str = "fisher"
+) -> Metric:
     """Return a metric of the solve or the line search, for exact and sampled steps alike."""
 
     def value(moment: Moment) -> Any:
@@ -293,32 +298,39 @@ _DECLARED = [
         ),
     ),
     # The solve and the step
-    _both(
+    _solve_metric(
         "cg/iterations",
         "The solve's iterations; for a direct solver, its refinements",
-        lambda s: s.cg.iterations,
+        lambda step: step.cg.iterations,
     ),
-    _both(
+    _solve_metric(
         "cg/residual",
         "The solve's own relative residual. For an exact, undamped table: row-scaled, in its "
         "worst state.",
-        lambda s: s.cg.residual,
+        lambda step: step.cg.residual,
     ),
-    _both(
+    _solve_metric(
         "cg/converged",
         "1 if the solve reached a verified direction, else 0",
-        lambda s: s.cg.converged,
+        lambda step: step.cg.converged,
     ),
-    _both(
-        "step/size", "The multiple of F†∇V that was taken: η, or less with max_kl", lambda s: s.size
+    _solve_metric(
+        "step/size",
+        "The multiple of F†∇V that was taken: η, or less with max_kl",
+        lambda step: step.size,
     ),
-    _both(
+    _solve_metric(
         "step/backtracks",
         "How often the trust region shortened the step",
-        lambda s: s.backtracks,
+        lambda step: step.backtracks,
         "max_kl",
     ),
-    _both("step/rejected", "1 if the trust region undid the step", lambda s: s.rejected, "max_kl"),
+    _solve_metric(
+        "step/rejected",
+        "1 if the trust region undid the step",
+        lambda step: step.rejected,
+        "max_kl",
+    ),
     Metric(
         "step/damping",
         "λ in F + λI",

@@ -51,8 +51,7 @@ class Board:
     def scalars(self, rows: Iterable[Mapping[str, float]]) -> None:
         """Write rows of scalars as float32, the only kind that TensorBoard's default loader shows.
 
-        It can draw NaN as 0, which looks like convergence, so values that are not finite are left
-        out.
+        Values that are not finite are left out: it can draw NaN as 0, which looks like convergence.
         """
         events = []
         for row in rows:
@@ -92,9 +91,8 @@ class Board:
     def hyperparameters(self, values: Mapping[str, Any]) -> None:
         """Write the run's settings for the HParams tab.
 
-        No list of columns is written. TensorBoard would take one run's list at random, and without
-        any it
-        gathers the columns of all runs.
+        No list of columns is written. Given such lists, TensorBoard would take one run's at random.
+        Without any, it gathers the columns of all runs.
         """
         plain = {
             key: value if isinstance(value, int | float) and math.isfinite(value) else str(value)

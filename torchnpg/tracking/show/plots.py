@@ -97,6 +97,7 @@ def log_scale(ax: Any) -> None:
 
 
 def thinned(count: int, most: int = _MOST_POINTS) -> np.ndarray:
+    """Return at most `most` evenly spaced indices into a sequence of length `count`."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
@@ -109,7 +110,10 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     steps = metrics["step"][shown]
     if "env_steps" in metrics:
         return _learning_curve(metrics, title)
-    figure, axes = panels(1, 2 + _has_transfer(metrics) if "error/q" in metrics else 1)
+    n_panels = 1
+    if "error/q" in metrics:
+        n_panels = 3 if _has_transfer(metrics) else 2
+    figure, axes = panels(1, n_panels)
     with_margins(figure, left=0.17 / len(axes), right=0.98, top=0.84, bottom=0.13, wspace=0.22)
     figure.suptitle(title, parse_math=False)
     if "error/q" not in metrics:
@@ -153,6 +157,7 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
 
 
 def _has_transfer(metrics: Mapping[str, np.ndarray]) -> bool:
+    """Return whether the error budget's transfer term ever exceeds rounding."""
     if "budget/transfer" not in metrics:
         return False
     rounding = 1e-6 * np.max(metrics["error/value"]) + 1e3 * np.max(metrics["error/rounding"])
@@ -211,6 +216,7 @@ def _prediction(metrics: Mapping[str, np.ndarray], name: str) -> tuple[Any, Any]
 
 
 def _learning_curve(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
+    """Draw a sampled run against its transitions: the return, and the errors or the entropy."""
     labels = {"episode/return": "return of an episode"}
     if "error/value" in metrics:
         labels |= {"error/value": "V*(ρ) − V(ρ)", "audit/cosine": "cosine to the exact direction"}

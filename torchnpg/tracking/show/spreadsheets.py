@@ -15,12 +15,15 @@ _ROWS_AT_ONCE = 2**16
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """Return rows as aligned columns, for the screen."""
-    cells = [
-        [f"{x:.4g}" if isinstance(x, float) else "" if x is None else str(x) for x in row]
-        for row in (header, *rows)
-    ]
+    cells = [[_formatted(value) for value in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _formatted(value: Any) -> str:
+    if value is None:
+        return ""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -54,6 +57,7 @@ def as_text(name: str) -> str:
 
 
 def _cell(name: str) -> str:
+    """Return a name as one CSV cell, quoted if it needs to be."""
     if name.isalnum():
         return name
     buffer = io.StringIO()

@@ -66,8 +66,8 @@ def to_checkpoint(value: Any, where: str) -> Any:
         return value
     if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufcU":
         kind = "array" if isinstance(value, np.ndarray) else "scalar"
-        parts = {"dtype": value.dtype.str, "shape": value.shape, "text": value.tobytes().hex()}
-        return {_MARK: kind, **parts}
+        contents = {"dtype": value.dtype.str, "shape": value.shape, "text": value.tobytes().hex()}
+        return {_MARK: kind, **contents}
     if isinstance(value, dict):
         for key in value:
             if to_checkpoint(key, f"a key of {where}") != key:
@@ -107,6 +107,7 @@ def restored(value: Any) -> Any:
 
 
 def _mapped(table: dict[Any, Any], function: Callable[[Any, Any], Any]) -> dict[Any, Any]:
+    """Return a dict with `function(key, value)` for each value. An `OrderedDict` stays one."""
     result = {key: function(key, item) for key, item in table.items()}
     if isinstance(table, OrderedDict):
         result = OrderedDict(result)

@@ -61,6 +61,8 @@ class Checkpoint:
 
 
 class Folder:
+    """The paths of a run's files, with methods that read and write them."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.record = path / "run.json"
@@ -76,7 +78,7 @@ class Folder:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Keep the summary's status true, however the work ends."""
+        """Mark the run as "running", and as "failed" or "interrupted" if the block raises."""
         try:
             self.write_summary({"status": "running"})
             yield
@@ -132,13 +134,13 @@ class Folder:
         return _read_json(self.summary) if self.summary.exists() else {"status": "running"}
 
     def write_checkpoint(self, checkpoint: Checkpoint) -> None:
-        parts = vars(checkpoint) | vars(checkpoint.snapshot)
-        del parts["snapshot"]
+        entries = vars(checkpoint) | vars(checkpoint.snapshot)
+        del entries["snapshot"]
         state = {
-            key: part
+            key: entry
             if key.endswith("_names")
-            else encoding.to_checkpoint(part, f"the {key}'s state")
-            for key, part in parts.items()
+            else encoding.to_checkpoint(entry, f"the {key}'s state")
+            for key, entry in entries.items()
         }
         with atomic(self.checkpoint) as file:
             try:
@@ -152,10 +154,7 @@ class Folder:
         With `device=None` each tensor goes back to the device that it came from.
         """
         try:
-            with zipfile.ZipFile(self.checkpoint) as archive:
-                if archive.testzip():  # torch.load does not look at the checksums
-                    raise zipfile.BadZipFile
-            state = torch.load(self.checkpoint, map_location=device, weights_only=True)
+            state = load_tensors(self.checkpoint, device)
         except FileNotFoundError:
             raise ValueError(
                 f"{self.path} has no checkpoint: it is an experiment, or never began"
@@ -178,7 +177,16 @@ class Folder:
             raise _damaged(self.checkpoint) from None
 
 
+def load_tensors(path: Path, device: torch.device | str | None) -> Any:
+    """Read a file of `torch.save` without running stored code, after verifying its checksums."""
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip():  # torch.load does not look at the checksums.
+            raise zipfile.BadZipFile
+    return torch.load(path, map_location=device, weights_only=True)
+
+
 def _known(values: dict[str, Any], kind: Any) -> dict[str, Any]:
+    """Return the entries of `values` that are fields of the dataclass `kind`."""
     return {
         declared.name: values[declared.name] for declared in fields(kind) if declared.name in values
     }
@@ -199,6 +207,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _versioned(values: Any, path: Path) -> dict[str, Any]:
+    """Return a file's contents, after checking that this release can read their format."""
     if not isinstance(values, dict) or not isinstance(values.get("format_version"), int):
         raise _damaged(path)
     if values["format_version"] > FORMAT_VERSION:

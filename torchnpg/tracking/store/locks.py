@@ -40,7 +40,7 @@ def locked(folder: Path) -> Iterator[None]:
             _HELD.discard(descriptor)
 
 
-def _let_go() -> None:
+def _release_in_child() -> None:
     """Release the locks in a forked worker, which would otherwise hold them until it ends."""
     while _HELD:
         nothing = os.open(os.devnull, os.O_WRONLY)
@@ -49,7 +49,7 @@ def _let_go() -> None:
 
 
 if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_let_go)
+    os.register_at_fork(after_in_child=_release_in_child)
 
 
 def _acquire(descriptor: int) -> None:

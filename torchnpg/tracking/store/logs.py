@@ -1,7 +1,7 @@
 """The logs that grow step by step: metrics.csv, seconds.csv and TensorBoard's events.
 
 Writes are synchronous, so that a full disk is an error here and not in a background thread. A
-resumed run cuts both back to its checkpoint.
+resumed run cuts the logs back to its checkpoint.
 """
 
 import csv
@@ -45,6 +45,7 @@ class AppendOnly:
 
 
 def lengths(folder: Path) -> dict[str, int]:
+    """Return the size in bytes of metrics.csv and of each event file, by name."""
     paths = [*folder.glob(_METRICS), *folder.glob(EVENTS)]
     return {path.name: path.stat().st_size for path in paths}
 
@@ -56,21 +57,23 @@ def require_rows(folder: Path, step: int | None) -> None:
         raise ValueError(f"{path} has lost rows since the checkpoint was written")
 
 
-def cut_back(folder: Path, known: dict[str, int], step: int) -> None:
+def cut_back(folder: Path, saved_lengths: dict[str, int], step: int) -> None:
     """Drop whatever was logged after the checkpoint at `step`, which recorded these lengths."""
     for name, length in lengths(folder).items():
         path = folder / name
-        if name not in known:
+        if name not in saved_lengths:
             path.unlink()
         elif name == _METRICS:  # by rows, since it may have been given more columns
             os.truncate(
                 path, sum(len(line) + 1 for line in path.read_bytes().split(b"\n")[: step + 2])
             )
-        elif length > known[name]:
-            os.truncate(path, known[name])
+        elif length > saved_lengths[name]:
+            os.truncate(path, saved_lengths[name])
 
 
 class MetricsFile(AppendOnly):
+    """The file metrics.csv. It is rewritten with more columns when a new tag appears."""
+
     def __init__(self, path: Path, tags: Iterable[str]) -> None:
         super().__init__(path)
         if self.length == 0:
@@ -122,19 +125,17 @@ class Clock:
         self._step = step
         self._started = time.perf_counter()
         self._total = float(np.nanmax(known))
-        self._unwritten = [
-            [str(i), repr(x)] for i, x in enumerate(known.tolist()) if not np.isnan(x)
-        ]
+        rows = [[str(i), repr(x)] for i, x in enumerate(known.tolist()) if not np.isnan(x)]
         with atomic(folder / _SECONDS) as file:
-            file.write(_lines([["step", "seconds"], *self._unwritten]))
+            file.write(_lines([["step", "seconds"], *rows]))
         self._file = AppendOnly(folder / _SECONDS)
-        self._unwritten = []
+        self._unwritten: list[list[str]] = []
 
     def start(self) -> None:
         self._started = time.perf_counter()
 
     def stop(self) -> None:
-        """End the next step."""
+        """Count one more step, and add the time since `start` to the total."""
         self._step += 1
         self._total += time.perf_counter() - self._started
         self._unwritten.append([str(self._step), f"{self._total:.6g}"])

@@ -9,6 +9,7 @@ import torch
 from torchnpg._files import atomic
 from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.store import encoding
+from torchnpg.tracking.store.folder import load_tensors
 
 BETTER = "better.pt"
 _FORMAT_VERSION = 1
@@ -23,10 +24,7 @@ def write_better(path: Path, snapshot: Snapshot) -> None:
 
 def read_better(path: Path) -> Snapshot:
     try:
-        with zipfile.ZipFile(path) as archive:
-            if archive.testzip():  # torch.load does not look at the checksums
-                raise zipfile.BadZipFile
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        state = load_tensors(path, "cpu")
         version = state["format_version"]
         if version > _FORMAT_VERSION:
             raise ValueError(f"{path} is no {BETTER} of this release: it has format {version}")
