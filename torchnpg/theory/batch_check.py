@@ -199,15 +199,15 @@ def _with_objective(
 ) -> BatchOracle:
     """Add the advantages [N] or [N, T], and the entropy bonus."""
     weights = oracle.weights
-    rows, parts = network.z.shape[:2]
+    rows, n_parts = network.z.shape[:2]
     advantages = check.as_tensor(advantages, "advantages", weights.device).detach()
     if advantages.ndim and len(advantages) == advantages.numel() == rows:
         advantages = advantages.reshape(rows, *[1] * (weights.ndim - 1))
     elif weights.ndim == 2:
         check.require_shape(advantages, tuple(weights.shape), "advantages", "[N] or [N, T]")
     else:
-        check.require_shape(advantages, (rows, parts), "advantages", f"[N] = [{rows}] or [N, T]")
-        weights = weights[:, None].expand(rows, parts)
+        check.require_shape(advantages, (rows, n_parts), "advantages", f"[N] = [{rows}] or [N, T]")
+        weights = weights[:, None].expand(rows, n_parts)
     if weights.ndim == 2:  # Padding may hold anything.
         advantages = torch.where(weights > 0, advantages, 0.0)
     check.require_finite(advantages, "advantages")
@@ -277,9 +277,8 @@ def _require_indices(actions: Tensor, count: int) -> None:
 def _subsample_weights(weights: Tensor, rows: Any) -> Tensor:
     """Return F's weights if it averages over these rows alone. A row may be listed twice."""
     try:
-        chosen = torch.arange(len(weights))[
-            rows if isinstance(rows, slice) else torch.as_tensor(rows)
-        ]
+        index = rows if isinstance(rows, slice) else torch.as_tensor(rows)
+        chosen = torch.arange(len(weights))[index]
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"fisher_rows must index the {len(weights):,} rows: {error}") from None
     counts = chosen.flatten().bincount(minlength=len(weights)).to(weights)
@@ -292,8 +291,8 @@ def _subsample_weights(weights: Tensor, rows: Any) -> Tensor:
 
 
 def _title(oracle: BatchOracle, network: Probe) -> str:
-    rows, parts = network.z.shape[:2]
-    kind = network.family.__name__ + (f" in {parts} parts" if parts > 1 else "")
+    rows, n_parts = network.z.shape[:2]
+    kind = network.family.__name__ + (f" in {n_parts} parts" if n_parts > 1 else "")
     if network.bijection is not None:
         kind += ", under a bijection"
     dtype = str(trainable(oracle.net)[0].dtype).removeprefix("torch.")

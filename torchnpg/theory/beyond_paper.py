@@ -91,8 +91,8 @@ def regret_bound(trace: Trace) -> list[Comparison]:
     terms = torch.stack([eta * transfer + trace[Column.BUDGET_CURVATURE][steps], eta, slack], 1)
     rows = [(trace[Column.KL_TO_OPTIMAL][steps[0] - 1].item(), 0.0, slack[0].item())]
     for alpha, (cost, size, noise) in zip(alphas, terms.tolist(), strict=True):
-        a, b, c = rows[-1]
-        rows.append((alpha * a + cost, alpha * b + size, alpha * c + noise))
+        cost_sum, size_sum, noise_sum = rows[-1]
+        rows.append((alpha * cost_sum + cost, alpha * size_sum + size, alpha * noise_sum + noise))
     costs, sizes, slack = torch.tensor(rows[1:], dtype=torch.float64).T
     best = trace[Column.BUDGET_GAP][steps].cummin(0).values
     moved = sizes > 0
@@ -123,7 +123,8 @@ def finite_termination(trace: Trace) -> list[Comparison]:
 def _budgeted(trace: Trace) -> tuple[Tensor, Tensor]:
     """Return the steps that have a budget, and what rounding explains of each one's residual.
 
-    The advantage and the gap have the error of the values. d* weights terms V* − V − γP(V* − V).
+    The advantage and the gap inherit the rounding error of the values. The error of d* enters
+    through the terms V* − V − γP(V* − V), which d* weights.
     """
     hypotheses.require_step(trace)
     hypotheses.require_softmax(trace)

@@ -90,6 +90,7 @@ def _drift(trace: Trace, eta: float) -> Tensor:
 
 
 def _xi_slack(trace: Trace, eta: float) -> Tensor:
+    """Return the slack of each step for a claim about the auxiliary sequence ξ."""
     # Rounding enters ξ as the vector b of eq. (59) does, and lasts for 1/(1 − α) steps, which
     # cancels b's own factor 1 − α.
     amplification = 2 + _drift(trace, eta)

@@ -87,11 +87,16 @@ class Window:
     def masked_q(self) -> Tensor:
         return _masked(self.q, self.setting, -math.inf)
 
+    def advantage(self) -> Tensor:
+        """Return the soft advantage Q − τ log π − V, as a new tensor."""
+        return deviation(torch.sub(self.q, self.log_pi, alpha=self.setting.tau), self.pi)
+
     def kl_to(self, log_other: Tensor) -> Tensor:
         return _kl(self.pi, self.log_pi, log_other)
 
 
 def stack(iterates: list[Iterate], key: str, setting: Setting) -> Tensor:
+    """Return one field of the iterates as a table [k, S', ...] over the reachable states."""
     return setting.restrict(_stack([getattr(iterate, key) for iterate in iterates]), 1)
 
 
@@ -121,9 +126,9 @@ def measure_policies(now: Window, iterates: list[Iterate]) -> Columns:
     }
     if setting.tau > 0:
         error = setting.log_pi_star - now.log_pi
-        spread = _masked(error, setting, -math.inf).amax(-1) - _masked(
-            error, setting, math.inf
-        ).amin(-1)
+        high = _masked(error, setting, -math.inf).amax(-1)
+        low = _masked(error, setting, math.inf).amin(-1)
+        spread = high - low
         columns |= {Column.ERROR_LOG_PI: _norm(error), Column.SPREAD_LOG_PI: spread.amax(1)}
     if setting.beta is not None and setting.mu_star is not None:
         columns[Column.STATIONARY_GAP] = _mean(setting.v_star - now.v, setting.mu_star)
@@ -180,6 +185,7 @@ def measure_against_closed_form(
 
 
 def measure_critic(before: Window, q_hat: Tensor | None) -> Columns:
+    """Measure ‖Q̂ − Q‖ at each step. It is 0 if there is no estimate."""
     if q_hat is None:
         return {Column.CRITIC_DELTA: torch.zeros_like(before.v[:, 0])}
     return {Column.CRITIC_DELTA: _norm(_masked(q_hat - before.q, before.setting, 0.0))}
@@ -188,7 +194,7 @@ def measure_critic(before: Window, q_hat: Tensor | None) -> Columns:
 def measure_fit(before: Window, fit: Tensor) -> Columns:
     """Measure E (A_τ − (1−γ) ψᵀw)², under the visitation that w was fitted to and under π*'s."""
     setting = before.setting
-    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=setting.tau), before.pi)
+    advantage = before.advantage()
     squares = _masked(
         advantage.sub_(fit, alpha=setting.mdp.discounting.scale), setting, 0.0
     ).square_()
@@ -208,17 +214,20 @@ def measure_budget(
     setting = before.setting
     inverse_scale = 1 / setting.mdp.discounting.scale
 
-    def optimal(x: Tensor) -> Tensor:
+    def under_optimum(x: Tensor) -> Tensor:
+        """Return d*(s)·E_{a∼π*} x(s, a) for each state, [k, S']."""
         return (setting.pi_star * x).sum(-1).mul_(setting.d_star)
 
-    advantage = deviation(torch.sub(before.q, before.log_pi, alpha=setting.tau), before.pi)
-    by_state = optimal(inverse_scale * advantage - fit)
+    advantage = before.advantage()
+    by_state = under_optimum(inverse_scale * advantage - fit)
     transfer = by_state.sum(-1)
     critic = torch.zeros_like(eta)
     if q_hat is not None:
-        critic = inverse_scale * optimal(deviation(before.q - finite(q_hat), before.pi)).sum(-1)
-    curvature = optimal(eta[:, None, None] * fit - (now.log_pi - before.log_pi)).sum(-1)
-    old, new = (optimal(setting.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
+        critic = inverse_scale * under_optimum(deviation(before.q - finite(q_hat), before.pi)).sum(
+            -1
+        )
+    curvature = under_optimum(eta[:, None, None] * fit - (now.log_pi - before.log_pi)).sum(-1)
+    old, new = (under_optimum(setting.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
     contraction = (1 - eta * setting.tau * inverse_scale) * old
     gap = _mean(setting.v_star - before.v, setting.rho)
     logs = (1 + eta * setting.tau * inverse_scale) * (1 + _norm(before.log_pi)) + _norm(now.log_pi)
@@ -305,4 +314,5 @@ def _mean(x: Tensor, distribution: Tensor) -> Tensor:
 
 
 def _norm(x: Tensor) -> Tensor:
+    """Return the max norm of each of the k tables."""
     return torch.maximum(x.flatten(1).amax(1), -x.flatten(1).amin(1)).abs_()

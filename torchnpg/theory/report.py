@@ -24,7 +24,7 @@ class Verdict(StrEnum):
 class Comparison:
     """The test lhs ≤ rhs + slack at the iterates `steps`.
 
-    For an equality it is |lhs − rhs| ≤ slack.
+    For an equality the test is |lhs − rhs| ≤ slack.
     """
 
     label: str
@@ -188,6 +188,7 @@ def check_later(trace: Trace) -> Reports:
 
 
 def _judge(name: str, comparisons: list[Comparison]) -> Report:
+    """Return a claim's report: its first violation, or that it holds, with any caveat."""
     ratio = max(c.ratios.max().item() for c in comparisons)
     for c in comparisons:
         violations = (c.ratios > 1).nonzero()
@@ -196,9 +197,9 @@ def _judge(name: str, comparisons: list[Comparison]) -> Report:
             reason = f"{c.label} at step {c.steps[i]}: {c.lhs[i]:.6g} against {c.rhs[i]:.6g}"
             return Report(name, Verdict.VIOLATED, tuple(comparisons), ratio, reason)
     bounds = [c for c in comparisons if c.rhs.any()]
-    empty = bounds and all((c.rhs.abs() < c.slack).all() for c in bounds)
+    is_vacuous = bounds and all((c.rhs.abs() < c.slack).all() for c in bounds)
     note = ""
-    if empty:
+    if is_vacuous:
         note = "the rounding slack exceeds the bound at every step, so this shows little"
     elif any(c.rhs[-1] > c.trivial for c in comparisons):
         note = "its last bound on Q exceeds the range of the values, so this shows little"

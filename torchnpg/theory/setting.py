@@ -52,6 +52,7 @@ class Setting:
 
     @cached_property
     def optimal(self) -> Evaluation:
+        """The evaluation of π*_τ."""
         return Evaluation(self.mdp, self.optimum.log_pi, self.tau)
 
     # From here on, tables hold the reachable states only, with 0 where masked.
@@ -62,6 +63,7 @@ class Setting:
 
     @cached_property
     def unmasked(self) -> bool:
+        """Whether every action is allowed in every reachable state."""
         return bool(self.mask.all())
 
     @cached_property

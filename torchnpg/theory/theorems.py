@@ -80,7 +80,7 @@ def theorem_1(trace: Trace) -> list[Comparison]:
 
 @claim("eq. (24)", "linear convergence of V")
 def soft_value_rate(trace: Trace) -> list[Comparison]:
-    """‖V* − Vᵗ⁺¹‖ ≤ (2 + γ) C₁ (1 − ητ)ᵗ, which is what the paper derives. It prints 3γ."""
+    """‖V* − Vᵗ⁺¹‖ ≤ (2 + γ) C₁ (1 − ητ)ᵗ. The paper derives this factor, but prints 3γ."""
     hypotheses.require_discounted(trace)
     hypotheses.require_exact_npg(trace)
     return [linear_rate(trace)["v"]]

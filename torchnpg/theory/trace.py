@@ -101,8 +101,8 @@ class Trace:
         self._length = 0
         self.first: Any = None  # log π⁰
         self._last: Any = None  # the newest measured log π
-        self._previous: Any = None  # and its window
-        self._visitation: Any = None  # the newest one
+        self._previous: Any = None  # the window of that iterate alone
+        self._visitation: Any = None  # the newest iterate's visitation
         self._xi: Any = None  # τ log ξ, or τ log ξ̂ once a step has been inexact
         self._transfer: Tensor | None = None
         for iterate in iterates:
@@ -137,6 +137,7 @@ class Trace:
 
     @torch.no_grad()
     def append(self, iterate: Any) -> None:
+        """Add the next iterate: a table log π [S, A], an `Evaluation` or an `Iterate`."""
         iterate = iterate if isinstance(iterate, Iterate) else Iterate(iterate)
         if len(self) and self.setting.delta == "critic" and iterate.q_hat is None:
             raise ValueError(
@@ -192,6 +193,7 @@ class Trace:
 
     @torch.no_grad()
     def _measure(self) -> None:
+        """Measure the pending iterates as one window, and add the results to the columns."""
         if not self._pending:
             return
         iterates, rounding, horizons = (list(part) for part in zip(*self._pending, strict=True))
@@ -216,10 +218,10 @@ class Trace:
         self._last = iterates[-1].log_pi
 
         values = torch.stack([column.cpu() for column in columns.values()]).tolist()
-        known = len(self) - len(iterates)
+        measured_before = len(self) - len(iterates)
         for name, new in zip(columns, values, strict=True):
             if name not in self._columns:
-                self._columns[name] = array("d", [math.nan] * known)
+                self._columns[name] = array("d", [math.nan] * measured_before)
             self._columns[name].extend(new)
         for column in self._columns.values():
             column.extend([math.nan] * (len(self) - len(column)))
@@ -227,6 +229,7 @@ class Trace:
     def _measure_steps(
         self, before: Window, now: Window, iterates: list[Iterate]
     ) -> measurements.Columns:
+        """Measure the steps that led to these iterates, and advance the auxiliary sequence ξ."""
         setting = self.setting
         q_hat = None
         if any(iterate.q_hat is not None for iterate in iterates):
@@ -235,9 +238,8 @@ class Trace:
                 for iterate, exact in zip(iterates, before.q, strict=True)
             ]
             q_hat = torch.stack(estimates)
-        columns = measurements.measure_steps(before, now) | measurements.measure_critic(
-            before, q_hat
-        )
+        columns = measurements.measure_steps(before, now)
+        columns |= measurements.measure_critic(before, q_hat)
         if all(iterate.fit is not None for iterate in iterates):
             columns |= measurements.measure_fit(
                 before, measurements.stack(iterates, "fit", setting)
@@ -283,6 +285,7 @@ class Trace:
 
     @property
     def follows_xi(self) -> bool:
+        """Whether the auxiliary sequence ξ of eq. (42) is defined: τ > 0 and η ≤ (1−γ)/τ."""
         return self.tau > 0 and self.eta is not None and self.setting.alpha >= 0
 
     def state(self) -> TraceState:

@@ -22,14 +22,14 @@ _START_NOISE = 1e-4  # the size of the noise from which sb3-contrib starts CG
 _ORTHOGONAL = 5e-3  # the share of wᵀg up to which wᵀr counts as 0, as it is for an iterate of CG
 _DECISIVE = 1e-2  # a relative error above this does not pass, even if rounding may explain it
 _FURTHEST_FROM_CG = 0.05  # no direction further than this from the path of CG passes as an iterate
-_LARGEST_DEFECT = 0.03  # of wᵀr, relative to wᵀg, unless textbook CG itself has more
+_LARGEST_DEFECT = 0.03  # the largest |wᵀr|/wᵀg that passes, unless textbook CG itself has more
 _DISTURBED_RUNS = 3
 _SCATTER_MARGIN = 4
 _MOST_ITERATIONS = 200
 _FROM_CG = "its distance from the path of CG"
 _BROKEN_DOWN = undecided("CG has broken down") + ", or add damping"
-_MOST_WORK = 2e10  # observations·parameters·products, for an exact solve
-_MOST_STORED = 3e7  # numbers in its Krylov basis
+_MOST_WORK = 2e10  # the most observations·parameters·products that an exact solve may take
+_MOST_STORED = 3e7  # the most numbers in that solve's Krylov basis
 
 
 class BatchChecker(Checker[BatchOracle]):
@@ -73,12 +73,16 @@ class BatchChecker(Checker[BatchOracle]):
     def distance(
         self, computed: Computed, expected: Callable[[BatchOracle], Tensor], probes: Tensor | None
     ) -> Distance:
-        """Allow ε^⅔ of the size at first, and measure the rounding only if that is too little."""
+        """Measure the error in each parameter tensor, with the slack that rounding explains.
+
+        The slack starts at ε^⅔ of the tensor's norm. The rounding is measured, which is costly,
+        only if some error exceeds that.
+        """
         oracle = self.oracle
         eps = computed.eps
-        right = expected(oracle)
-        errors = self._norms(computed.values - right)
-        sizes = self._norms(right)
+        reference = expected(oracle)
+        errors = self._norms(computed.values - reference)
+        sizes = self._norms(reference)
         slacks = eps ** (2 / 3) * sizes + 8 * eps * sizes.norm()
         if (errors > slacks).any():
             vectors = [None] if probes is None else probes
@@ -86,7 +90,7 @@ class BatchChecker(Checker[BatchOracle]):
         for margin, variant in oracle.perturbed(eps):
             if (errors <= slacks).all():
                 break
-            slacks += margin * self._norms(expected(variant) - right).nan_to_num(math.inf)
+            slacks += margin * self._norms(expected(variant) - reference).nan_to_num(math.inf)
 
         size = sizes.norm().item()
         if size:
@@ -104,6 +108,7 @@ class BatchChecker(Checker[BatchOracle]):
         return torch.stack([piece.norm() for piece in values.split(self.oracle.sizes, -1)])
 
     def _disagreement(self, is_wrong: list[bool]) -> str:
+        """Return advice that names the parameter tensors which are wrong."""
         names = [name for name, wrong in zip(self.oracle.names, is_wrong, strict=True) if wrong]
         text = f"these parameters disagree: {', '.join(names[:6])}"
         if len(names) > 6:
@@ -133,6 +138,7 @@ class BatchChecker(Checker[BatchOracle]):
     def _solve_to_tolerance(
         self, w: Computed, g: Computed, point: Point, slack: float, promised: float
     ) -> Report:
+        """Check that the residual is within what the solver `promised`, up to rounding."""
         size = g.values.norm().item()
         error = point.residual.norm().item()
         if error > slack + promised:
@@ -169,7 +175,7 @@ class BatchChecker(Checker[BatchOracle]):
     def _truncated_solve(self, w: Computed, g: Computed, point: Point, slack: float) -> Report:
         """Compare w with the iterates of exact CG.
 
-        It may be as far from them as textbook CG is in its dtype.
+        It may be as far from them as rounding takes textbook CG in the network's dtype.
         """
         size = g.values.norm().item()
         error = point.residual.norm().item()
@@ -252,10 +258,7 @@ class BatchChecker(Checker[BatchOracle]):
     def _textbook_run(
         self, oracle: BatchOracle, g: Tensor, rounded_g: Tensor, start: Tensor | None = None
     ) -> Iterator[Point]:
-        """Yield the iterates of CG on a perturbed system.
-
-        Each comes with its residual in the true system.
-        """
+        """Yield CG's iterates on a perturbed system, each with its residual in the true one."""
 
         def times(v: Tensor) -> Tensor:
             return oracle.fisher_times(v) + self.candidate.damping * v
@@ -365,6 +368,7 @@ class BatchChecker(Checker[BatchOracle]):
     def _holds(
         self, label: str, error: float, allowed: float, w: Tensor, g: Computed, remark: str = ""
     ) -> Report:
+        """Return the report of a solve that passes, with its cosines if they were asked for."""
         sides = compare(label, error, 0, allowed, 0)
         reason = f"{remark}residual {self.residual:.2g}"
         if self.with_cosines and w.any() and g.values.any():
@@ -398,6 +402,7 @@ class BatchChecker(Checker[BatchOracle]):
 
     @cached_property
     def _most_products(self) -> int:
+        """The most products with F that the limits on work and memory allow an exact solve."""
         size = sum(self.oracle.sizes)
         affordable = min(_MOST_WORK / size / len(self.oracle.weights), _MOST_STORED / size)
         return int(max(30, min(400, affordable)))

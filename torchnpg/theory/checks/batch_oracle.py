@@ -70,12 +70,12 @@ class BatchOracle(Oracle):
     @cached_property
     def new(self) -> list[Any]:
         """The independent parts of π, as functions of `leaves`."""
-        return self._at(self.leaves)
+        return self._distributions_at(self.leaves)
 
     @cached_property
     def old(self) -> list[Any]:
         """The same distributions, detached."""
-        return self._at([p.detach() for p in self.leaves])
+        return self._distributions_at([p.detach() for p in self.leaves])
 
     def fisher_times(self, vector: Tensor) -> Tensor:
         return self._kl_hessian(vector)
@@ -87,7 +87,7 @@ class BatchOracle(Oracle):
     def kl_after(self, step: Tensor) -> tuple[float, float]:
         """Return the mean KL(π_old ‖ π) and KL(π ‖ π_old) after a change of the parameters."""
         changes = step.split(self.sizes)
-        moved = self._at(
+        moved = self._distributions_at(
             [p.detach() + x.view_as(p) for p, x in zip(self.leaves, changes, strict=True)]
         )
         forward, backward = (
@@ -111,15 +111,17 @@ class BatchOracle(Oracle):
         return self._log_prob(self.actions)
 
     def _log_prob(self, actions: Tensor) -> Tensor:
-        parts = [getattr(part, "_categorical", part) for part in self.new]  # for OneHotCategorical
-        shapes = [part.batch_shape + part.event_shape for part in parts]
+        # A OneHotCategorical is replaced by the Categorical inside it, which takes indices.
+        factors = [getattr(factor, "_categorical", factor) for factor in self.new]
+        shapes = [factor.batch_shape + factor.event_shape for factor in factors]
         columns = actions.to(self.dtype).split([math.prod(shape[1:]) for shape in shapes], 1)
         return self._by_row(
-            part.log_prob(values.reshape(shape))
-            for part, values, shape in zip(parts, columns, shapes, strict=True)
+            factor.log_prob(values.reshape(shape))
+            for factor, values, shape in zip(factors, columns, shapes, strict=True)
         )
 
     def _gradient_at(self, log_pi: Tensor) -> Tensor:
+        """Return the gradient of the objective, with these log-probabilities of the actions."""
         assert self.weighted_advantages is not None
         objective = self._weighted(self.weighted_advantages, [log_pi])
         if self.entropy_weights is not None:
@@ -133,6 +135,7 @@ class BatchOracle(Oracle):
         return columns.reshape(*self.weights.shape, -1).sum(-1)
 
     def _weighted(self, weights: Tensor, terms: Iterable[Tensor]) -> Tensor:
+        """Return the weighted sum of the terms. A row of weight 0 adds 0, even if it is NaN."""
         return torch.where(weights != 0, weights.to(self.dtype) * self._by_row(terms), 0.0).sum()
 
     def gradient_of(self, scalar: Tensor) -> Tensor:
@@ -287,7 +290,8 @@ class BatchOracle(Oracle):
         terms = (z * probe(z.shape, z.device) for z in logits)
         return self.gradient_of(self._weighted(self.weighted_advantages, terms))
 
-    def _at(self, theta: Sequence[Tensor]) -> list[Any]:
+    def _distributions_at(self, theta: Sequence[Tensor]) -> list[Any]:
+        """Return the independent parts of π as torch distributions, at the parameters `theta`."""
         factors: list[Any] = []
 
         def forward() -> Tensor:
@@ -296,9 +300,8 @@ class BatchOracle(Oracle):
                 self.observations,
             )
             factors[:] = self._read(policy_in(self.net(inputs)))
-            return _family_parameters(
-                factors[0]
-            )  # from whose dtype `call_pure` sees if float64 took hold
+            # `call_pure` reads the dtype of this result, to see whether the net ran in float64.
+            return _family_parameters(factors[0])
 
         with sdpa_kernel(SDPBackend.MATH):  # the other kernels can be differentiated only once
             swaps = list(zip(trainable(self.net), theta, strict=True))
@@ -306,6 +309,7 @@ class BatchOracle(Oracle):
         return factors
 
     def _read(self, policy: Any) -> list[Any]:
+        """Return the net's output as a list of base distributions, with the action mask applied."""
         if isinstance(policy, Tensor):
             if self.output == "probabilities":
                 policy = log_of(policy)

@@ -64,12 +64,14 @@ class CGPath:
         self._iterates = _orthogonal_cg(times, g)
 
     def offset(self, point: Point) -> Offset:
+        """Return how far a point is from the nearest exact iterate, and from the path."""
         self._extend_past(point.progress(self.g))
         distances = [max(point.product(x, point), 0.0) ** 0.5 for x in self.points]
         nearest = min(range(1, len(distances)), key=distances.__getitem__, default=0)
         from_path = distances[nearest]
         for start, end in zip(self.points[1:], self.points[2:], strict=False):
-            along, length = point.product(start, end), end.product(start, end)
+            along = point.product(start, end)
+            length = end.product(start, end)
             if 0 < along < length:
                 square = point.product(start, point) - along**2 / length
                 from_path = min(from_path, max(square, 0.0) ** 0.5)
@@ -96,6 +98,7 @@ class CGPath:
         return reduce(Offset.widened, map(self.offset, points), Offset(0.0, 0.0, 0.0))
 
     def _extend_past(self, progress: float) -> None:
+        """Run CG until two iterates have at least this `Point.progress`, or until it ends."""
         while len(self.points) < 3 or self.points[-2].progress(self.g) < progress:
             if len(self.points) > self._most:
                 self.is_cut_off = True
@@ -107,6 +110,7 @@ class CGPath:
 
 
 def _orthogonal_cg(times: Product, g: Tensor) -> Iterator[Point]:
+    """Yield the iterates of CG, with each residual orthogonalised against the earlier ones."""
     x = torch.zeros_like(g)
     residual = g
     direction = g

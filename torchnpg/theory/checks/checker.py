@@ -73,6 +73,7 @@ class Checker(ABC, Generic[AnyOracle]):
         return reports
 
     def check(self, name: str) -> Report:
+        """Run one check by its name. It is not applicable if the candidate lacks its input."""
         if name == "fisher":
             times = self.candidate.fisher
             return skipped("no fisher was given") if times is None else self.fisher(times)
@@ -81,11 +82,9 @@ class Checker(ABC, Generic[AnyOracle]):
         if vector is None:
             return skipped(f"no {argument} was given")
         if not vector.values.isfinite().all():
-            return (
-                _NOT_FINITE
-                if name in ("gradient", "solve", "step")
-                else skipped(_NOT_FINITE.reason)
-            )
+            if name in ("gradient", "solve", "step"):
+                return _NOT_FINITE
+            return skipped(_NOT_FINITE.reason)  # "solve" reports this direction as a violation.
         if name == "least norm" and self.candidate.damping:
             return skipped("with damping the system has one solution")
         return getattr(self, name.replace(" ", "_"))(vector)

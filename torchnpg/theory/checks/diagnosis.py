@@ -67,7 +67,7 @@ def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float) -> str:
         cause = _join(name, _factor(oracle, a), _damping(oracle, b, a, damping, size))
         if cause:
             return cause
-    ones = torch.ones_like(v)  # which is the same vector in any order
+    ones = torch.ones_like(v)  # This vector is the same in any order of the parameters.
     for added in dict.fromkeys((0.0, damping)):
         size = product.norm().item()
         if _is_permuted(oracle, times(ones) - added, oracle.fisher_times(ones), size):
@@ -315,6 +315,7 @@ def _arbitrary_factor(factor: float) -> str:
 
 
 def _factor(oracle: Oracle, factor: float) -> str:
+    """Return the known cause of a factor, or else state the factor. It is "" for a factor of 1."""
     known = _known_factor(oracle, factor, oracle.resemblance)
     return _arbitrary_factor(factor) if known is None else known
 

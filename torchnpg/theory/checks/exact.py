@@ -52,7 +52,7 @@ class ExactChecker(Checker[ExactOracle]):
         self.is_table = isinstance(logits, TableLogits)
 
     def check(self, name: str) -> Report:
-        """Before a violation is reported, the rounding is estimated again with more care."""
+        """Run one check. If it fails, estimate the rounding with more care and run it again."""
         report = super().check(name)
         if report.verdict is Verdict.VIOLATED:
             self.oracle.refine_rounding()
@@ -60,18 +60,22 @@ class ExactChecker(Checker[ExactOracle]):
         return report
 
     def relative(self, error: float, size: float) -> float:
-        """Near the optimum ∇V is noise, so divide by at least the size that has eight digits."""
+        """Return an error relative to the size of ∇V.
+
+        Near the optimum ∇V is only noise, so the divisor is at least the smallest size that would
+        be known to eight digits.
+        """
         return super().relative(error, max(size, self.oracle.gradient_rounding() / EPS**0.5))
 
     def distance(
         self, computed: Computed, expected: Callable[[ExactOracle], Tensor], probes: Tensor | None
     ) -> Distance:
-        right = expected(self.oracle)
+        reference = expected(self.oracle)
         if probes is None:
             slack = self.oracle.gradient_rounding(computed.eps)
         else:
             slack = self.oracle.product_rounding(probes, computed.eps)
-        return _distance((computed.values - right).norm(), slack, right.norm(), computed)
+        return _distance((computed.values - reference).norm(), slack, reference.norm(), computed)
 
     def solve(self, w: Computed) -> Report:
         oracle = self.oracle
@@ -114,7 +118,7 @@ class ExactChecker(Checker[ExactOracle]):
         return tolerance
 
     def least_norm(self, w: Computed) -> Report:
-        """F's range is the span of the scores, whatever their weights, so w must lie in it."""
+        """Check that w lies in the span of the scores, which is F's range for any weights."""
         oracle = self.oracle
         result = self.result
         size = w.values.norm().item()
@@ -241,7 +245,10 @@ class ExactChecker(Checker[ExactOracle]):
 def _distance(
     error: Any, slack: float, size: Any, computed: Computed, tolerance: float = 0.0
 ) -> Distance:
-    """`slack` is for rounding at the precision of `computed`, and `tolerance` is the solver's."""
+    """Return the `Distance` of a result that is judged as a whole.
+
+    `slack` is for rounding at the precision of `computed`, and `tolerance` is the solver's.
+    """
     error, size = float(error), float(size)
     # In float32 a bound on rounding can exceed a real mistake, so a large error does not pass.
     strict = max(slack * EPS / computed.eps, _FLOAT32_LIMIT * size)

@@ -55,8 +55,8 @@ class ExactOracle(Oracle):
         # Written out here, so that a mistake in `Horizon` would fail the checks.
         self.scale = 1 - mdp.gamma if mdp.gamma < 1 else 1.0
         self._products = Autograd(policy)
-        self._sums = range(1)
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None  # v, F v and Ψv
+        self._rounding_seeds = range(1)
+        self._last_product: tuple[Tensor, Tensor, Tensor] | None = None  # v, F v and Ψv
         leaves, log_pi = policy.graph
         if not (known and known.log_pi.equal(log_pi)):
             known = Evaluation(mdp, log_pi.detach(), tau)
@@ -64,7 +64,7 @@ class ExactOracle(Oracle):
         self.log_pi = known.log_pi
         self.pi = known.pi
 
-        # V is the backup's fixed point, so a change of the backup moves it by (I − γP_π)⁻¹ that.
+        # V is the backup's fixed point, so a change Δ of the backup moves V by (I − γP_π)⁻¹ Δ.
         # A level common to all actions has no derivative, and would only add rounding.
         level = known.v.mean()
         relative_q = mdp.r.add(mdp.transitions.expect(known.v - level), alpha=mdp.gamma)
@@ -101,8 +101,8 @@ class ExactOracle(Oracle):
 
     def scores_times(self, vector: Tensor) -> Tensor:
         """Return Ψv [S, A], the change of log π along a vector."""
-        if self._last and self._last[0] is vector:
-            return self._last[2] * self.mdp.mask
+        if self._last_product and self._last_product[0] is vector:
+            return self._last_product[2] * self.mdp.mask
         return self._products.forward(vector) * self.mdp.mask
 
     def times_scores(self, weights: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class ExactOracle(Oracle):
     def fisher_times(self, vector: Tensor) -> Tensor:
         if self.frequency is not None:  # a sampled F is not the Hessian of any KL
             return self._weighted_product(self.frequency, vector)
-        if not (self._last and self._last[0] is vector):
+        if not (self._last_product and self._last_product[0] is vector):
             leaves = self.leaves
             nu, kl_gradient = self._kl_gradient
             pieces = unflatten(vector, leaves)
@@ -121,8 +121,8 @@ class ExactOracle(Oracle):
                 [*kl_gradient.values()], [*leaves, nu], [pieces[i] for i in kl_gradient]
             )
             *product, by_weight = dense(derivatives, [*leaves, nu])
-            self._last = vector, flatten(product), -by_weight
-        return self._last[1]
+            self._last_product = vector, flatten(product), -by_weight
+        return self._last_product[1]
 
     @cached_property
     def _kl_gradient(self) -> tuple[Tensor, dict[int, Tensor]]:
@@ -156,6 +156,7 @@ class ExactOracle(Oracle):
             yield "the scores lack their -pi term", lambda v: self.nu.reshape(-1) * v
 
     def _wrong_weights(self) -> Iterator[tuple[str, Tensor]]:
+        """Yield each common mistake in the weights d·π, with the weights [S, A] that it gives."""
         mdp = self.mdp
         pi = self.pi
         uniform = "the states are weighted uniformly, not by the visitation d"
@@ -176,7 +177,7 @@ class ExactOracle(Oracle):
 
     def refine_rounding(self) -> None:
         """From now on, take the largest rounding of several sums, since one can be 0 by luck."""
-        self._sums = range(_REFINED_SUMS)
+        self._rounding_seeds = range(_REFINED_SUMS)
         vars(self).pop("score_size", None)
 
     def size_of_scores(self, weights: Tensor) -> float:
@@ -185,7 +186,7 @@ class ExactOracle(Oracle):
         The first is read from a random sum of scores, and the second from that sum's rounding.
         """
         sizes = []
-        for seed in self._sums:
+        for seed in self._rounding_seeds:
             signs = probe(self.pi.shape, self.pi.device, seed) * weights
             total = self.times_scores(signs)
             rounding = (self.times_scores(0.7 * signs) / 0.7 - total).norm().item()

@@ -151,7 +151,7 @@ class ExpectedGradient:
 
 
 class OffPolicyReport(ExpectedGradient):
-    """The same figures for batches that an older policy drew, against the present true gradient."""
+    """The expected gradient on batches that an older policy drew, against the present true one."""
 
     def __init__(self, fresh: "LossReport", diagnosis: Diagnosis, older: Scenario) -> None:
         super().__init__(diagnosis.gradients, older, diagnosis.tau)
@@ -217,9 +217,12 @@ class LossReport(ExpectedGradient):
             raise AssertionError(self._text(rows))
 
     def __str__(self) -> str:
-        return self._text([*self._rows(), *self._off_policy_rows(), ("end point", self._ending())])
+        return self._text(
+            [*self._rows(), *self._off_policy_rows(), ("end point", self._end_point_text())]
+        )
 
     def _wrong_scale(self, scale: float) -> list[Finding]:
+        """Return a finding unless the reward's coefficient is the declared `scale`."""
         if self.unexplained > PRECISION or self.terms["reward"] <= 0:
             text = "The scale cannot be checked, as the gradient is no multiple of the reward's."
             return [Finding("scale", text)]
@@ -235,6 +238,7 @@ class LossReport(ExpectedGradient):
         return [Finding("scale", text)]
 
     def _rows(self) -> list[tuple[str, str]]:
+        """Return the report's rows on fresh batches, each as a heading and a text."""
         terms = " ".join(f"{value:+.4g} {name}" for name, value in self.terms.items() if value)
         follows = terms or "nothing: its expected gradient is 0"
         if self.unexplained > PRECISION:
@@ -252,8 +256,8 @@ class LossReport(ExpectedGradient):
         rows += self._finding_rows()
         if self.choices:
             price = (
-                f"{self.unexplained:.1%} of the gradient follows no objective. A bent gradient can "
-                "still end at the optimum: see report.end"
+                f"{self.unexplained:.1%} of the gradient follows no objective. A biased gradient "
+                "can still end at the optimum: see report.end"
             )
             rows.append(("price", price))
         return rows
@@ -262,7 +266,7 @@ class LossReport(ExpectedGradient):
         verdict = f"on batches from an older policy it is {self.off_policy._verdict()}"
         return [("off-policy", verdict), *self.off_policy._finding_rows()]
 
-    def _ending(self) -> str:
+    def _end_point_text(self) -> str:
         end = self.end
         gap = "under 1e-9" if end.gap < 1e-9 else f"{100 * end.gap:.3g}%"
         place = f"{gap} of the reference's gap left, reward {end.reward:.4g} and KL {end.kl:.4g}"

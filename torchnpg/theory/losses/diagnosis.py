@@ -20,7 +20,8 @@ class Diagnosis(LossProbe):
     def on_policy(self, fit: Fit) -> list[Finding]:
         """Name the causes of a bias on fresh batches.
 
-        A fault in the plumbing would hide the other causes, so it is named alone.
+        A loss that reads the wrong logits, by a shift, padding or the temperature, would hide the
+        other causes. So such a fault is named alone.
         """
         faults = [*plumbing.misplaced_tokens(self), *plumbing.temperature(self)]
         if faults:

@@ -25,7 +25,7 @@ _LOOPED_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
-class Moments:
+class GradientMoments:
     """The mean [R, V] of one group's gradient, and the trace of its covariance."""
 
     mean: Tensor
@@ -71,7 +71,7 @@ class LossGradients:
 
     def moments(
         self, scenario: Scenario, completions: list[int] | None = None, times_tokens: bool = False
-    ) -> Moments:
+    ) -> GradientMoments:
         """Sum over every group that the old policy can draw, or over those of some completions.
 
         `times_tokens` multiplies each group's gradient by its number of tokens.
@@ -86,7 +86,7 @@ class LossGradients:
             gradients = gradients * self.tree.lengths[groups].sum(1)[:, None, None]
         mean = torch.einsum("n,nrv->rv", probability, gradients)
         variance = probability @ (gradients - mean).square().sum((1, 2))
-        return Moments(mean, variance.item())
+        return GradientMoments(mean, variance.item())
 
     def of_groups(self, scenario: Scenario, groups: Tensor) -> Tensor:
         """Return the gradient [n, R, V] of each group. `groups` [n, G] indexes completions."""
@@ -96,6 +96,7 @@ class LossGradients:
 
     @tracked
     def _differentiate(self, scenario: Scenario, groups: Tensor, vectorized: bool) -> Tensor:
+        """Return −∇loss [n, R, V] for each group, by `vmap` or by one call for each."""
         policies = scenario.policy.repeat(len(groups), 1, 1).requires_grad_()
         stacked = self.tree.stacked(scenario, groups, policies)
         if vectorized:
@@ -127,6 +128,7 @@ class LossGradients:
         return value.reshape(()).double()
 
     def _vectorizes(self, scenario: Scenario, groups: Tensor, expected: Tensor) -> bool:
+        """Return whether the loss runs under `vmap` and gives the `expected` gradients there."""
         try:
             with warnings.catch_warnings(), preserved_random_state():
                 warnings.simplefilter("ignore")

@@ -20,10 +20,12 @@ def length_weights(probe: LossProbe) -> Iterator[Finding]:
     pools = []  # for each member, the number of those whose total length divides its weight
     for member in range(size):
         weights = torch.stack([weight(probe, group, member) for group in groups])
-        pool = _pool(weights, lengths, member)
+        pool = _pool_size(weights, lengths, member)
         if pool is None and divides_by_deviation(probe):
             whitened = _whitened_over_tokens(lengths, member)
-            pool = next(filter(None, (_pool(weights / x, lengths, member) for x in whitened)), None)
+            pool = next(
+                filter(None, (_pool_size(weights / x, lengths, member) for x in whitened)), None
+            )
         if not pool:
             return
         pools.append(pool)
@@ -48,7 +50,7 @@ def length_weights(probe: LossProbe) -> Iterator[Finding]:
         )
 
 
-def _pool(weights: Tensor, lengths: Tensor, member: int) -> int | None:
+def _pool_size(weights: Tensor, lengths: Tensor, member: int) -> int | None:
     """Return how many members' total length divides these weights.
 
     It is 0 if the weights are constant, and None if no set of members explains them.

@@ -92,15 +92,18 @@ class LossProbe:
         return torch.from_numpy(np.stack(groups))
 
     def moved(self, change: Tensor) -> Scenario:
+        """Return the on-policy scenario with `change` added to the policy's logits."""
         policy = self.scenario.policy + change
         return replace(self.scenario, policy=policy, old_policy=policy)
 
     @cached_property
     def at_reference(self) -> Scenario:
+        """The scenario in which the reference equals the policy, so that the KL is 0."""
         return replace(self.scenario, reference=self.scenario.policy)
 
     @cached_property
     def full_length(self) -> list[int]:
+        """The indices of the completions that have no end token."""
         return self.tree.without_end_token()
 
     @cached_property

@@ -16,13 +16,12 @@ from torchnpg.values.log_domain import deviation
 from torchnpg.values.objective import evaluate
 from torchnpg.values.optimal import solve
 
-_LONGEST_STEP = 1.0  # in any one logit
+_LONGEST_STEP = 1.0  # the largest change of any one logit in a step
 _AT_REST = 1e-6  # the largest change of a logit in a step that counts as none
 _STEPS_AT_REST = 3
-_DECAY = 0.96  # of the least step size, in each step
-_EXTINCT = (
-    1e-9  # the probability below which a prefix, or a token that is still falling, is ignored
-)
+_DECAY = 0.96  # Each step multiplies the lower bound on the step size by this.
+# Below this probability a prefix is ignored, and so is a token whose probability is still falling.
+_EXTINCT = 1e-9
 _LEAST_LOG_PI = -40.0
 
 

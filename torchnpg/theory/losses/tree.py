@@ -222,10 +222,7 @@ def _begins_with_prompt(input_ids: Tensor) -> bool:
 
 
 def all_groups(completions: list[int], size: int, is_ordered: bool) -> tuple[Tensor, Tensor]:
-    """Return every group [n, size] of these completions.
-
-    With each comes the number [n] of orderings that it stands for.
-    """
+    """Return every group [n, size] of these completions, and how many orderings each stands for."""
     if is_ordered:
         groups = torch.tensor(list(itertools.product(completions, repeat=size)))
         return groups, torch.ones(len(groups), dtype=torch.float64)
