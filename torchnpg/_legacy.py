@@ -112,6 +112,9 @@ def upgraded_record(
             whole = yaml.safe_load(yaml_copy.read_text(encoding="utf-8"))
             if json.dumps(without_infinities(whole)) == json.dumps(values["config"]):
                 values["config"] = whole
+    env = values["config"].get("env") if isinstance(values.get("config"), dict) else None
+    if values["format_version"] == 4 and isinstance(env, dict) and "critic_lr" in env:
+        env.setdefault("critic_activation", "tanh")  # The first runs of version 4 had no such key.
     return values
 
 

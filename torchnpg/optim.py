@@ -182,7 +182,7 @@ class NaturalGradient(torch.optim.Optimizer):
         probe, inputs = self._read(observations, dtype)
         theta = [p.detach().to(dtype, copy=True) for p in parameters]
         network = NetworkLogits(self.net, inputs, self.output, theta, parameters)
-        z = network.graph[1].detach()
+        z = network.outputs.detach()
         z = z.unflatten(1, (-1, self._part_size(inputs, z.shape[1], dtype)))
         policy = BatchPolicy(probe.family, z, weights, mask)
         F = step.fisher(policy.pairs(), network)

@@ -123,7 +123,7 @@ def fisher_at(
     """Return the Fisher matrix of a policy that has been evaluated already."""
     mdp = evaluation.mdp
     family = Categorical(evaluation.log_pi.unsqueeze(1))
-    family.shares = evaluation.pi.unsqueeze(1)  # A softmax's shares are π, which is known already.
+    family.shares = evaluation.pi.unsqueeze(1)  # The rows of its F have the weights π.
     d = evaluation.visitation
     pairs = Pairs(family, d, mdp.reachable, exact_log_weights=lambda: log_visitation(evaluation))
     if samples is not None:

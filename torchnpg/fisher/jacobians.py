@@ -75,6 +75,11 @@ class Logits:
         with sdpa_kernel(SDPBackend.MATH) if not is_stock(self.module) else nullcontext():
             return leaves, self._traced(leaves)
 
+    @property
+    def outputs(self) -> Tensor:
+        """The output z [N, D] at θ, from the forward pass that every product with J reuses."""
+        return self.graph[1]
+
     def _traced(self, leaves: list[Tensor]) -> Tensor:
         return self(leaves)
 
@@ -191,7 +196,7 @@ class NetworkLogits(Logits):
         scores = torch.cat([parts[i].to_dense().reshape(*vectors.shape[:2], -1) for i in only], 2)
 
         mix = probe(vectors.shape[:2], vectors.device)
-        u = torch.zeros_like(self.graph[1]).index_put_((states,), (mix[..., None] * vectors).sum(1))
+        u = torch.zeros_like(self.outputs).index_put_((states,), (mix[..., None] * vectors).sum(1))
         plain = self.transposed(u)
         mixed = mix.view(-1).to(scores) @ scores.flatten(0, 1)
         if agree(mixed, flatten([plain[i] for i in only]), scores.norm()):
@@ -248,7 +253,7 @@ def _same_policy(fast: Logits, whole: Logits, mask: Tensor) -> bool:
     if logits.shape != mask.shape:
         return False
     log_pi = log_softmax(torch.where(mask, logits, -math.inf))
-    if not agree(finite(log_pi), finite(whole.graph[1])):
+    if not agree(finite(log_pi), finite(whole.outputs)):
         return False
     u = probe(mask.shape, mask.device) * mask
     return agree(flatten(gradients(log_pi, leaves, u)), flatten(whole.transposed(u)))

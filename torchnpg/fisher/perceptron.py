@@ -29,7 +29,7 @@ class Perceptron:
             output = torch.addmm(fast.theta[-1], fast.inputs[-1], fast.weights[-1].T)
         except RuntimeError:  # the layers do not fit together without the net's own forward pass
             return None
-        if output.shape != logits.graph[1].shape or not agree(output, logits.graph[1]):
+        if output.shape != logits.outputs.shape or not agree(output, logits.outputs):
             return None
         # Every row goes through the same operations, so a few of them show the derivative.
         sample, sample_fast = logits, fast
@@ -39,7 +39,7 @@ class Perceptron:
                 logits.module, rows, logits.output, logits.theta, logits.originals
             )
             sample_fast = cls(sample)
-        u = probe(sample.graph[1].shape, output.device).to(output.dtype)
+        u = probe(sample.outputs.shape, output.device).to(output.dtype)
         return fast if agree(sample_fast.backward(u), flatten(sample.transposed(u))) else None
 
     def __init__(self, logits: NetworkLogits) -> None:

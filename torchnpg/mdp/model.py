@@ -174,7 +174,7 @@ class MDP:
         return other
 
     def with_rewards(self, r: Any) -> Self:
-        """Return the same transitions with other rewards, in any form that `MDP` takes."""
+        """Return the same transitions and mask with other rewards, which must be finite."""
         other = self._copy_without("masked_r", "reward_scale", "ended", "layers")
         if not self.discounting.is_discounted:
             vars(other).pop("reachable", None)

@@ -33,6 +33,7 @@ from torchnpg.sampling.rules import NPG, Experience, Update, UpdateRule
 from torchnpg.sampling.rules.runner import RuleRunner
 from torchnpg.sampling.settings import Settings, checked_keys
 from torchnpg.sampling.step import SampledStep
+from torchnpg.theory.certificate import Certificate
 
 _TRAINING, _EVALUATION = 0, 1  # separate streams of random numbers
 
@@ -166,30 +167,28 @@ class SampledNPG:
         with self._undone_on_failure():
             rng = np.random.default_rng([self.options.seed, _TRAINING, self.steps])
             batch = self._collect(rng)
-            reference = self.behaviour.reference_at(batch.obs, batch.mask)
+            reference = self.behaviour.reference_at(batch.obs, batch.mask)  # π_ref, or None
             metrics = self._batch_metrics(batch, reference)
-            entropy_bonus = 0.0 if reference else self.tau * metrics["entropy"]
+            # A known MDP's batch holds the indices of states, which become the networks' inputs.
             obs = self.behaviour.observations(batch.obs)
-            self._warn_about(replace(batch, obs=obs), entropy_bonus)
+            self._warn_about(replace(batch, obs=obs), metrics["entropy"])
+            # This updates the running moments. The policy follows them only after its update.
             self.policy.features.observe(torch.from_numpy(obs).to(self.policy.device))
 
             values, gae = self._estimate(batch, reference)
-            explained_variance = advantages.explained_variance(values, values + gae)
+            lambda_returns = values + gae
+            explained_variance = advantages.explained_variance(values, lambda_returns)
             # The critic is fitted to the λ-returns either here, or once after the policy's update.
             for _ in range(self.options.critic_prefits):
-                self.critic.fit(obs, values + gae, rng)
+                self.critic.fit(obs, lambda_returns, rng)
                 values, gae = self._estimate(batch, reference)
+                lambda_returns = values + gae
 
             experience = self._experience(batch, gae)
             update, cosine = self._update(experience, rng)
-            checks = update.certificate
-            if self.certify:
-                report = certificate.check_advantages(
-                    batch, experience, self.behaviour, self.critic
-                )
-                checks = certificate.with_advantages(checks, report)
+            checks = self._certificate(batch, experience, update)
             if not self.options.critic_prefits:
-                self.critic.fit(obs, values + gae, rng)
+                self.critic.fit(obs, lambda_returns, rng)
             self.steps += 1
             self.env_steps += len(batch.actions)
         return SampledStep(
@@ -222,7 +221,18 @@ class SampledNPG:
         actor.statistics = self._stream.statistics()
         return batch
 
-    def _warn_about(self, batch: Batch, entropy_bonus: float) -> None:
+    def _certificate(
+        self, batch: Batch, experience: Experience, update: Update
+    ) -> Certificate | None:
+        """Return the rule's own checks, and with `certify` a check of the advantages too."""
+        if not self.certify:
+            return update.certificate
+        report = certificate.check_advantages(batch, experience, self.behaviour, self.critic)
+        return certificate.with_advantages(update.certificate, report)
+
+    def _warn_about(self, batch: Batch, entropy: float) -> None:
+        """Give each warning that applies to this batch, unless it has been given before."""
+        entropy_bonus = 0.0 if self.behaviour.reference else self.tau * entropy
         limit = self.source.training.limit
         for kind, message in health.warnings_of(
             batch, self.policy, self.options, limit, entropy_bonus
@@ -233,7 +243,7 @@ class SampledNPG:
 
     def _estimate(self, batch: Batch, reference: Family | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the critic's values, and the advantages of the soft reward by GAE."""
-        log_det = self.policy.log_det(batch.actions)
+        log_det = self.policy.log_det(batch.actions)  # It is part of log π for squashed actions.
         rewards = advantages.soft_rewards(batch, self.tau, reference, log_det)
         obs, next_obs = map(self.behaviour.observations, (batch.obs, batch.next_obs))
         values, next_values = self.critic.along(batch, obs, next_obs)
@@ -243,7 +253,7 @@ class SampledNPG:
     def _experience(self, batch: Batch, gae: np.ndarray) -> Experience:
         """Return the batch as an update rule takes it, with its advantages and state weights."""
         options = self.options
-        total_weight = 1.0
+        total_weight = 1.0  # the batch's total discount weight, relative to recent batches'
         if options.weighting == "discounted" and options.pool_weights:
             self._pool, total_weight = self._pool.with_batch(batch, self.gamma)
         obs = batch.obs
@@ -288,10 +298,10 @@ class SampledNPG:
                 f"{self.steps + 1}, so the step was not taken. Lower its step size"
             )
         if not self.rule.moves_normalization:
-            self.policy.features.follow()
+            self.policy.features.follow()  # From now on, standardise by the new moments.
         if update.kl is None:
             new_policy = self.policy.policy(experience.obs, experience.mask)[experience.rows]
-            new_policy = type(new_policy)(new_policy.z.cpu())
+            new_policy = type(new_policy)(new_policy.z.cpu())  # the same, on the CPU
             kl = experience.weights @ experience.old_policy.kl(new_policy).sum(1)
             update = replace(update, kl=float(kl))
         direction = update.cg.direction if update.cg else change

@@ -61,7 +61,11 @@ class Sample:
         return torch.from_numpy(np.bincount(self.rows, self.weights, states))
 
     def target(self, policy: Family) -> Tensor:
-        """Return the y [states, K] for which ĝ = Σ ν ψ·y, so that `Fisher.fit` gives F̂†ĝ."""
+        """Return the y [states, K] for which ĝ = Σ ν ψ·y, so that `Fisher.fit` gives F̂†ĝ.
+
+        For a softmax, `policy.taken` is the one-hot action and `policy.shares` is π. So y(s, a) is
+        the weighted sum of the advantages of the transitions that took a in s, over ν(s, a).
+        """
         rows, actions, weighted = (
             torch.from_numpy(x).to(policy.z.device)
             for x in (self.rows, self.actions, self.weights * self.scaled_advantages)

@@ -50,8 +50,7 @@ class NPG(UpdateRule):
             experience.total_weight,
         )
         network = actor.linearized(experience.obs, step.dtype(actor.dtype))
-        outputs = network.graph[1].detach()  # the forward pass that F̂'s products will reuse
-        policy = actor.checked(outputs, experience.mask)
+        policy = actor.checked(network.outputs.detach(), experience.mask)
         solved = estimators.natural_gradient(network, policy, sample, settings, rng)
         certificate = certify(experience, sample, solved) if experience.certify else None
 

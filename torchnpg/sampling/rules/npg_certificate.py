@@ -61,7 +61,7 @@ def certify(experience: Experience, sample: Sample, solved: SampledGradient) -> 
     if is_subset:
         with torch.no_grad():
             network = actor.linearized(obs, step.dtype(actor.dtype))
-            policy = actor.checked(network.graph[1].detach(), mask)
+            policy = actor.checked(network.outputs.detach(), mask)
             solved = estimators.natural_gradient(network, policy, sample, settings, rng)
 
     fisher_weights = weights

@@ -218,7 +218,7 @@ class ExactChecker(Checker[ExactOracle]):
         with torch.no_grad():
             stepped = finite(oracle.policy(unflatten(flatten(theta) + eta * w, theta)))
             closed = finite(closed_form(oracle.log_pi, oracle.q, oracle.tau, eta, oracle.mdp.gamma))
-        size = (closed.abs().max() + finite(self.logits.graph[1].detach()).abs().max()).item()
+        size = (closed.abs().max() + finite(self.logits.outputs.detach()).abs().max()).item()
         error = ((stepped - closed) * oracle.support).abs().max()
         slack = 2 * eta * slack + 32 * EPS * (1 + size)
         return judge(
