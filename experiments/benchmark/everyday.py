@@ -94,7 +94,7 @@ def sweep(baseline: str | None, shrink: float, seed: int) -> Iterator[Contest]:
         return partial(ours, release=baseline)
 
     name = f"a sweep of {3 * len(seeds.split(','))} runs"
-    yield Contest(name, 0.5, ours, {"baseline": earlier}, operator.and_, patience=130)
+    yield Contest(name, 1.25, ours, {"baseline": earlier}, operator.and_, patience=130)
 
 
 def _agree(ours: Any, theirs: Any) -> bool:

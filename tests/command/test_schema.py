@@ -87,6 +87,7 @@ OTHER = {
     "env.rescale": False,
     "env.log_std": 0.5,
     "env.critic_hidden": "[3]",
+    "env.critic_activation": "relu",
     "env.critic_lr": 0.1,
     "env.critic_updates": 5,
     "env.critic_batch": 4,

@@ -305,6 +305,7 @@ def test_rollouts_at_gamma_1_point_along_the_exact_natural_gradient():
     options = {"n_envs": 512, "batch_size": 8192, "damping": 1e-6, "gae_lambda": 1.0, "eta": 1e-3}
     agent = small(mdp, table, tau=0.5, inputs="indices", **options)
     assert agent.gamma == 1 and trained(agent, 1).step().cosine > 0.99
+    assert not agent.notes  # No episode can go on for ever, so no bonus can pay for that.
 
 
 @pytest.mark.parametrize("seen", [1e-7, 1e9])

@@ -232,7 +232,9 @@ class SampledNPG:
 
     def _warn_about(self, batch: Batch, entropy: float) -> None:
         """Give each warning that applies to this batch, unless it has been given before."""
-        entropy_bonus = 0.0 if self.behaviour.reference else self.tau * entropy
+        can_last_for_ever = self.mdp is None or self.mdp.layers is None
+        has_bonus = can_last_for_ever and not self.behaviour.reference
+        entropy_bonus = self.tau * entropy if has_bonus else 0.0
         limit = self.source.training.limit
         for kind, message in health.warnings_of(
             batch, self.policy, self.options, limit, entropy_bonus

@@ -25,7 +25,7 @@ def warnings_of(
     """Yield each warning with a name, so that it can be given once.
 
     The batch must hold the observations as the actor sees them. `entropy_bonus` is τ times the
-    policy's entropy, or 0 if there is a reference.
+    policy's entropy, or 0 if there is a reference or if no episode can last for ever.
     """
     horizon = Horizon(settings.gamma or 0.0)
     earliest = int(batch.time.min())

@@ -102,11 +102,11 @@ def _rollouts(summary: Summary) -> Lines:
     """Yield the lines on a sampled run's transitions and evaluations."""
     if "env" not in summary:
         return
-    text = f"{summary['env']}: {summary['env_steps']:,} transitions in {summary['steps']:,} steps"
-    yield "rollouts", text
+    steps = _counted(summary["steps"], "step")
+    yield "rollouts", f"{summary['env']}: {summary['env_steps']:,} transitions in {steps}"
     for name, evaluation in summary["evaluation"].items():
         text = f"return {evaluation['return']:.5g} +- {evaluation['std']:.3g}"
-        text += f" over {evaluation['episodes']} episodes on fresh seeds"
+        text += f" over {_counted(evaluation['episodes'], 'episode')} on fresh seeds"
         if evaluation.get("truncated"):
             text += f"; {evaluation['truncated']} lasted until the environment's time limit"
         cut = evaluation.get("cut")
@@ -124,7 +124,7 @@ def _results(summary: Summary) -> Lines:
     final = summary["final"]
     ending = summary.get("ending", {})
     if "value" in final:
-        text = f"V(rho) = {final['value']:.10g} after {summary['steps']:,} steps"
+        text = f"V(rho) = {final['value']:.10g} after {_counted(summary['steps'], 'step')}"
         if "converged" in summary and "target" not in summary:
             text += ", converged" if summary["converged"] else ", NOT converged"
         if summary.get("first_fall"):
@@ -266,3 +266,7 @@ def _with_verdict(results: Summary, verdict: Verdict) -> list[str]:
 
 def _listed(items: list[str]) -> str:
     return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else items[0]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
