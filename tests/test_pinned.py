@@ -62,3 +62,11 @@ def test_every_released_name_argument_and_tag_remains(version):
 def test_fisher_says_whether_it_is_factored():
     mdp = npg.problems.garnet(4, 2, 2)
     assert npg.fisher(mdp, npg.TabularPolicy(mdp)).factored is True
+
+
+def test_a_critic_that_is_set_through_the_old_attribute_is_used():
+    agent, other = (npg.SampledNPG(None, npg.problems.garnet(4, 2, 2)) for _ in range(2))
+    agent.parts.critic = other.critic
+    assert agent.critic is other.critic
+    with pytest.raises(AttributeError, match="cannot be replaced"):
+        agent.parts.gamma = 0.5

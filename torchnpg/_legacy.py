@@ -187,8 +187,14 @@ def with_agent_aliases(agent_class: Class) -> Class:
     """Give `SampledNPG` its attribute `parts`."""
 
     def parts(agent: Any) -> SimpleNamespace:
+        class Parts(SimpleNamespace):
+            def __setattr__(self, name: str, value: Any) -> None:
+                if name != "critic":
+                    raise AttributeError(f"parts.{name} cannot be replaced: make another agent")
+                agent.critic = vars(self)["critic"] = value
+
         behaviour = agent.behaviour
-        return SimpleNamespace(
+        return Parts(
             actor=agent.policy,
             critic=agent.critic,
             reference=behaviour.reference,

@@ -14,7 +14,8 @@ HEADER = ["work", "peer", "ours (s)", "theirs (s)", "ratio", "target", "verdict"
 
 @dataclass(frozen=True)
 class Contest:
-    """
+    """One piece of work, with the peers to time it beside.
+
     Attributes:
         target: the most that our time may be, as a share of a peer's.
         peers: each does the set-up that is not timed, and returns the call to time.
@@ -54,14 +55,13 @@ class Contest:
     def _medians(self, theirs: Call, repeats: int) -> list[float]:
         times: list[list[float]] = [[], []]
         while len(times[0]) < repeats and sum(times[1]) < self.patience:
-            for own, call in zip(
-                times, (self.ours, theirs), strict=True
-            ):  # in turns, against drift
+            # The two sides take turns, so that a drift in the machine's speed affects both.
+            for seconds, call in zip(times, (self.ours, theirs), strict=True):
                 start = time.perf_counter()
                 for _ in range(self.calls):
                     call()
-                own.append((time.perf_counter() - start) / self.calls)
-        return [statistics.median(own) for own in times]
+                seconds.append((time.perf_counter() - start) / self.calls)
+        return [statistics.median(seconds) for seconds in times]
 
 
 def close(ours: Any, theirs: Any, tolerance: float) -> bool:
