@@ -4,12 +4,16 @@ defaults:
   - _self_
 
 env:
-  gamma: 0.995
-  gae_lambda: 0.92
+  n_envs: 32
+  gamma: 0.992
   log_std: -0.9
   ignore_zeros: true
+  critic_hidden: [128, 128]
+  critic_activation: relu
+  critic_updates: 40
   critic_prefits: 2
   cg_iterations: ${torchnpg.for_npg:20,10}
-  max_kl_decay: ${torchnpg.for_npg:0.2,1.0}
+  max_kl_decay: ${torchnpg.for_npg:0.03,1.0}
+tau: 0.03  # With less entropy, Hopper can settle on standing still or on falling forward.
 max_kl: ${torchnpg.for_npg:0.03}
 env_steps: 1000000
