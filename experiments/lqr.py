@@ -38,8 +38,8 @@ def run(config: Config, folder: Path, problem: Any, rates: list[float]) -> bool:
         path = _ascend(problem, first, tau, along, size, steps)
         if along == "direction":
             distance = max(_from_the_closed_form(problem, now, tau) for now in path)
-        found = [(now.value, best.value - now.value, optimum.kl(now)) for now in path]
-        columns = dict(zip(_TAGS, torch.tensor(found, dtype=torch.float64).T, strict=True))
+        metrics = [(now.value, best.value - now.value, optimum.kl(now)) for now in path]
+        columns = dict(zip(_TAGS, torch.tensor(metrics, dtype=torch.float64).T, strict=True))
         results.add(method, columns)
         for ax, tag in zip(axes, _TAGS[1:], strict=True):
             ax.plot(positive(columns[tag]), label=method)

@@ -40,13 +40,13 @@ def mean_kl(policy):
 
 
 class Net(nn.Module):
-    def __init__(self, kind, inputs, outputs, width=16, bend=nn.Tanh):
+    def __init__(self, kind, inputs, outputs, width=16, activation=nn.Tanh):
         super().__init__()
         self.kind = kind
         if kind == "normal":
             self.log_std = nn.Parameter(torch.randn(outputs) * 0.3 - 0.5)
         outputs *= {"scaled": 2, "parts": 2}.get(kind, 1)
-        hidden = nn.Linear(inputs, width), bend(), nn.Linear(width, width), bend()
+        hidden = nn.Linear(inputs, width), activation(), nn.Linear(width, width), activation()
         self.body = nn.Sequential(*hidden, nn.Linear(width, outputs))
 
     def forward(self, x):

@@ -58,6 +58,6 @@ def _digest(value: Any, skipped: set[int], depth: int) -> Any:
         return repr(value)
     if isinstance(value, Collection) and not isinstance(value, type):
         items = value.values() if isinstance(value, Mapping) else value
-        parts = [_digest(item, skipped, depth - 1) for item in items]
-        return parts if any(part is not None for part in parts) else None
+        summaries = [_digest(item, skipped, depth - 1) for item in items]
+        return summaries if any(summary is not None for summary in summaries) else None
     return None

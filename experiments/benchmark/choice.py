@@ -70,8 +70,13 @@ def run(
     results.rows = [dict(zip(names, row, strict=True)) for row in rows]
     figure, (ax,) = panels(size=(6, 4.4))
     for solver in dict.fromkeys(row[4] for row in rows):
-        own = [row for row in rows if row[4] == solver and 0 < row[-1] < math.inf]
-        ax.loglog([row[0] * row[1] for row in own], [row[-1] for row in own], "o", label=solver)
+        solver_rows = [row for row in rows if row[4] == solver and 0 < row[-1] < math.inf]
+        ax.loglog(
+            [row[0] * row[1] for row in solver_rows],
+            [row[-1] for row in solver_rows],
+            "o",
+            label=solver,
+        )
     ax.axhline(_TARGET, color="grey", linestyle=":")
     ax.set(xlabel="states × actions", ylabel="auto's time ÷ the best named solver's")
     ax.legend(frameon=False, title="auto chose")
@@ -92,4 +97,4 @@ def _race(
                 result = npg.natural_gradient(mdp, policy, _TAU, damping=damping, **rivals[name])
             times[name].append(time.perf_counter() - start if result.converged else math.inf)
             chosen = result.solver if name == "auto" else chosen
-    return {name: min(own) for name, own in times.items()}, chosen
+    return {name: min(solver_rows) for name, solver_rows in times.items()}, chosen

@@ -82,19 +82,19 @@ def _small(states: int, steps: int) -> Iterator[Row]:
 
 
 def _network(states: int, steps: int) -> Iterator[Row]:
-    found = measure("matrix_free", max(states // 500, 3), round(states**0.5))
-    name = f"matrix-free step, {found['parameters']:,} parameters"
-    yield f"{name}: peak GB", found["GB"], 4
-    yield f"{name}: seconds, with {found['iterations']} CG iterations", found["step"], None
+    measured = measure("matrix_free", max(states // 500, 3), round(states**0.5))
+    name = f"matrix-free step, {measured['parameters']:,} parameters"
+    yield f"{name}: peak GB", measured["GB"], 4
+    yield f"{name}: seconds, with {measured['iterations']} CG iterations", measured["step"], None
 
 
 def _chain(states: int, steps: int) -> Iterator[Row]:
-    found = measure("chain", states // 10)
+    measured = measure("chain", states // 10)
     name = f"chain of {states // 10:,} states, gamma=0.9999"
-    yield f"{name}: error at tau=0", found["error"], 1e-6
-    yield f"{name}: error bound at tau=0.01", found["bound"], 1e-6
-    yield f"{name}: seconds at tau=0", found["plain"], 10
-    yield f"{name}: seconds at tau=0.01", found["soft"], 10
+    yield f"{name}: error at tau=0", measured["error"], 1e-6
+    yield f"{name}: error bound at tau=0.01", measured["bound"], 1e-6
+    yield f"{name}: seconds at tau=0", measured["plain"], 10
+    yield f"{name}: seconds at tau=0.01", measured["soft"], 10
 
 
 def _csv(states: int, steps: int) -> Iterator[Row]:

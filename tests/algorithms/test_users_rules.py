@@ -24,7 +24,7 @@ def momentum():
     return Momentum(npg.TabularPolicy(MDP), MDP, 0.1, 0.3)
 
 
-def test_its_state_is_kept_and_resumed(tmp_path):
+def test_a_rules_state_is_kept_and_resumed(tmp_path):
     policy, velocity = npg.TabularPolicy(MDP), 0.0
     for _ in range(5):
         velocity = 0.5 * velocity + npg.natural_gradient(MDP, policy, 0.1).direction
@@ -57,7 +57,7 @@ def test_an_optimizer_kept_in_an_attribute_is_said_to_be_lost(tmp_path):
     assert trained(momentum(), 2).param_groups[0]["unsaved"] == []
 
 
-def test_its_own_hyperparameters_tell_its_runs_apart(tmp_path):
+def test_a_rules_own_hyperparameters_tell_its_runs_apart(tmp_path):
     def with_beta(beta):
         optimizer = momentum()
         optimizer.beta = beta
@@ -69,7 +69,7 @@ def test_its_own_hyperparameters_tell_its_runs_apart(tmp_path):
         npg.train(with_beta(1), 2, tmp_path / "0", **QUIET)
 
 
-def test_it_is_compared_with_npg_and_not_called_violated():
+def test_a_rule_is_compared_with_npg_and_not_called_violated():
     run = npg.train(momentum(), 8, **QUIET)
     plain = npg.train(npg.NPG(npg.TabularPolicy(MDP), MDP, 0.1, 0.3), 8, **QUIET)
     cosines, gaps = run.metrics["audit/cosine"], run.metrics["error/value"]
@@ -88,7 +88,7 @@ class ByAutograd(npg.PolicyOptimizer):
         self.move(self.eta * torch.autograd.grad(value, self.policy.theta)[0])
 
 
-def test_it_may_use_autograd():
+def test_a_rule_may_use_autograd():
     ours = trained(ByAutograd(npg.TabularPolicy(MDP), MDP, tau=0.1, lr=0.5), 3)
     right = trained(npg.PolicyGradient(npg.TabularPolicy(MDP), MDP, 0.1, 0.5), 3)
     assert (

@@ -36,8 +36,8 @@ def test_one_that_would_overflow_stops_and_names_the_key(cli):
 @pytest.mark.parametrize("case", ["mdp=linear features=coordinates", "mdp=garnet features=tiles"])
 def test_rounding_is_no_part_in_the_null_space(cli, case):
     cli("policy=loglinear", "tau=1", *case.split(), "steps=40")
-    link = npg.load_run("run").summary["derivation"]["least norm"]
-    assert link["verdict"] == "holds" and "skipped" not in link
+    report = npg.load_run("run").summary["derivation"]["least norm"]
+    assert report["verdict"] == "holds" and "skipped" not in report
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_rounding_is_no_part_in_the_null_space(cli, case):
         "mdp=chain policy=mlp features=random damping=0 algo.solver=cg steps=10",
     ],
 )
-def test_nor_is_the_rounding_of_a_solver_that_works_on_f_itself(cli, case):
+def test_the_rounding_of_a_solver_that_works_on_f_itself_raises_no_alarm(cli, case):
     cli(*case.split())
     assert npg.load_run("run").summary["derivation"]["least norm"]["verdict"] == "holds"
 
@@ -93,7 +93,7 @@ def test_a_local_optimum_is_told_with_a_command_that_works(cli):
 
 
 @pytest.mark.filterwarnings("ignore:V.rho. fell")
-def test_from_python_it_is_told_with_a_line_that_works(tmp_path):
+def test_a_local_optimum_is_told_in_python_with_a_line_that_works(tmp_path):
     mdp = npg.problems.garnet()
     features = npg.features.per_action(mdp, npg.features.random(mdp, 4))
     policy = npg.LogLinearPolicy(mdp, features)

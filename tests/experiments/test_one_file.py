@@ -19,7 +19,7 @@ def test_the_paper_in_one_file_equals_the_library():
         assert distance(closed, optimizer.policy()) < 1e-10
 
 
-def test_it_stands_alone_and_breaks_down_where_the_manual_says(capsys):
+def test_the_one_file_stands_alone_and_breaks_down_where_the_manual_says(capsys):
     tree = ast.parse(Path(one_file.__file__).read_text(encoding="utf-8"))
     imports = [ast.unparse(x) for x in ast.walk(tree) if isinstance(x, ast.Import | ast.ImportFrom)]
     assert imports == ["import torch", "from torch import Tensor"]

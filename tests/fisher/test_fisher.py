@@ -1,4 +1,4 @@
-"""The derivation from eq. (13) to eq. (16), one link at a time."""
+"""The derivation from eq. (13) to eq. (16), one step at a time."""
 
 import math
 

@@ -200,7 +200,7 @@ def test_a_change_to_a_table_between_steps_is_noticed(monkeypatch):
         change(policy)
         step = optimizer.step()
         assert step.fisher.form != "explicit blocks"
-        assert all(link.holds for link in [*npg.theory.certify(step).reports.values()][:3])
+        assert all(report.holds for report in [*npg.theory.certify(step).reports.values()][:3])
 
 
 def test_a_hook_on_all_modules_takes_a_table_off_the_fast_path():

@@ -151,6 +151,6 @@ def test_the_built_in_network_acts_as_the_one_that_is_differentiated(space):
     agent = npg.SampledNPG(None, bandit(space, np.sum), n_envs=2, batch_size=16)
     agent.step()
     actor = agent.policy
-    codes = actor.layout.example(5)
-    general = actor.linearized(codes.numpy(), actor.dtype).graph[1]
-    assert torch.equal(actor.parameters_at(codes, actor.dtype), general)
+    obs = actor.layout.example(5)
+    general = actor.linearized(obs.numpy(), actor.dtype).graph[1]
+    assert torch.equal(actor.parameters_at(obs, actor.dtype), general)

@@ -82,7 +82,7 @@ NESTED = (
         (IMAGE, lambda: nn.Sequential(nn.Conv2d(1, 3, 2), nn.Flatten()), "structured"),
     ],
 )
-def test_it_learns_from_each_kind_of_observation(seen, net, inputs):
+def test_the_agent_learns_from_each_kind_of_observation(seen, net, inputs):
     net = built(net)
     agent = small(Cue(*seen), net, max_kl=0.1, cg_iterations=3)
     steps = [agent.step() for _ in range(6)]

@@ -37,21 +37,21 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_default_run_reports_a_planted_fault(fault, cli, monkeypatch, tmp_path):
-    link, planted = FAULTS[fault]
+    check, planted = FAULTS[fault]
     monkeypatch.setattr(*planted)
     outcome = cli("env=cartpole", "env_steps=1000", "log.episodes=0")
-    assert f"VIOLATED   {link}: at step 1" in outcome.out
-    assert npg.load_run(tmp_path / "run").summary["derivation"][link]["verdict"] == "violated"
+    assert f"VIOLATED   {check}: at step 1" in outcome.out
+    assert npg.load_run(tmp_path / "run").summary["derivation"][check]["verdict"] == "violated"
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_subset_of_a_large_batch_reports_a_planted_fault(fault, monkeypatch):
-    link, planted = FAULTS[fault]
+    check, planted = FAULTS[fault]
     monkeypatch.setattr(*planted)
     monkeypatch.setattr("torchnpg.sampling.rules.npg_certificate._WORK", 0)
     agent = small("Pendulum-v1")
     agent.certify = True
-    assert agent.step().certificate.reports[link].verdict == "violated"
+    assert agent.step().certificate.reports[check].verdict == "violated"
 
 
 MASKED = toy(
@@ -87,7 +87,7 @@ def test_correct_steps_hold_and_are_not_changed(name, work, monkeypatch):
     assert same(everything(agent), everything(trained(AGENTS[name](), 4)))
 
 
-def test_it_is_logged_at_intervals_and_survives_resume(tmp_path):
+def test_the_certificate_is_logged_at_intervals_and_survives_resume(tmp_path):
     for steps in (3, 21):
         run = npg.train(small("CartPole-v1"), steps, tmp_path, pictures=False, episodes=0)
     for tag in ("fisher/residual", "gradient/autograd_gap"):

@@ -116,7 +116,7 @@ def test_an_update_of_ones_own_has_one(tmp_path):
     agrees(npg.NPG(policy, MDP, TAU, ETA), tmp_path, lambda step: 0.5, update)
 
 
-def test_it_survives_resuming_and_is_drawn(tmp_path):
+def test_the_budget_survives_resuming_and_is_drawn(tmp_path):
     def train(steps, folder):
         optimizer = npg.PolicyGradient(POLICIES["mlp"](), MDP, TAU, 0.3)
         return npg.train(optimizer, steps, tmp_path / folder, pictures=False, progress=False)

@@ -153,11 +153,8 @@ class NPG(PolicyOptimizer):
             group[key] for key in ("damping", "max_kl", "samples", "cg_tol", "cg_iterations")
         )
         # Other solvers and the matrix-free form lose the rare actions, or only approximate F.
-        has_exact_solver = group["form"] != "matrix_free" and group["solver"] in (
-            "auto",
-            "cg",
-            "pinv",
-        )
+        is_explicit = group["form"] != "matrix_free"
+        has_exact_solver = is_explicit and group["solver"] in ("auto", "cg", "pinv")
         if has_inexact_option or not has_exact_solver or not self._tabular or self.is_custom():
             # The step may differ from eq. (18), so its error δ is measured from the step itself.
             return {"eta": self.eta, "delta": "effective"}
@@ -167,11 +164,9 @@ class NPG(PolicyOptimizer):
         """Return the last direction, if it was kept for every parameter."""
         parameters = self.param_groups[0]["params"]
         directions = [self.state.get(p, {}).get(WARM_START) for p in parameters]
-        return (
-            None
-            if any(direction is None for direction in directions)
-            else flatten(directions).double()
-        )
+        if any(direction is None for direction in directions):
+            return None
+        return flatten(directions).double()
 
     def _keep_for_next_step(self, F: Fisher, cg: CGResult) -> None:
         """Note whether the policy is a table, and keep a "nystrom" direction as a warm start."""

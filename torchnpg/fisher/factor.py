@@ -66,12 +66,14 @@ class Layer:
 
     def transposed(self, u: Tensor) -> dict[int, Tensor]:
         delta = (u[:, :, None] * self.deltas).sum(0)
-        parts = {} if self.weight is None else {self.weight: delta.T @ self.inputs}
-        return parts if self.bias is None else parts | {self.bias: delta.sum(0)}
+        by_parameter = {} if self.weight is None else {self.weight: delta.T @ self.inputs}
+        return by_parameter if self.bias is None else by_parameter | {self.bias: delta.sum(0)}
 
-    def times(self, parts: list[Tensor]) -> Tensor:
-        change: Any = 0.0 if self.weight is None else self.inputs @ parts[self.weight].T
-        return (self.deltas * (change if self.bias is None else change + parts[self.bias])).sum(2)
+    def times(self, tangents: list[Tensor]) -> Tensor:
+        change: Any = 0.0 if self.weight is None else self.inputs @ tangents[self.weight].T
+        if self.bias is not None:
+            change = change + tangents[self.bias]
+        return (self.deltas * change).sum(2)
 
     def row_squares(self) -> Tensor:
         """Return this layer's part of the kernel's diagonal, [K, n]."""
@@ -117,13 +119,13 @@ class Factor:
         layers: list[Layer] = []
         covered: set[int] = set()
         for layer in candidates:
-            parts = layer.transposed(mix)
+            by_formula = layer.transposed(mix)
             scale = layer.deltas.norm() * (1 + layer.inputs.abs().max())
-            right = all(agree(part, plain[i], scale) for i, part in parts.items())
-            if right and not covered & parts.keys():
+            right = all(agree(gradient, plain[i], scale) for i, gradient in by_formula.items())
+            if right and not covered & by_formula.keys():
                 layers.append(layer)
-                covered |= parts.keys()
-        rest = [i for i, part in enumerate(plain) if i not in covered and part.any()]
+                covered |= by_formula.keys()
+        rest = [i for i, gradient in enumerate(plain) if i not in covered and gradient.any()]
         return cls(logits, pull, states, vectors, layers, rest)
 
     @property
@@ -156,26 +158,27 @@ class Factor:
 
     def times(self, vector: Tensor) -> Tensor:
         """Return B v."""
-        parts = unflatten(vector, self.logits.theta)
+        tangents = unflatten(vector, self.logits.theta)
         result = vector.new_zeros(self.count)
         for layer in self.layers:
-            result += layer.times(parts).view(-1)
+            result += layer.times(tangents).view(-1)
         if self.rest:
-            result += self._scores @ flatten([parts[i] for i in self.rest])
+            result += self._scores @ flatten([tangents[i] for i in self.rest])
         return result
 
     def transposed(self, u: Tensor) -> Tensor:
         """Return Bᵀu."""
         theta = self.logits.theta
-        parts = {}
+        by_parameter = {}
         if self.rest:
             pulled = unflatten(u @ self._scores, [theta[i] for i in self.rest])
-            parts = dict(zip(self.rest, pulled, strict=True))
+            by_parameter = dict(zip(self.rest, pulled, strict=True))
         for layer in self.layers:
-            parts |= layer.transposed(u.view(self.vectors.shape[:2]))
-        return flatten(
-            [parts[i] if i in parts else torch.zeros_like(p) for i, p in enumerate(theta)]
-        )
+            by_parameter |= layer.transposed(u.view(self.vectors.shape[:2]))
+        for i, p in enumerate(theta):
+            if i not in by_parameter:
+                by_parameter[i] = torch.zeros_like(p)
+        return flatten([by_parameter[i] for i in range(len(theta))])
 
     def kernel(self, other: "Factor | None" = None) -> Tensor:
         """Return B B_otherᵀ.

@@ -190,10 +190,12 @@ class NetworkLogits(Logits):
         try:
             with warnings.catch_warnings(), sdpa_kernel(SDPBackend.MATH):
                 warnings.filterwarnings("ignore", "There is a performance drop")
-                parts = vmap(one_state)(rows(self.observations, states), vectors)
+                by_parameter = vmap(one_state)(rows(self.observations, states), vectors)
         except (RuntimeError, ValueError, IndexError):  # vmap refuses a branch on a value, say
             return super().pull_back(states, vectors, only)
-        scores = torch.cat([parts[i].to_dense().reshape(*vectors.shape[:2], -1) for i in only], 2)
+        scores = torch.cat(
+            [by_parameter[i].to_dense().reshape(*vectors.shape[:2], -1) for i in only], 2
+        )
 
         mix = probe(vectors.shape[:2], vectors.device)
         u = torch.zeros_like(self.outputs).index_put_((states,), (mix[..., None] * vectors).sum(1))
@@ -318,5 +320,5 @@ def flatten(parts: Sequence[Tensor]) -> Tensor:
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    parts = vector.split([p.numel() for p in like]) if len(like) > 1 else [vector]
-    return [part.view_as(p) for part, p in zip(parts, like, strict=True)]
+    pieces = vector.split([p.numel() for p in like]) if len(like) > 1 else [vector]
+    return [piece.view_as(p) for piece, p in zip(pieces, like, strict=True)]

@@ -46,8 +46,8 @@ class Autograd:
         self._transpose  # noqa: B018
 
     def _through(self, u: Tensor, pulled: dict[int, Tensor], vector: Tensor) -> Tensor:
-        parts = unflatten(vector, self.theta)
-        return backward(list(pulled.values()), [u], [parts[i] for i in pulled])[0]
+        tangents = unflatten(vector, self.theta)
+        return backward(list(pulled.values()), [u], [tangents[i] for i in pulled])[0]
 
     @cached_property
     @tracked
@@ -55,8 +55,12 @@ class Autograd:
         """A probe u, and Jᵀu as a differentiable function of it."""
         u = (probe(self.output.shape, self.output.device) * self.output.isfinite()).requires_grad_()
         try:
-            parts = backward([self.output], self.theta, [u], create_graph=True)
-            pulled = {i: part.to_dense() for i, part in enumerate(parts) if part is not None}
+            gradients = backward([self.output], self.theta, [u], create_graph=True)
+            pulled = {
+                i: gradient.to_dense()
+                for i, gradient in enumerate(gradients)
+                if gradient is not None
+            }
             if not is_stock(self.logits.module):
                 self._require_transposes(u, pulled)
         except RuntimeError as error:

@@ -59,12 +59,12 @@ class Perceptron:
         self.buffers = [torch.empty_like(slope) for slope in self.slopes]
 
     def forward(self, vector: Tensor) -> Tensor:
-        parts = unflatten(vector, self.theta)
+        tangents = unflatten(vector, self.theta)
         change = None
         for i, (weight, x) in enumerate(zip(self.weights, self.inputs, strict=True)):
             hidden = i < len(self.slopes)
             z = torch.addmm(
-                parts[2 * i + 1], x, parts[2 * i].T, out=self.buffers[i] if hidden else None
+                tangents[2 * i + 1], x, tangents[2 * i].T, out=self.buffers[i] if hidden else None
             )
             if change is not None:
                 z.addmm_(change, weight.T)
@@ -72,12 +72,12 @@ class Perceptron:
         return z
 
     def backward(self, u: Tensor) -> Tensor:
-        parts: list[Tensor] = []
+        gradients: list[Tensor] = []
         for i in reversed(range(len(self.weights))):
-            parts[:0] = u.T @ self.inputs[i], u.sum(0)
+            gradients[:0] = u.T @ self.inputs[i], u.sum(0)
             if i:
                 u = torch.mm(u, self.weights[i], out=self.buffers[i - 1]).mul_(self.slopes[i - 1])
-        return flatten(parts)
+        return flatten(gradients)
 
     @property
     def is_compact(self) -> bool:

@@ -60,8 +60,8 @@ class BlockFisher(Fisher):
 
     def times(self, vector: Tensor) -> Tensor:
         v = vector.view(*self.pairs.pi.shape, 1)
-        parts = [b.scale * (b.matrix @ v[b.states])[..., 0] for b in self.blocks()]
-        return torch.cat(parts).view(-1)
+        products = [b.scale * (b.matrix @ v[b.states])[..., 0] for b in self.blocks()]
+        return torch.cat(products).view(-1)
 
     def gradient(self, target: Tensor) -> Tensor:
         return torch.cat([b.scale * b.right_side(target) for b in self.blocks()]).view(-1)

@@ -73,15 +73,15 @@ def _swapped(
     Those tables are private. No public interface can swap a tensor that several layers share, or
     one of a TorchScript module.
     """
-    parts: list[Any] = list(module.modules())
+    layers: list[Any] = list(module.modules())
     saved = [
-        (part.training, list(part._parameters.items()), list(part._buffers.items()))
-        for part in parts
+        (layer.training, list(layer._parameters.items()), list(layer._buffers.items()))
+        for layer in layers
     ]
     try:
-        for part in parts:
-            part.training = False
-            for table, copy in ((part._parameters, False), (part._buffers, True)):
+        for layer in layers:
+            layer.training = False
+            for table, copy in ((layer._parameters, False), (layer._buffers, True)):
                 for name, tensor in table.items():
                     if tensor is not None:
                         if id(tensor) not in substitutes:
@@ -90,9 +90,9 @@ def _swapped(
                         table[name] = substitutes[id(tensor)]
         yield
     finally:
-        for part, (training, parameters, buffers) in zip(parts, saved, strict=True):
-            part.training = training
-            for table, items in ((part._parameters, parameters), (part._buffers, buffers)):
+        for layer, (training, parameters, buffers) in zip(layers, saved, strict=True):
+            layer.training = training
+            for table, items in ((layer._parameters, parameters), (layer._buffers, buffers)):
                 for name, tensor in items:  # one by one, as a TorchScript module's tables require
                     table[name] = tensor
 

@@ -60,8 +60,8 @@ def mlp_policy(
     `gain` multiplies the first layer. With "auto" it grows with the number of states that each
     input has to tell apart: at torch's scale, neighbouring cells of a grid look all but the same.
     """
-    parts = arrays(observations) if isinstance(observations, Mapping) else [observations]
-    tables = [check.as_tensor(part, "observations", mdp.device) for part in parts]
+    leaves = arrays(observations) if isinstance(observations, Mapping) else [observations]
+    tables = [check.as_tensor(array, "observations", mdp.device) for array in leaves]
     inputs = torch.cat([torch.atleast_2d(x.reshape(*x.shape[:1], -1)) for x in tables], 1)
     hidden = [check.integer(width, "width")] * check.integer(depth, "depth", 0)
     shapes = list(itertools.pairwise([inputs.shape[1], *hidden, mdp.n_actions]))

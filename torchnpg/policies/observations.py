@@ -17,10 +17,10 @@ _MOST_READINGS = 32
 def each(function: Callable[[Any], Any], batch: Observations) -> Observations:
     """Return the same structure, with `function` applied to every array in it."""
     if isinstance(batch, Mapping):
-        return {key: each(function, part) for key, part in batch.items()}
+        return {key: each(function, entry) for key, entry in batch.items()}
     if isinstance(batch, tuple):
-        parts = [each(function, part) for part in batch]
-        return type(batch)(*parts) if hasattr(batch, "_fields") else tuple(parts)
+        results = [each(function, entry) for entry in batch]
+        return type(batch)(*results) if hasattr(batch, "_fields") else tuple(results)
     return function(batch)
 
 
@@ -77,9 +77,9 @@ def _dtypes(array: Any, device: torch.device) -> list[Tensor]:
         options.append(real.long())
         if real.shape[1:] == (1,):  # a file of one index for each state is read as a column
             options.append(real[:, 0].long())
-    given = array if isinstance(array, Tensor) else np.asarray(array)
+    original = array if isinstance(array, Tensor) else np.asarray(array)
     # As numbers, a padding mask would be added to the attention instead.
-    return [real.bool(), *options] if str(given.dtype).endswith("bool") else options
+    return [real.bool(), *options] if str(original.dtype).endswith("bool") else options
 
 
 def first_rows(observations: Any, count: int) -> Any:

@@ -148,8 +148,8 @@ class Critic:
     def require_fitting(self, state: dict[str, Any]) -> None:
         """Raise a ValueError unless `load_state_dict` would succeed."""
         model = self.model
-        parts = {"features": model.features, "targets": model.targets}
-        modules = nn.ModuleDict(parts | {"net": model.net_for(state["modules"])})
+        moments = {"features": model.features, "targets": model.targets}
+        modules = nn.ModuleDict(moments | {"net": model.net_for(state["modules"])})
         shapes = {key: value.shape for key, value in modules.state_dict().items()}
         if shapes != {key: value.shape for key, value in state["modules"].items()}:
             raise ValueError("the state is that of a critic with other layers or observations")

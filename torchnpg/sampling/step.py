@@ -49,11 +49,11 @@ class SampledStep:
     metrics: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        parts = [f"env_steps={self.env_steps}", f"episodes={len(self.returns)}"]
-        parts += [f"return={np.mean(self.returns):.4g}"] if self.returns else []
-        parts += [
+        details = [f"env_steps={self.env_steps}", f"episodes={len(self.returns)}"]
+        details += [f"return={np.mean(self.returns):.4g}"] if self.returns else []
+        details += [
             f"entropy={self.entropy:.3g}",
             "rejected" if self.rejected else f"kl={self.kl:.3g}",
         ]
-        parts += [] if self.cosine is None else [f"cosine={self.cosine:.3f}"]
-        return f"SampledStep({', '.join(parts)})"
+        details += [] if self.cosine is None else [f"cosine={self.cosine:.3f}"]
+        return f"SampledStep({', '.join(details)})"

@@ -99,7 +99,7 @@ def test_a_small_tensor_is_checked_among_a_million_parameters():
     assert reports["gradient"].reason.endswith("disagree: log_std")
 
 
-def test_it_leaves_everything_as_it_was():
+def test_check_batch_leaves_everything_as_it_was():
     net = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Dropout(), nn.Linear(4, 2))
     x = torch.randn(8, 3)
     net[0](x).sum().backward()

@@ -33,8 +33,10 @@ def correct_case(seed):
         client = (SB3, Tianshou)[seed % 4](bool(rng.integers(2)), **sizes)
     else:
         kind = rng.choice(["categorical", "parts", "bernoulli", "normal", "scaled"])
-        dtype, bend = (torch.float32, torch.float64)[seed % 2], rng.choice([nn.Tanh, nn.ReLU])
-        client = SingleFile(kind, outputs=int(rng.integers(2, 6)), dtype=dtype, bend=bend, **sizes)
+        dtype, activation = (torch.float32, torch.float64)[seed % 2], rng.choice([nn.Tanh, nn.ReLU])
+        client = SingleFile(
+            kind, outputs=int(rng.integers(2, 6)), dtype=dtype, activation=activation, **sizes
+        )
         client.net.body[-1].weight.data *= rng.choice([0.01, 1, 5])
         client.draw(*client.observations.shape)
     client.advantages *= rng.choice([0.1, 1, 100])

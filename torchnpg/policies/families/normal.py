@@ -56,8 +56,8 @@ class Normal(Family):
         return self.z[..., 1].exp()
 
     def rescaled(self, offset: Tensor, unit: Tensor) -> distributions.Distribution:
-        parts = distributions.Normal(offset + unit * self.z[..., 0], unit * self.scale())
-        return distributions.Independent(parts, 1)
+        entries = distributions.Normal(offset + unit * self.z[..., 0], unit * self.scale())
+        return distributions.Independent(entries, 1)
 
     def _standard(self, x: Tensor) -> Tensor:
         return (x - self.z[..., 0]) / self.z[..., 1].exp()
