@@ -8,3 +8,9 @@ experiment:
   taus: [2.0, 1.0, 0.5, 0.25]
 steps: 12
 max_kl: 0.5
+
+hydra:
+  hydra_logging:
+    loggers:  # The model hub's client would report each of its requests.
+      httpx: {level: WARNING}
+      httpx2: {level: WARNING}

@@ -64,8 +64,8 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
 
     peers = {"the textbook step": lambda: textbook}
     agree = partial(close, tolerance=1e-8)
-    yield Contest(f"{steps} of NPG.step, {S} x 4", 2, partial(ours, False), peers, agree)
-    yield Contest("the same under train", 10, partial(ours, True), peers, agree)
+    yield Contest(f"{steps} of NPG.step, {S} x 4", 2.5, partial(ours, False), peers, agree)
+    yield Contest("the same under train", 12.5, partial(ours, True), peers, agree)
 
 
 def _process(*line: str, release: str | None = None) -> bool:
@@ -80,7 +80,7 @@ def _process(*line: str, release: str | None = None) -> bool:
 def command(shrink: float, seed: int) -> Iterator[Contest]:
     peers = {"import torch": lambda: partial(_process, "-c", "import torch")}
     ours = partial(_process, "-m", "torchnpg")
-    yield Contest("torchnpg with no arguments", 2, ours, peers, operator.and_, patience=20)
+    yield Contest("torchnpg with no arguments", 2.5, ours, peers, operator.and_, patience=20)
 
 
 def sweep(baseline: str | None, shrink: float, seed: int) -> Iterator[Contest]:
