@@ -374,3 +374,14 @@ def weighted(weight):
 def test_a_wrong_importance_weight_is_no_choice(loss, mistake):
     report = check_loss(loss, 0)
     assert report.unbiased and report.off_policy.mistakes == [mistake]
+
+
+def test_the_stand_in_model_is_called_as_a_hugging_face_model_is():
+    def loss(batch):
+        positions = batch.attention_mask.cumsum(1) - 1
+        output = batch.model(input_ids=batch.input_ids, position_ids=positions, return_dict=True)
+        logits = output["logits"][:, batch.prompt_length - 1 : -1] / batch.temperature
+        log_probs = logits.log_softmax(2).gather(2, batch.completion_ids[..., None])[..., 0]
+        return -(batch.rewards[:, None] * log_probs * batch.mask).sum()
+
+    assert check_loss(loss, tau=0.0).unbiased
