@@ -14,6 +14,6 @@ env:
   critic_prefits: 2
   cg_iterations: ${torchnpg.for_npg:20,10}
   max_kl_decay: ${torchnpg.for_npg:0.03,1.0}
-tau: 0.03  # With less entropy, Hopper can settle on standing still or on falling forward.
+tau: 0.03
 max_kl: ${torchnpg.for_npg:0.03}
 env_steps: 1000000

@@ -335,3 +335,8 @@ def test_at_gamma_1_an_episode_ends_in_an_absorbing_state_that_has_a_choice():
     mdp = npg.MDP(P, [[-1, -3], [0, 0]], 1.0, rho=[1, 0])
     step = small(mdp, tau=0.1, batch_size=2048).step()
     assert np.mean(step.lengths) == pytest.approx(4 / 3, abs=0.1)  # Each step ends 3 in 4.
+
+
+def test_too_many_actions_are_refused_before_a_row_of_logits_is_made():
+    with pytest.raises(ValueError, match="action distributions"):
+        small(toy(action_space=spaces.Discrete(10**13)))

@@ -10,6 +10,7 @@ from torch import nn
 
 import torchnpg._checks as check
 from torchnpg.lqr import Problem
+from torchnpg.policies.families import Head
 from torchnpg.policies.functional import trainable
 from torchnpg.policies.outputs import read_output
 from torchnpg.sampling.actor import Actor
@@ -45,9 +46,7 @@ def completed_settings(asked: Settings, source: Source, has_net: bool) -> Settin
 def make_actor(net: Any, source: Source, asked: Settings, settings: Settings) -> Actor:
     actions = source.training.boundary.actions
     head = head_for(actions, settings)
-    one_row = read_output(head(torch.zeros(1, head.outputs, dtype=torch.float64)))[1]
-    numbers = (settings.batch_size or 0) * one_row.numel()
-    check.require_memory(48 * numbers, "a batch of action distributions", "Lower batch_size.")
+    _require_room_for_batch(head, settings.batch_size or 0)
     if net is None and source.lqr and asked.hidden is None:
         if head.outputs == actions.parts:
             net = _linear_policy(source.lqr, settings.initial_gain)
@@ -56,6 +55,18 @@ def make_actor(net: Any, source: Source, asked: Settings, settings: Settings) ->
     actor = Actor(net, source.observation_space, actions.space, **vars(settings))
     trainable(actor.network)
     return actor
+
+
+def _require_room_for_batch(head: Head, batch_size: int) -> None:
+    """Refuse a batch whose action distributions would not fit in memory."""
+
+    def require(width: int) -> None:
+        what = "a batch of action distributions"
+        check.require_memory(48 * batch_size * width, what, "Lower batch_size.")
+
+    require(head.outputs)  # This comes first, since even the one row below may be too large.
+    one_row = read_output(head(torch.zeros(1, head.outputs, dtype=torch.float64)))[1]
+    require(one_row.numel())
 
 
 def make_critic(net: Any, actor: Actor, settings: Settings) -> Critic:
