@@ -166,8 +166,7 @@ class Tianshou(Client):
         from tianshou.algorithm import NPG
         from tianshou.algorithm.modelfree.reinforce import ProbabilisticActorPolicy
         from tianshou.algorithm.optim import AdamOptimizerFactory
-        from tianshou.utils.net import common, discrete
-        from tianshou.utils.net import continuous as box
+        from tianshou.utils.net import common, continuous as box, discrete
 
         def body():
             return common.Net(state_shape=4, hidden_sizes=[width, width], activation=nn.Tanh)

@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import torchnpg as npg
-from torchnpg._nested import flatten
+from torchnpg._inputs.nested import flatten
 from torchnpg.command import Config
 from torchnpg.command.config import ROLLOUTS
 

@@ -9,14 +9,16 @@ import torchnpg as npg
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    "functional",
     "mdp",
     "values",
     "lqr",
     "policies",
-    "fisher",
-    "algorithms",
+    "fisher_matrix",
     "theory",
-    "optim",
+    "checkers",
+    "optimizers",
+    "temperature",
     "sampling",
     "tracking",
     "command",
@@ -25,7 +27,12 @@ LAYERS = [
 
 @cache
 def parsed(path):
-    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    """The nodes of a file, without what only a type checker reads."""
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    tree.body = [
+        x for x in tree.body if getattr(getattr(x, "test", 0), "id", "") != "TYPE_CHECKING"
+    ]
+    return list(ast.walk(tree))
 
 
 def nodes(folder, kind):

@@ -5,10 +5,13 @@ one again: a new format version gets a new archive, with the contents that are e
 """
 
 import json
+import pickle
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
+import pickled
 import pytest
 from oracles import distance, logged
 
@@ -100,3 +103,32 @@ def test_a_version_1_network_keeps_its_fixed_damping(cli):
     Path("net/run.json").write_text(json.dumps(record))
     cli("resume=net", "steps=3", to=None)
     assert npg.load_run("net").metrics["step/damping"][1:].tolist() == [1e-6] * 3
+
+
+PICKLED = [
+    (path, name, expected)
+    for path in sorted(pickled.STORED.glob("pickled*.zip"))
+    for name, expected in json.loads(zipfile.Path(path, "figures.json").read_text()).items()
+]
+# These hold private objects of another design, and the last release could not open them either.
+LOST = {(2, "actor"), (2, "F of a table"), (2, "F of a network")}
+LOST |= {(3, "actor"), (3, "Gaussian actor")}
+
+
+@pytest.mark.parametrize(
+    "path, name, expected",
+    [
+        pytest.param(path, name, expected, id=f"{path.stem}-{name}")
+        for path, name, expected in PICKLED
+        if (int(path.stem[-1]), name) not in LOST
+    ],
+)
+def test_an_object_that_was_pickled_whole_goes_on(path, name, expected, monkeypatch):
+    monkeypatch.setattr("__main__.reinforce", pickled.reinforce, raising=False)
+    loaded = pickle.loads(zipfile.Path(path, f"{name}.pickle").read_bytes())
+    found = pickled.as_plain(pickled.figures(loaded))
+    if isinstance(expected, str):
+        assert found == expected
+    else:  # Ten iterations of CG on a float32 network keep fewer digits.
+        assert distance(found, expected) < (1e-5 if name == "own loop" else 1e-9)
+    assert callable(npg.fisher)

@@ -1,12 +1,4 @@
-"""The errors and warnings of torchnpg. Bad input raises a plain `ValueError`."""
-
-
-class ConvergenceError(RuntimeError):
-    """A solver could not reach an answer that it can verify."""
-
-
-class ConvergenceWarning(UserWarning):
-    """A solver stopped short of its tolerance. Its result says by how much."""
+"""The errors and warnings beside those in `functional`. Bad input raises a `ValueError`."""
 
 
 class TheoryWarning(UserWarning):

@@ -1,5 +1,6 @@
 """How time is weighted. It needs no torch, so the command can check a config at once."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,3 +33,13 @@ class Horizon:
     def weights(self, time: Any) -> Any:
         """Return γᵗ for a time step, or for a NumPy array or a tensor of them."""
         return self.gamma**time
+
+
+def step_fraction(eta: float, tau: float, gamma: float) -> float:
+    """Return ητ/(1−γ), the paper's 1 − α. It is at most 1 for an admissible η.
+
+    It is snapped to 1 within the rounding of 1 − γ, so that η = 1, τ = 0.1, γ = 0.9 counts.
+    """
+    scale = Horizon(gamma).scale
+    fraction = eta * tau / scale
+    return 1.0 if abs(fraction - 1) <= 4 * sys.float_info.epsilon / scale else fraction

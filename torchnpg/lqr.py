@@ -14,9 +14,9 @@ import scipy
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg._errors import ConvergenceError
+import torchnpg._inputs.checks as check
 from torchnpg._horizon import Horizon
+from torchnpg.functional.errors import ConvergenceError
 from torchnpg.mdp.validation import epsilon_of
 
 __all__ = ["Evaluation", "Optimum", "Problem", "evaluate", "solve"]

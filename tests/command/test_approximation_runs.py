@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchnpg as npg
-from torchnpg.algorithms import projection
+from torchnpg.optimizers import projection
 
 LIMITED = "mdp=garnet policy=loglinear features=aggregation features.groups=2 tau=0.1 steps=30"
 

@@ -10,7 +10,7 @@ import yaml
 from oracles import rows
 
 import torchnpg as npg
-from torchnpg._nested import flatten
+from torchnpg._inputs.nested import flatten
 from torchnpg.command import Config
 from torchnpg.command.config import ROLLOUTS
 from torchnpg.tracking.recorder import Recorder

@@ -8,8 +8,8 @@ from oracles import logged
 from toys import everything, same, small, toy, trained
 
 import torchnpg as npg
-from torchnpg.fisher.base import Fisher
-from torchnpg.fisher.matrix_free import MatrixFreeFisher
+from torchnpg.fisher_matrix.matrix_free import MatrixFreeFisher
+from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.sampling import advantages
 from torchnpg.sampling.estimators import Sample
 
@@ -31,7 +31,10 @@ FAULTS = {
         after(advantages, "state_weights", lambda w: w * np.linspace(0, 2, len(w))),
     ),
     "gradient": ("gradient", after(Sample, "target", lambda y: 0.99 * y)),
-    "solve": ("solve", after(Fisher, "fit", lambda x: replace(x, direction=1.05 * x.direction))),
+    "solve": (
+        "solve",
+        after(NaturalStep, "solve", lambda x: replace(x, direction=1.05 * x.direction)),
+    ),
 }
 
 
@@ -48,7 +51,7 @@ def test_a_default_run_reports_a_planted_fault(fault, cli, monkeypatch, tmp_path
 def test_a_subset_of_a_large_batch_reports_a_planted_fault(fault, monkeypatch):
     check, planted = FAULTS[fault]
     monkeypatch.setattr(*planted)
-    monkeypatch.setattr("torchnpg.sampling.rules.npg_certificate._WORK", 0)
+    monkeypatch.setattr("torchnpg.sampling.checks._WORK", 0)
     agent = small("Pendulum-v1")
     agent.certify = True
     assert agent.step().certificate.reports[check].verdict == "violated"
@@ -78,7 +81,7 @@ def zeroed(layer):
 @pytest.mark.parametrize("work", [0, 1e7])
 @pytest.mark.parametrize("name", AGENTS)
 def test_correct_steps_hold_and_are_not_changed(name, work, monkeypatch):
-    monkeypatch.setattr("torchnpg.sampling.rules.npg_certificate._WORK", work)
+    monkeypatch.setattr("torchnpg.sampling.checks._WORK", work)
     agent = AGENTS[name]()
     agent.certify = True
     for _ in range(4):

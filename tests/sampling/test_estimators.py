@@ -7,15 +7,14 @@ from oracles import distance, random_mdp, random_policy, values
 from toys import small, trained
 
 import torchnpg as npg
-from torchnpg.algorithms.batch_step import BatchStep
+from torchnpg._inputs.sampled_settings import Settings
+from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.policies.families import Categorical
-from torchnpg.sampling import advantages, estimators
-from torchnpg.sampling import audit as auditing
+from torchnpg.sampling import advantages, audit as auditing, estimators
 from torchnpg.sampling.audit import SHORTCUTS, audit
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.rollouts import collect
-from torchnpg.sampling.settings import Settings
 
 
 def rollout(mdp, log_pi, limit, steps, copies=1, mode="SameStep"):
@@ -146,13 +145,13 @@ def test_bad_audits():
 
 def test_discounted_weights_tend_to_the_visitation_when_episodes_outlast_a_batch(monkeypatch):
     mdp, totals = npg.problems.gridworld(gamma=0.99), []
-    real = BatchStep.fisher
+    real = NaturalStep.batch_fisher
 
     def noting(step, pairs, network):
         totals.append(pairs.weights @ network.observations)  # which are one-hot
         return real(step, pairs, network)
 
-    monkeypatch.setattr(BatchStep, "fisher", noting)
+    monkeypatch.setattr(NaturalStep, "batch_fisher", noting)
     options = {"weighting": "discounted", "eta": 1e-12, "audit": False, "cg_iterations": 1}
     options |= {"hidden": [], "critic_hidden": []}
     agent = trained(small(mdp, n_envs=64, batch_size=4096, critic_updates=1, **options), 88)

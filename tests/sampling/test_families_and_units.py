@@ -11,8 +11,7 @@ import pytest
 import torch
 from gymnasium import spaces, wrappers
 from oracles import distance
-from torch import distributions as D
-from torch import nn
+from torch import distributions as D, nn
 from toys import built, everything, same, small, toy, trained
 
 import torchnpg as npg

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from oracles import random_mdp, random_policy, seeds, value_iteration, values
 
 import torchnpg as npg

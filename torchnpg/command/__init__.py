@@ -9,25 +9,23 @@ from typing import TYPE_CHECKING
 from torchnpg._lazy import export
 
 if TYPE_CHECKING:
-    from torchnpg.command.build import Job, build_job
-    from torchnpg.command.cli import main
-    from torchnpg.command.composed import run
-    from torchnpg.command.config import Config
-    from torchnpg.command.instantiate import construct
-    from torchnpg.command.learners import build_mdp
-    from torchnpg.command.stored import build_reference
+    from torchnpg.command.build import Job as Job, build_job as build_job
+    from torchnpg.command.cli import main as main
+    from torchnpg.command.composed import run as run
+    from torchnpg.command.config import Config as Config
+    from torchnpg.command.instantiate import construct as construct
+    from torchnpg.command.learners import build_mdp as build_mdp
+    from torchnpg.command.stored import build_reference as build_reference
 
-__all__ = ["Config", "Job", "build_job", "build_mdp", "build_reference", "construct", "main", "run"]
-
-export(
+__all__ = export(
     __name__,
     {
-        "build": "Job build_job",
-        "learners": "build_mdp",
-        "stored": "build_reference",
-        "cli": "main",
-        "composed": "run",
-        "config": "Config",
-        "instantiate": "construct",
+        "torchnpg.command.build": ["Job", "build_job"],
+        "torchnpg.command.cli": ["main"],
+        "torchnpg.command.composed": ["run"],
+        "torchnpg.command.config": ["Config"],
+        "torchnpg.command.instantiate": ["construct"],
+        "torchnpg.command.learners": ["build_mdp"],
+        "torchnpg.command.stored": ["build_reference"],
     },
 )

@@ -6,7 +6,7 @@ Hydra's grammar refuses `~` and accents, splits at commas, and reads the name 1.
 import os
 import re
 
-import torchnpg._legacy as _legacy
+import torchnpg._legacy.formats as legacy
 from torchnpg.command.config import ROLLOUTS
 
 _FILES = ("mdp.path", "features.path", "reference")
@@ -30,7 +30,7 @@ def _rewritten(argument: str, resuming: bool, sweeping: bool) -> str:
     name = key.lstrip("+")
     if key.startswith("-") or not value:
         return argument
-    key = _legacy.with_plus_for_new_key(key, ROLLOUTS)
+    key = legacy.with_plus_for_new_key(key, ROLLOUTS)
     if resuming and key in ("mdp.path", "features.path"):
         key = f"+{key}"  # the default groups have no such key
     if value[0] in "'\"" or value == "null" or _GRAMMAR.search(value):

@@ -5,12 +5,9 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg._horizon import Horizon
-from torchnpg.algorithms import ppo
-from torchnpg.algorithms.baselines import PolicyGradient
-from torchnpg.algorithms.schedules import Anneal
-from torchnpg.algorithms.target import Target
+from torchnpg._inputs.sampled_settings import AUTOMATIC
 from torchnpg.command.config import DEFAULT_STEPS, DEFAULT_TAU, Config
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.command.learners import (
@@ -22,8 +19,11 @@ from torchnpg.command.learners import (
 from torchnpg.command.stored import build_reference, start_from
 from torchnpg.command.unused_keys import PPO_FROM_ROLLOUTS, samples_model
 from torchnpg.mdp.model import MDP
+from torchnpg.optimizers import ppo
+from torchnpg.optimizers.baselines import PolicyGradient
 from torchnpg.sampling.agent import SampledNPG
-from torchnpg.sampling.settings import AUTOMATIC
+from torchnpg.temperature.schedules import Anneal
+from torchnpg.temperature.target import Target
 from torchnpg.tracking.loop import step_count
 
 
@@ -125,8 +125,7 @@ def _step_size_name(algorithm: Any) -> str | None:
     if "eta" in parameters:
         return "eta"
     takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
-    is_ours = algorithm.__module__.startswith("torchnpg.")
-    return "lr" if "lr" in parameters or (takes_any and not is_ours) else None
+    return "lr" if "lr" in parameters or takes_any else None
 
 
 def _eta(config: Config, gamma: float, tau: float) -> float | None:

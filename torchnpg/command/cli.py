@@ -21,10 +21,11 @@ from hydra.utils import get_original_cwd
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from torchnpg._errors import ConvergenceError, Stopped
+from torchnpg._errors import Stopped
 from torchnpg.command.arguments import for_hydra
 from torchnpg.command.request import Request, absolute, plain
 from torchnpg.command.schema import register
+from torchnpg.functional.errors import ConvergenceError
 
 _EXPECTED = (
     ValueError,

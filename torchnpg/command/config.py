@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import torchnpg._scalars as check
-from torchnpg._settings import checked_values, count, setting
-from torchnpg.sampling.settings import Settings, checked_keys
+import torchnpg._inputs.scalars as check
+from torchnpg._inputs.sampled_settings import Settings, checked_keys
+from torchnpg._inputs.settings import checked_values, count, setting
 
 DEFAULT_TAU = 0.01
 DEFAULT_STEPS = 100

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from omegaconf import OmegaConf, open_dict
 
-import torchnpg._legacy as _legacy
+import torchnpg._legacy.formats as legacy
 from torchnpg._errors import Stopped
-from torchnpg._nested import flatten
+from torchnpg._inputs.nested import flatten
 from torchnpg.command.build import Job, build_job
 from torchnpg.command.config import ADJUSTABLE, Config, key_of
 from torchnpg.command.instantiate import construct, target_of
@@ -153,7 +153,7 @@ def _completed(request: Request) -> Request:
             {x.replace("'", "") for x in overrides if key_of(x) not in ADJUSTABLE}
             for overrides in (record.overrides, request.overrides)
         )
-        if (old, record.source) == (new, "command") and _legacy.began_with_other_defaults(record):
+        if (old, record.source) == (new, "command") and legacy.began_with_other_defaults(record):
             adjustments = [x for x in request.overrides if key_of(x) in ADJUSTABLE]
             return _resumed(replace(request, overrides=adjustments))
     return _inheriting(request) if request.config.init else request

@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 import torchnpg.policies.features as features
-from torchnpg._random import seeded
-from torchnpg.algorithms.npg import NPG
-from torchnpg.algorithms.ppo import PPO
+from torchnpg._runtime.random import seeded
 from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.mdp.model import MDP
+from torchnpg.optimizers.npg import NPG
+from torchnpg.optimizers.ppo import PPO
 from torchnpg.policies.neural import NeuralPolicy, mlp_policy
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
 from torchnpg.sampling import rules

@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 
-from torchnpg._nested import flatten
+from torchnpg._inputs.nested import flatten
 from torchnpg.command.config import Config, key_of
 
 DEFAULT_CHOICES = {"mdp": "gridworld", "policy": "tabular", "algo": "npg", "critic": "exact"}

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._legacy as _legacy
+import torchnpg._legacy.formats as legacy
+from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.learners import (
     build_agent,
@@ -22,6 +23,7 @@ from torchnpg.command.learners import (
     importing_from_here,
 )
 from torchnpg.command.unused_keys import samples_model
+from torchnpg.functional.softmax import finite
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
@@ -29,12 +31,10 @@ from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.behaviour import MaskTable
 from torchnpg.sampling.environments.spaces import rebuilt
 from torchnpg.sampling.environments.wrappers import of_observations
-from torchnpg.sampling.settings import Settings
 from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.measure.sampled_learner import best_of
 from torchnpg.tracking.store.folder import Folder, Record
 from torchnpg.tracking.store.policy_file import read_better
-from torchnpg.values.log_domain import finite
 
 
 def load_policy(
@@ -138,7 +138,7 @@ def stored_config(folder: Folder) -> Config:
         raise ValueError(
             f"{folder.path} holds an experiment, which has no policy to load or resume"
         )
-    _legacy.add_later_keys(config, ROLLOUTS)
+    legacy.add_later_keys(config, ROLLOUTS)
     return config
 
 

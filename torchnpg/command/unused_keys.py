@@ -5,8 +5,8 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
-from torchnpg._legacy import KEY_ALIASES
-from torchnpg._nested import flatten
+from torchnpg._inputs.nested import flatten
+from torchnpg._legacy.formats import KEY_ALIASES
 from torchnpg.command.config import Config
 
 PPO_FROM_ROLLOUTS = ("minibatch_size", "normalize_advantages", "max_grad_norm")

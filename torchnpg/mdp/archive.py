@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from torchnpg._checks import require_memory
-from torchnpg._files import atomic
+from torchnpg._inputs.checks import require_memory
+from torchnpg._runtime.files import atomic
 
 FORMAT_VERSION = 1
 _SPARSE_PARTS = ("P_data", "P_indices", "P_indptr")

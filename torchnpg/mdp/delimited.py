@@ -14,7 +14,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from torchnpg._checks import require_memory
+from torchnpg._inputs.checks import require_memory
 from torchnpg.mdp.text import Numbers, decode, normalized_name
 from torchnpg.mdp.validation import SUM_TOLERANCE
 

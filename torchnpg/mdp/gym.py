@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchnpg._checks import one_of
+from torchnpg._inputs.checks import one_of
 from torchnpg.mdp.gym_table import distribution_over, key_of, read_outcomes
 from torchnpg.mdp.model import MDP, Grid
 from torchnpg.mdp.outcomes import Outcomes

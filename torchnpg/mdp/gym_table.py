@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchnpg._checks import as_tensor
+from torchnpg._inputs.checks import as_tensor
 from torchnpg.mdp.outcomes import Outcomes
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchnpg._checks import as_tensor
+from torchnpg._inputs.checks import as_tensor, constant, warn_if_tracked
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.validation import is_sparse, require_size, to_scipy
 
@@ -25,7 +25,7 @@ def from_quantecon(
         return MDP(Q, R, beta, **options)
     states = _indices(s_indices, "s_indices")
     actions = _indices(a_indices, "a_indices")
-    rewards = as_tensor(R, "R").numpy()
+    rewards = constant(R, "R").numpy()
     rows = _coo(Q, "Q")
     if not states.shape == actions.shape == rewards.shape == rows.shape[:1]:
         raise ValueError("s_indices, a_indices, R and Q must have one row for each pair")
@@ -90,7 +90,10 @@ def _interleave(matrices: list[scipy.sparse.coo_array], name: str) -> scipy.spar
 
 
 def _coo(matrix: Any, name: str) -> scipy.sparse.coo_array:
-    matrix = to_scipy(matrix, name) if is_sparse(matrix) else as_tensor(matrix, name).numpy()
+    warn_if_tracked(matrix, name)
+    matrix = (
+        to_scipy(matrix, name) if is_sparse(matrix) else as_tensor(matrix, name).numpy(force=True)
+    )
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix here, got shape {list(matrix.shape)}")
     return scipy.sparse.coo_array(matrix)

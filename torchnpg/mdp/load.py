@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from torchnpg._checks import one_of
+from torchnpg._inputs.checks import one_of
 from torchnpg.mdp.archive import read_archive
 from torchnpg.mdp.csv_file import read_csv
 from torchnpg.mdp.layouts import from_mdptoolbox

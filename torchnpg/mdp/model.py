@@ -18,12 +18,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
+import torchnpg._legacy.formats as legacy
 from torchnpg._horizon import Horizon
-from torchnpg._modes import tracked
+from torchnpg._runtime.modes import tracked
 from torchnpg.mdp import episodes, validation
 from torchnpg.mdp.archive import write_archive
-from torchnpg.mdp.transitions import SparseTransitions, csr_to_scipy
+from torchnpg.mdp.transitions import SparseTransitions, csr, csr_to_scipy
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Grid:
 
 class MDP:
     """A finite MDP (Section 2.1). Its arrays are validated and copied.
+
+    If P, r or rho require a gradient, the copies keep their history, and `evaluate` and `solve` are
+    differentiable in them. After such a tensor has changed, make the model again.
 
     Args:
         P: P[s, a, s'], or a sparse matrix [S·A, S]. Sparse input stays sparse. A row that sums
@@ -82,7 +86,7 @@ class MDP:
 
         self.mask = validation.checked_mask(mask, shape, self.device)
         if not validation.is_sparse(r):
-            r = check.as_tensor(r, "r", self.device).detach()
+            r = check.as_tensor(r, "r", self.device)
             if r.shape == shape:
                 self.mask &= r != -math.inf
         if not self.mask.any(1).all():
@@ -103,7 +107,28 @@ class MDP:
     def P(self) -> Tensor:
         """The kernel: dense [S, A, S], or a CSR tensor [S·A, S]."""
         matrix = self.transitions.matrix
-        return matrix if self.is_sparse else matrix.view(self.n_states, self.n_actions, -1)
+        if not self.is_sparse:
+            return matrix.view(self.n_states, self.n_actions, -1)
+        if not self.transitions.probabilities.requires_grad:
+            return matrix
+        pairs, next_states, probabilities = self.transitions.entries()
+        starts = torch.searchsorted(pairs, torch.arange(len(matrix) + 1, device=self.device))
+        return csr(starts, next_states, probabilities, tuple(matrix.shape))
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether autograd follows P, r or rho."""
+        return any(x.requires_grad for x in (self.transitions.probabilities, self.r, self.rho))
+
+    def detach(self) -> Self:
+        """Return the same model with no autograd history."""
+        if not self.requires_grad:
+            return self
+        other = self._copy_without("masked_r")
+        other.transitions = self.transitions.detach()
+        other.r = self.r.detach()
+        other.rho = self.rho.detach()
+        return other
 
     @property
     def discounting(self) -> Horizon:
@@ -179,7 +204,7 @@ class MDP:
         if not self.discounting.is_discounted:
             vars(other).pop("reachable", None)
         if not validation.is_sparse(r):
-            r = check.as_tensor(r, "r", self.device).detach()
+            r = check.as_tensor(r, "r", self.device)
         other.r = self._expected_rewards(r)
         return other
 
@@ -198,6 +223,7 @@ class MDP:
         kept, so use γ = 1 for a plain sum of the rewards.
         """
         horizon = check.integer(horizon, "horizon")
+        check.warn_if_tracked(self.transitions.probabilities, "the P of a model with a horizon")
         P = csr_to_scipy(self.transitions.to_csr())
         validation.require_size(horizon * self.n_states, self.n_actions, horizon * P.nnz)
         ended = torch.zeros_like(self.ended) if self.discounting.is_discounted else self.ended
@@ -236,7 +262,7 @@ class MDP:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that `load_mdp` reads back exactly."""
-        write_archive(Path(path).expanduser(), self._arguments())
+        write_archive(Path(path).expanduser(), self.detach()._arguments())
 
     def _copy_without(self, *cached: str) -> Self:
         """Return a shallow copy that will compute these cached properties again."""
@@ -252,6 +278,9 @@ class MDP:
         MDP.__init__(other, **(self._arguments() | changes))
         return other
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(legacy.upgraded_model_state(state))
+
     def __repr__(self) -> str:
         storage = "sparse" if self.is_sparse else "dense"
         return (
@@ -260,8 +289,9 @@ class MDP:
 
     def _arguments(self) -> dict[str, Any]:
         """Return the arguments of `MDP` that would build this model again."""
+        P = self.P
         return {
-            "P": csr_to_scipy(self.P) if self.is_sparse else self.P,
+            "P": csr_to_scipy(P) if self.is_sparse and not P.requires_grad else P,
             **{
                 key: getattr(self, key) for key in ("r", "gamma", "rho", "mask", "grid", "features")
             },
@@ -270,14 +300,15 @@ class MDP:
         }
 
     @cached_property
+    @tracked
     def masked_r(self) -> Tensor:
         """The rewards [S, A], with -inf at the masked actions."""
-        return self.r.masked_fill(~self.mask, -math.inf)
+        return self.r + self.mask.double().log()
 
     @cached_property
     def reward_scale(self) -> float:
         """The largest |r(s, a)|."""
-        return float(self.r.abs().max())
+        return float(self.r.detach().abs().max())
 
     @cached_property
     def most_actions(self) -> int:
@@ -297,16 +328,22 @@ class MDP:
             check.require_shape(r, (S, A), "a sparse r", "[S*A, S] or [S, A]")
             r = check.as_tensor(r, "r", self.device)
         if validation.is_sparse(r) or r.shape == (S, A, S):  # r(s, a) = Σ P(s'|s,a) r(s, a, s')
-            kernel = csr_to_scipy(self.transitions.to_csr()).tocoo()
-            by_transition = (
-                validation.to_scipy(r, "r") if validation.is_sparse(r) else r.cpu().numpy()
-            )
-            paid = by_transition.reshape(S * A, S)[kernel.row, kernel.col]
-            r = check.as_tensor(np.bincount(kernel.row, kernel.data * paid, S * A), "r").view(S, A)
+            pairs, next_states, probabilities = self.transitions.entries()
+            if validation.is_sparse(r):
+                check.warn_if_tracked(r, "a sparse r")
+                places = tuple(x.cpu().numpy().copy() for x in (pairs, next_states))
+                paid = validation.to_scipy(r, "r")[places]
+            else:
+                paid = r.reshape(S * A, S)[pairs, next_states]
+            paid = check.as_tensor(paid, "r", self.device)
+            paid = torch.where((probabilities > 0) | paid.isfinite(), paid, 0.0)
+            r = paid.new_zeros(S * A).index_add(0, pairs, probabilities * paid).view(S, A)
         elif r.shape == (S,):
             r = r[:, None].expand(S, A)
         check.require_shape(r, (S, A), "r", "[S], [S, A, S] or [S, A]")
-        r = torch.where(self.mask, r.to(self.device), 0.0).contiguous()
+        # Nothing is saved for the backward pass here, so one model can serve several of them.
+        r = r.to(self.device).clone(memory_format=torch.contiguous_format)
+        r.detach().masked_fill_(~self.mask, 0.0)
         if not r.isfinite().all():
             (row,) = check.first(~r.view(-1).isfinite())
             value = check.describe(r.view(-1)[row])
@@ -317,7 +354,7 @@ class MDP:
 
     def checked_features(self, features: Any) -> Tensor:
         """Return features [S, A, k] as a finite float64 tensor, with 0 at the masked actions."""
-        result = check.as_tensor(features, "features", self.device).detach()
+        result = check.constant(features, "features", self.device)
         if result.ndim != 3 or result.shape[:2] != self.mask.shape or result.shape[2] == 0:
             raise ValueError(
                 f"features must have shape [S, A, k] = [{self.n_states}, {self.n_actions}, k], "
@@ -326,3 +363,11 @@ class MDP:
         result = torch.where(self.mask[:, :, None], result, 0.0).contiguous()
         check.require_finite(result, "features")
         return result
+
+
+def constant_model(mdp: MDP) -> MDP:
+    """Return the model without its autograd history, and warn if that drops a gradient."""
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"mdp must be an MDP, got {type(mdp).__name__}")
+    check.warn_if_tracked(mdp, "the model")
+    return mdp.detach()

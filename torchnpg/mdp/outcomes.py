@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from torchnpg._checks import as_tensor
+from torchnpg._inputs.checks import as_tensor
 from torchnpg.mdp.model import MDP, Grid
 from torchnpg.mdp.validation import require_size
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.mdp.gym import MOVES
 from torchnpg.mdp.model import MDP, Grid
 from torchnpg.mdp.tokens import Completion, TokenMDP, tokens

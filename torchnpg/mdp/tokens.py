@@ -17,7 +17,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.validation import checked_names, require_size
 

@@ -7,14 +7,17 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchnpg._modes import tracked
+from torchnpg._runtime.modes import tracked
+from torchnpg.functional.kernel import DenseKernel, policy_chain
+
+_FEW_ENTRIES = 2**15  # A sparse kernel of up to this size, zeros included, is quicker when dense.
 
 
 def csr(starts: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -42,8 +45,16 @@ def csr_to_scipy(matrix: Tensor) -> scipy.sparse.csr_array:
     """Return a SciPy view of a CSR tensor. On the CPU they share memory."""
     arrays = matrix.values(), matrix.col_indices(), matrix.crow_indices()
     return scipy.sparse.csr_array(
-        tuple(array.cpu().numpy() for array in arrays), shape=tuple(matrix.shape)
+        tuple(array.detach().cpu().numpy() for array in arrays), shape=tuple(matrix.shape)
     )
+
+
+class Entries(NamedTuple):
+    """The entries of a kernel, each with its row s·A + a and its column."""
+
+    pairs: Tensor
+    next_states: Tensor
+    probabilities: Tensor
 
 
 class Transitions(ABC):
@@ -54,6 +65,21 @@ class Transitions(ABC):
         self.n_states = matrix.shape[1]
         self.n_actions = matrix.shape[0] // self.n_states
 
+    @cached_property
+    @tracked  # The result is cached, and autograd may need it later.
+    def dense_kernel(self) -> DenseKernel | None:
+        """The core's kernel, or None if P requires a gradient or is better left sparse."""
+        is_large = self.matrix.layout != torch.strided and self.matrix.numel() > _FEW_ENTRIES
+        if is_large or self.probabilities.requires_grad:
+            return None
+        P = self.matrix.to_dense().view(self.n_states, self.n_actions, -1)
+        return DenseKernel(P, is_normalized=True)
+
+    @property
+    @abstractmethod
+    def probabilities(self) -> Tensor:
+        """The tensor in which the products are differentiable."""
+
     @abstractmethod
     def expect(self, v: Tensor) -> Tensor:
         """Return Σ_s' P(s'|s,a) v(s'), from [S] to [S, A]. It is differentiable."""
@@ -61,6 +87,18 @@ class Transitions(ABC):
     @abstractmethod
     def push(self, mass: Tensor) -> Tensor:
         """Return Σ_{s,a} mass(s,a) P(s'|s,a), from [S, A] to [S]. It is differentiable."""
+
+    @abstractmethod
+    def expect_gradient(self, mass: Tensor, v: Tensor) -> Tensor:
+        """Return the gradient of Σ mass·expect(v) in `probabilities`."""
+
+    @abstractmethod
+    def entries(self) -> Entries:
+        """Return the entries that are not 0, or that have a gradient."""
+
+    @abstractmethod
+    def detach(self) -> "Transitions":
+        """Return the same kernel without its autograd history."""
 
     @abstractmethod
     def dense_chain(self, pi: Tensor) -> Tensor:
@@ -94,6 +132,10 @@ class Transitions(ABC):
 
 
 class DenseTransitions(Transitions):
+    @property
+    def probabilities(self) -> Tensor:
+        return self.matrix
+
     def __reduce__(self) -> tuple[Any, ...]:
         return DenseTransitions, (self.matrix,)  # without the CSR form, which torch cannot copy
 
@@ -103,11 +145,19 @@ class DenseTransitions(Transitions):
     def push(self, mass: Tensor) -> Tensor:
         return mass.reshape(-1) @ self.matrix
 
+    def expect_gradient(self, mass: Tensor, v: Tensor) -> Tensor:
+        return mass.reshape(-1).outer(v)
+
+    def entries(self) -> Entries:
+        is_entry = (self.matrix != 0) | self.matrix.requires_grad
+        pairs, next_states = is_entry.nonzero().T
+        return Entries(pairs, next_states, self.matrix[is_entry])
+
+    def detach(self) -> Transitions:
+        return DenseTransitions(self.matrix.detach())
+
     def dense_chain(self, pi: Tensor) -> Tensor:
-        kernel = self.matrix.view(self.n_states, self.n_actions, self.n_states)
-        if len(self.matrix) < 400:  # At this size torch would multiply by a plain, slow loop.
-            return (pi.unsqueeze(2) * kernel).sum(1)
-        return (pi[:, None, :] @ kernel)[:, 0]
+        return policy_chain(self.matrix.view(self.n_states, self.n_actions, -1), pi)
 
     def chain(self, pi: Tensor) -> Tensor:
         if pi.sign().mean() > 0.5:
@@ -124,7 +174,8 @@ class DenseTransitions(Transitions):
 
     @cached_property
     def _csr(self) -> Tensor:
-        return csr_from_scipy(scipy.sparse.csr_array(self.matrix.cpu().numpy()), self.matrix.device)
+        matrix = scipy.sparse.csr_array(self.matrix.detach().cpu().numpy())
+        return csr_from_scipy(matrix, self.matrix.device)
 
     def graph(self) -> scipy.sparse.csr_array:
         moves = self.matrix.view(self.n_states, self.n_actions, -1).sum(1) > 0
@@ -140,14 +191,25 @@ class DenseTransitions(Transitions):
 
 
 class SparseTransitions(Transitions):
-    def __init__(self, matrix: Tensor) -> None:
+    """A constant CSR matrix.
+
+    If P requires a gradient, `tracked` has its entries with their autograd history. Those include
+    any zeros that were stored, which `matrix` leaves out.
+    """
+
+    def __init__(self, matrix: Tensor, tracked: Entries | None = None) -> None:
         super().__init__(matrix)
+        self._tracked = tracked
         self._csr_arrays = matrix.crow_indices(), matrix.col_indices(), matrix.values()
         self._lengths = matrix.crow_indices().diff()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # torch cannot deep-copy a CSR tensor.
         return SparseTransitions.from_scipy, (csr_to_scipy(self.matrix), self.matrix.device)
+
+    @property
+    def probabilities(self) -> Tensor:
+        return self._tracked.probabilities if self._tracked else self._csr_arrays[2]
 
     @classmethod
     def from_scipy(cls, matrix: Any, device: torch.device) -> "SparseTransitions":
@@ -160,12 +222,25 @@ class SparseTransitions(Transitions):
         return self._product(mass.reshape(-1), True)
 
     def _product(self, vector: Tensor, transpose: bool) -> Tensor:
-        return _SparseProduct.apply(vector, self, transpose)
+        return _SparseProduct.apply(vector, self.probabilities, self, transpose)
+
+    def expect_gradient(self, mass: Tensor, v: Tensor) -> Tensor:
+        pairs, next_states, _ = self.entries()
+        return mass.reshape(-1)[pairs] * v[next_states]
+
+    def entries(self) -> Entries:
+        if self._tracked:
+            return self._tracked
+        pairs = torch.repeat_interleave(self._lengths).long()
+        return Entries(pairs, self._csr_arrays[1].long(), self.probabilities)
+
+    def detach(self) -> Transitions:
+        return SparseTransitions(self.matrix)
 
     def dense_chain(self, pi: Tensor) -> Tensor:
         pairs, cells = self._cells
-        values = self._csr_arrays[2]
-        flat = pi.new_zeros(self.n_states**2).index_add(0, cells, pi.reshape(-1)[pairs] * values)
+        flows = pi.reshape(-1)[pairs] * self.probabilities
+        flat = pi.new_zeros(self.n_states**2).index_add(0, cells, flows)
         return flat.view(self.n_states, self.n_states)
 
     def chain(self, pi: Tensor) -> Tensor:
@@ -225,8 +300,8 @@ class SparseTransitions(Transitions):
     @tracked
     def _cells(self) -> tuple[Tensor, Tensor]:
         """The pair of each entry, and its place in a flat [S, S] matrix."""
-        pairs = torch.repeat_interleave(self._lengths).long()
-        return pairs, pairs // self.n_actions * self.n_states + self._csr_arrays[1]
+        pairs, next_states, _ = self.entries()
+        return pairs, pairs // self.n_actions * self.n_states + next_states
 
     @cached_property
     def _padded(self) -> tuple[Tensor, Tensor] | None:
@@ -254,13 +329,22 @@ class _SparseProduct(torch.autograd.Function):
     """Computes P v or Pᵀ v. Each is the other's derivative."""
 
     @staticmethod
-    def forward(vector: Tensor, kernel: SparseTransitions, transpose: bool) -> Tensor:
+    def forward(
+        vector: Tensor, probabilities: Tensor, kernel: SparseTransitions, transpose: bool
+    ) -> Tensor:
         return (kernel._transposed if transpose else kernel.matrix) @ vector.contiguous()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.kernel, ctx.transpose = inputs
+        vector, probabilities, ctx.kernel, ctx.transpose = inputs
+        if probabilities.requires_grad:
+            ctx.save_for_backward(vector)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.kernel._product(grad, not ctx.transpose), None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        by_probability = None
+        if ctx.needs_input_grad[1]:
+            (vector,) = ctx.saved_tensors
+            mass, v = (vector, grad) if ctx.transpose else (grad, vector)
+            by_probability = ctx.kernel.expect_gradient(mass, v)
+        return ctx.kernel._product(grad, not ctx.transpose), by_probability, None, None

@@ -10,8 +10,14 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchnpg._checks import EPS, as_tensor, describe, first, require_memory, require_shape
-from torchnpg.mdp.transitions import DenseTransitions, SparseTransitions, Transitions
+from torchnpg._inputs.checks import EPS, as_tensor, describe, first, require_memory, require_shape
+from torchnpg.mdp.transitions import (
+    DenseTransitions,
+    Entries,
+    SparseTransitions,
+    Transitions,
+    csr_from_scipy,
+)
 
 SUM_TOLERANCE = 1e-5  # admits probabilities that were rounded to six decimals
 Where = Callable[[int], str]  # row s·A + a → "state …, action …"
@@ -104,7 +110,7 @@ def checked_mask(mask: Any, shape: tuple[int, int], device: torch.device) -> Ten
 def checked_distribution(values: Any, size: int, name: str, device: torch.device) -> Tensor:
     if values is None:
         return torch.full((size,), 1 / size, dtype=torch.float64, device=device)
-    result = as_tensor(values, name, device).detach()
+    result = as_tensor(values, name, device)
     require_shape(result, (size,), name, "[S]")
     if not (result >= 0).all():
         (index,) = first(~(result >= 0))
@@ -123,7 +129,7 @@ def checked_transitions(P: Any, mask: Tensor, where: Where, eps: float) -> Trans
     allowed = mask.view(-1)
     tolerance = sum_tolerance(eps, len(mask))
     if not is_sparse(P):
-        matrix = torch.where(allowed[:, None], P.detach().reshape(len(allowed), -1), 0.0)
+        matrix = torch.where(allowed[:, None], P.reshape(len(allowed), -1), 0.0)
         if not (matrix >= 0).all():
             row, column = first(~(matrix >= 0))
             raise _not_a_probability(where(row), matrix[row, column])
@@ -139,7 +145,18 @@ def checked_transitions(P: Any, mask: Tensor, where: Where, eps: float) -> Trans
         raise _not_a_probability(where(row), sparse.data[bad[0]])
     divisors = _row_divisors(torch.from_numpy(sparse.sum(axis=1)), allowed.cpu(), where, tolerance)
     sparse.data /= np.repeat(divisors.numpy(), np.diff(sparse.indptr))
-    return SparseTransitions.from_scipy(sparse, mask.device)
+    tracked = _tracked_entries(P, allowed) if isinstance(P, Tensor) and P.requires_grad else None
+    return SparseTransitions(csr_from_scipy(sparse, mask.device), tracked)
+
+
+def _tracked_entries(P: Tensor, allowed: Tensor) -> Entries:
+    """Return the normalised entries of a sparse P's allowed rows, with their autograd history."""
+    stored = P.to_sparse_coo().coalesce().to(allowed.device)
+    is_kept = allowed[stored.indices()[0]]
+    pairs, next_states = stored.indices()[:, is_kept]
+    probabilities = stored.values().double()[is_kept]
+    sums = probabilities.new_zeros(len(allowed)).index_add(0, pairs, probabilities)
+    return Entries(pairs, next_states, probabilities / _divisor(sums)[pairs])
 
 
 def _not_a_probability(place: str, value: Tensor | float) -> ValueError:
@@ -160,4 +177,6 @@ def _row_divisors(sums: Tensor, allowed: Tensor, where: Where, tolerance: float)
 
 def _divisor(total: Tensor) -> Tensor:
     # A sum that is 1 up to rounding is left alone, so that a saved model loads bit for bit.
-    return torch.where((total - 1).abs() > 4 * EPS, total, 1.0)
+    # It keeps its derivative, since a larger change of the input would be normalised.
+    excess = total.detach() - 1
+    return total - excess * (excess.abs() <= 4 * EPS)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot as _indicator
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.mdp.model import MDP
 
 __all__ = [

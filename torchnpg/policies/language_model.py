@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-from torchnpg._random import probe, seeded
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.random import probe, seeded
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.tokens import TokenMDP
-from torchnpg.policies.functional import call_pure
 from torchnpg.policies.neural import NeuralPolicy
+from torchnpg.policies.pure_call import call_pure
 
 _PROBED_SEQUENCES = 3
 _SAME_LOGITS = 1e-5  # relative. Some models compute parts in float32, whatever their own dtype.

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-from torchnpg._modes import untracked
-from torchnpg._random import seeded
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.modes import untracked
+from torchnpg._runtime.random import seeded
 from torchnpg.policies import recurrence, tuples, verification
 from torchnpg.policies.bijections import Bijection
 from torchnpg.policies.families import Bernoulli, Categorical, Family
-from torchnpg.policies.functional import call_pure
 from torchnpg.policies.observations import Observations, arrays, each, readings, rows
 from torchnpg.policies.outputs import FAILURES, OUTPUTS, NoPolicy, read_output
+from torchnpg.policies.pure_call import call_pure
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-from torchnpg._random import seeded
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.random import seeded
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.networks import call_network, checked_network
 from torchnpg.policies.observations import arrays

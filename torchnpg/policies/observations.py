@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 
 Observations = Any
 _MOST_READINGS = 32

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchnpg._random import all_seeded, seeded
+from torchnpg._runtime.random import all_seeded, seeded
 from torchnpg.policies.outputs import (
     FAILURES,
     NoPolicy,

@@ -1,4 +1,4 @@
-"""The base class of policies, and the tabular and log-linear ones."""
+"""The base class of policies, the tabular and log-linear ones, and how to read any policy."""
 
 import math
 from operator import attrgetter, itemgetter
@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.modes import untracked
+from torchnpg.functional.softmax import log_softmax
 from torchnpg.mdp.model import MDP
-from torchnpg.policies.functional import call_pure
-from torchnpg.values.log_domain import log_softmax
+from torchnpg.policies.pure_call import call_pure
 
 
 class Policy(nn.Module):
@@ -29,9 +30,11 @@ class Policy(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define logits()")
 
     def forward(self) -> Tensor:
-        is_pure = is_stock(self) and self.theta.dtype == torch.float64
-        logits = self.logits() if is_pure else call_pure(self, self.logits)
-        check.require_shape(logits, tuple(self.mask.shape), "the logits", "[S, A]")
+        if is_stock(self) and self.theta.dtype == torch.float64:
+            logits = self.logits()
+        else:
+            logits = call_pure(self, self.logits)
+            check.require_shape(logits, tuple(self.mask.shape), "the logits", "[S, A]")
         return log_softmax(torch.where(self.mask, logits, -math.inf))
 
 
@@ -42,7 +45,7 @@ class TabularPolicy(Policy):
         super().__init__(mdp)
         theta = torch.zeros_like(mdp.r)
         if logits is not None:
-            logits = check.as_tensor(logits, "logits", mdp.device).detach()
+            logits = check.constant(logits, "logits", mdp.device)
             check.require_shape(logits, tuple(theta.shape), "logits", "[S, A]")
             theta = torch.where(mdp.mask, logits, theta).contiguous()
             check.require_finite(theta, "logits")
@@ -87,3 +90,39 @@ def is_stock(policy: nn.Module) -> bool:
         and list(attributes["_parameters"]) == ["theta"]
         and not attributes["_modules"]
     )
+
+
+def trainable(module: nn.Module) -> list[nn.Parameter]:
+    """Return θ, the parameters that require a gradient, in `parameters()` order."""
+    parameters = [p for p in module.parameters() if p.requires_grad]
+    if not parameters:
+        raise ValueError(f"{type(module).__name__} has no trainable parameters")
+    return parameters
+
+
+@untracked
+def log_policy(mdp: MDP, policy: nn.Module, allow_zeros: bool = False) -> Tensor:
+    """Return `policy()`, after checking that it is log π [S, A] of a softmax policy of this MDP.
+
+    With `allow_zeros`, an allowed action may have probability 0.
+    """
+    if not isinstance(policy, nn.Module):
+        raise ValueError(f"policy must be a torch module, got {type(policy).__name__}")
+    log_pi = policy().double().contiguous()
+    if not torch.equal(log_pi > -math.inf, mdp.mask):
+        _require_fitting(mdp, log_pi, allow_zeros)
+    return log_pi
+
+
+def _require_fitting(mdp: MDP, log_pi: Tensor, allow_zeros: bool) -> None:
+    """Raise an error that says where log π does not fit the model's allowed actions."""
+    check.require_shape(log_pi, tuple(mdp.mask.shape), "policy()", "[S, A]")
+    wrong = (log_pi > -math.inf) != mdp.mask
+    if allow_zeros:
+        wrong &= log_pi != -math.inf
+    if wrong.any():
+        (row,) = check.first(wrong.view(-1))
+        raise ValueError(
+            f"policy() is {check.describe(log_pi.reshape(-1)[row])} at {mdp.describe_pair(row)}. "
+            "It must be finite where the action is allowed, and -inf where it is masked"
+        )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, TanhTransform
 
-from torchnpg._random import seeded
+from torchnpg._runtime.random import seeded
 from torchnpg.policies.bijections import Bijection, Piece
 from torchnpg.policies.families import FAMILIES, Bernoulli, Categorical, Family
 from torchnpg.policies.outputs import FAILURES, NoPolicy, parameters_of, policy_in, unwrap

@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor, distributions, nn
 
-import torchnpg._checks as check
-import torchnpg._legacy as _legacy
-from torchnpg.fisher.jacobians import NetworkLogits
+import torchnpg._inputs.checks as check
+import torchnpg._legacy.names as old_names
+from torchnpg._inputs.sampled_settings import HIDDEN, Settings
+from torchnpg.fisher_matrix.jacobians import NetworkLogits
 from torchnpg.policies import recurrence, tuples
 from torchnpg.policies.bijections import Bijection
 from torchnpg.policies.families import Categorical, Family, Head
-from torchnpg.policies.functional import call_pure, own_dtype, trainable
 from torchnpg.policies.networks import call_network, probe_network
 from torchnpg.policies.observations import each, rows
 from torchnpg.policies.outputs import policy_in, read_output
+from torchnpg.policies.pure_call import call_pure, own_dtype
+from torchnpg.policies.softmax import trainable
 from torchnpg.sampling.adapter import NetworkAdapter
 from torchnpg.sampling.built_in import Recipe, built_in_network
 from torchnpg.sampling.environments.actions import ActionSpace
@@ -26,11 +28,10 @@ from torchnpg.sampling.environments.boundary import MASK, Boundary, read_mask, r
 from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.environments.wrappers import Normalisers, Statistics, method_of
 from torchnpg.sampling.heads import ApplyHead, BaseDistribution, head_for
-from torchnpg.sampling.settings import HIDDEN, Settings
 from torchnpg.sampling.support import ToEnvironment, fit_support
 
 
-@_legacy.with_actor_aliases
+@old_names.with_actor_aliases
 class Actor(NetworkAdapter):
     """A policy network with its observation normalisation. Its `state_dict` holds both.
 

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnpg.policies.functional import call_pure
+from torchnpg._inputs.sampled_settings import INPUTS, Settings
 from torchnpg.policies.observations import arrays, each
 from torchnpg.policies.outputs import parameters_of, policy_in
+from torchnpg.policies.pure_call import call_pure
 from torchnpg.sampling.built_in import Convolutional
 from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.normalization import Features
-from torchnpg.sampling.settings import INPUTS, Settings
 
 
 class NetworkAdapter(nn.Module):

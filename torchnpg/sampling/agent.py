@@ -4,23 +4,28 @@ import copy
 import math
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import astuple, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-import torchnpg._legacy as _legacy
-from torchnpg._modes import untracked
-from torchnpg.fisher.jacobians import flatten
-from torchnpg.fisher.solvers.registry import find_solver
+import torchnpg._inputs.checks as check
+import torchnpg._legacy.formats as legacy
+import torchnpg._legacy.names as old_names
+from torchnpg._inputs.sampled_settings import Settings, checked_keys
+from torchnpg._runtime.modes import untracked
+from torchnpg._runtime.undo import undone_on_failure
+from torchnpg.checkers.certificate import Certificate
+from torchnpg.fisher_matrix.jacobians import flatten
+from torchnpg.fisher_matrix.solvers.registry import find_solver
 from torchnpg.policies.families import Family
-from torchnpg.policies.functional import trainable
-from torchnpg.sampling import advantages, certificate, estimators, health, setup
+from torchnpg.policies.softmax import trainable
+from torchnpg.sampling import advantages, checks, estimators, health, setup
 from torchnpg.sampling.advantages import WeightPool
 from torchnpg.sampling.behaviour import BehaviourPolicy
 from torchnpg.sampling.built_in import Convolutional
@@ -31,14 +36,12 @@ from torchnpg.sampling.exact_baseline import ExactBaseline
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
 from torchnpg.sampling.rules import NPG, Experience, Update, UpdateRule
 from torchnpg.sampling.rules.runner import RuleRunner
-from torchnpg.sampling.settings import Settings, checked_keys
 from torchnpg.sampling.step import SampledStep
-from torchnpg.theory.certificate import Certificate
 
 _TRAINING, _EVALUATION = 0, 1  # separate streams of random numbers
 
 
-@_legacy.with_agent_aliases
+@old_names.with_agent_aliases
 class SampledNPG:
     """An agent that learns from rollouts, by default by eq. (15) with F and ∇V_τ estimated.
 
@@ -164,7 +167,9 @@ class SampledNPG:
     def step(self) -> SampledStep:
         """Collect a batch, and update the policy and the critic. A failure changes nothing."""
         started = time.perf_counter()
-        with self._undone_on_failure():
+        self._require_open()
+        moved = [*trainable(self.policy.network), *self.policy.features.buffers()]
+        with undone_on_failure(moved, partial(self.load_state_dict, self.state_dict())):
             rng = np.random.default_rng([self.options.seed, _TRAINING, self.steps])
             batch = self._collect(rng)
             reference = self.behaviour.reference_at(batch.obs, batch.mask)  # π_ref, or None
@@ -186,7 +191,7 @@ class SampledNPG:
 
             experience = self._experience(batch, gae)
             update, cosine = self._update(experience, rng)
-            checks = self._certificate(batch, experience, update)
+            certificate = self._certificate(batch, experience, update)
             if not self.options.critic_prefits:
                 self.critic.fit(obs, lambda_returns, rng)
             self.steps += 1
@@ -201,7 +206,7 @@ class SampledNPG:
             explained_variance=explained_variance,
             seconds=time.perf_counter() - started,
             cosine=cosine,
-            certificate=checks,
+            certificate=certificate,
             metrics=update.metrics,
             **metrics,
         )
@@ -227,8 +232,8 @@ class SampledNPG:
         """Return the rule's own checks, and with `certify` a check of the advantages too."""
         if not self.certify:
             return update.certificate
-        report = certificate.check_advantages(batch, experience, self.behaviour, self.critic)
-        return certificate.with_advantages(update.certificate, report)
+        report = checks.check_advantages(batch, experience, self.behaviour, self.critic)
+        return checks.with_advantages(update.certificate, report)
 
     def _warn_about(self, batch: Batch, entropy: float) -> None:
         """Give each warning that applies to this batch, unless it has been given before."""
@@ -288,7 +293,8 @@ class SampledNPG:
         self, experience: Experience, rng: np.random.Generator
     ) -> tuple[Update, float | None]:
         """Run the rule, and return its update and its cosine with the exact direction, or None."""
-        exact = self.exact.direction(self.tau) if self.audit else None
+        is_known = self.mdp is not None or self.lqr is not None
+        exact = self.exact.direction(self.tau) if self.audit and is_known else None
         before = flatten(experience.parameters).double()
         update = self._runner.update(experience, rng)
         if self._runner.limitation:
@@ -363,21 +369,6 @@ class SampledNPG:
     @resumes_exactly.setter
     def resumes_exactly(self, value: bool) -> None:
         self.source.seeded = value
-
-    @contextmanager
-    def _undone_on_failure(self) -> Iterator[None]:
-        """Restore the agent, θ and the observations' moments if the block raises."""
-        self._require_open()
-        moved = [*trainable(self.policy.network), *self.policy.features.buffers()]
-        state = self.state_dict()
-        before = [tensor.clone() for tensor in moved]
-        try:
-            yield
-        except BaseException:
-            self.load_state_dict(state)
-            for tensor, old in zip(moved, before, strict=True):
-                tensor.copy_(old)
-            raise
 
     @property
     def rule(self) -> UpdateRule:
@@ -478,7 +469,7 @@ class SampledNPG:
         missing = sorted({"steps", "env_steps", "tau", "critic", "environments"} - set(state))
         if missing:
             raise ValueError(f"this is not the state of a SampledNPG: it has no {missing}")
-        state = _legacy.upgraded_agent_state(state)
+        state = legacy.upgraded_agent_state(state)
         self.critic.require_fitting(state["critic"])
         self._stream.load_state_dict(copy.deepcopy(state["environments"]))
         self._stream.is_unbroken = state["unbroken"]

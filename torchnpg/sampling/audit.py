@@ -10,17 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-from torchnpg._modes import untracked
-from torchnpg.fisher.forms import in_form, log_policy
-from torchnpg.fisher.jacobians import NetworkLogits
+import torchnpg._inputs.checks as check
+from torchnpg._inputs.sampled_settings import Settings
+from torchnpg._runtime.modes import untracked
+from torchnpg.fisher_matrix.forms import in_form, log_policy
+from torchnpg.fisher_matrix.jacobians import NetworkLogits
+from torchnpg.functional.softmax import finite
 from torchnpg.mdp.model import MDP
+from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.policies.families import Categorical
-from torchnpg.policies.functional import own_dtype, trainable
 from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.observations import each
-from torchnpg.policies.softmax import LogLinearPolicy
+from torchnpg.policies.pure_call import own_dtype
+from torchnpg.policies.softmax import LogLinearPolicy, trainable
 from torchnpg.sampling import advantages, estimators
 from torchnpg.sampling.critic import Critic
 from torchnpg.sampling.environments.simulator import Simulator, effective_horizon
@@ -29,8 +32,6 @@ from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.estimators import Sample
 from torchnpg.sampling.exact_baseline import ExactDirection
 from torchnpg.sampling.rollouts import Batch, collect, draw_seed
-from torchnpg.sampling.settings import Settings
-from torchnpg.values.log_domain import finite
 
 SHORTCUTS = (
     "damping",
@@ -249,7 +250,8 @@ class _Trial:
         dtype = torch.float32 if "float32" in on else torch.float64
         network = NetworkLogits(rows, states, theta=[p.detach().to(dtype) for p in trainable(rows)])
         if on >= {"undiscounted states", "sampled F", "sampled gradient"}:
-            solved = estimators.natural_gradient(network, policy, sample, settings, self.rng)
+            step = NaturalStep(settings.solver, settings.cg_iterations)
+            solved = estimators.natural_gradient(step, network, policy, sample, settings, self.rng)
             return solved.cg.direction
 
         # Episodes stop at a terminal state, which has a share of d_ρ but no score.

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-from torchnpg._random import seeded
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.random import seeded
 from torchnpg.sampling.environments.observations import Layout
 
 # (channels, kernel, stride) of each layer, by the least side of the images that they suit. The

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchnpg._adam import adam_state, adam_step, fitting_state, loss_gradients
-from torchnpg.policies.functional import call_pure, own_dtype, trainable
+from torchnpg._inputs.sampled_settings import Settings
+from torchnpg.optimizers.adam import adam_state, adam_step, fitting_state, loss_gradients
+from torchnpg.policies.pure_call import call_pure, own_dtype
+from torchnpg.policies.softmax import trainable
 from torchnpg.sampling.adapter import NetworkAdapter
 from torchnpg.sampling.built_in import Convolutional, Recipe, built_in_network
 from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.normalization import Moments
 from torchnpg.sampling.rollouts import Batch
-from torchnpg.sampling.settings import Settings
 
 _TARGET_VARIANCE_FLOOR = 1e-8
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnpg._random import preserved_random_state
+from torchnpg._runtime.random import preserved_random_state
 from torchnpg.sampling.environments.sources import Source
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.rollouts import Behaviour, draw_seed

@@ -7,7 +7,6 @@ With weights w_t, and advantages Â_t of the soft reward r − τ log(π/π_ref)
 estimate eqs. (14) and (90). They tend to them if w_t ∝ γᵗ and the critic is right.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,14 +14,14 @@ import torch
 from torch import Tensor
 
 from torchnpg._horizon import Horizon
-from torchnpg.algorithms.batch_step import BatchStep
-from torchnpg.fisher.base import Fisher
-from torchnpg.fisher.jacobians import NetworkLogits
-from torchnpg.fisher.operator import Pairs
-from torchnpg.fisher.solvers.cg import CGResult
+from torchnpg._inputs.sampled_settings import Settings
+from torchnpg.fisher_matrix.base import Fisher
+from torchnpg.fisher_matrix.jacobians import NetworkLogits
+from torchnpg.fisher_matrix.pairs import Pairs
+from torchnpg.fisher_matrix.solvers.result import CGResult
+from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.policies.families import Family
 from torchnpg.policies.observations import rows as rows_of
-from torchnpg.sampling.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -84,19 +83,20 @@ def pairs_of(policy: Family, sample: Sample) -> Pairs:
 
 @dataclass(frozen=True)
 class SampledGradient:
-    """F̂, a function that returns ĝ, and the solve for (F̂ + damping·I)⁻¹ĝ.
+    """F̂, ĝ, and the solve for (F̂ + damping·I)⁻¹ĝ.
 
     Attributes:
         drawn: the transitions that F̂ is made of, if not all of them.
     """
 
     F: Fisher
-    gradient: Callable[[], Tensor]
+    gradient: Tensor
     cg: CGResult
     drawn: np.ndarray | None = None
 
 
 def natural_gradient(
+    step: NaturalStep,
     network: NetworkLogits,
     policy: Family,
     sample: Sample,
@@ -104,15 +104,31 @@ def natural_gradient(
     rng: np.random.Generator,
 ) -> SampledGradient:
     """Solve for the direction. With `fisher_share` below 1, F̂ uses a subsample and ĝ the batch."""
-    step = BatchStep(settings.solver, settings.cg_iterations)
     damping = settings.damping or 0.0
-    F = step.fisher(pairs_of(policy, sample), network)
+    F = step.batch_fisher(pairs_of(policy, sample), network)  # eq. (14)
     target = sample.target(policy)
-    if settings.fisher_share == 1:
-        return SampledGradient(F, lambda: F.gradient(target), step.solve(F, target, damping))
+    gradient = F.gradient(target)  # eq. (90)
+    drawn = None
+    if settings.fisher_share < 1:
+        F, drawn = _subsampled_fisher(step, network, policy, sample, settings.fisher_share, rng)
+    # A few damped iterations of CG need only ĝ. An exact solve is more accurate from the target,
+    # which must have the pairs of F̂.
+    needs_target = drawn is None and not (step.is_truncated and damping)
+    cg = step.solve(F, target if needs_target else gradient, damping)
+    return SampledGradient(F, gradient, cg, drawn)
 
+
+def _subsampled_fisher(
+    step: NaturalStep,
+    network: NetworkLogits,
+    policy: Family,
+    sample: Sample,
+    share: float,
+    rng: np.random.Generator,
+) -> tuple[Fisher, np.ndarray]:
+    """Return F̂ for a random share of the transitions, and their indices."""
     # Systematic sampling draws each transition, on average, in proportion to its weight.
-    count = max(1, round(settings.fisher_share * len(sample.rows)))
+    count = max(1, round(share * len(sample.rows)))
     order = rng.permutation(len(sample.rows))
     marks = (np.arange(count) + rng.random()) / count
     drawn = order[sample.weights[order].cumsum().searchsorted(marks).clip(max=len(order) - 1)]
@@ -120,9 +136,7 @@ def natural_gradient(
     subsample = replace(sample, rows=rows, weights=np.full(count, 1 / count))
     inputs = rows_of(network.observations, states)
     small_network = NetworkLogits(network.module, inputs, network.output, network.theta)
-    small_F = step.fisher(pairs_of(policy[states], subsample), small_network)
-    gradient = F.gradient(target)
-    return SampledGradient(small_F, lambda: gradient, step.solve(small_F, gradient, damping), drawn)
+    return step.batch_fisher(pairs_of(policy[states], subsample), small_network), drawn
 
 
 def distinct(obs: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

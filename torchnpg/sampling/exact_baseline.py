@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg.lqr as lqr
-from torchnpg._errors import ConvergenceWarning
-from torchnpg.fisher.forms import softmax_fisher
+from torchnpg.fisher_matrix.forms import softmax_fisher
+from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.families.normal import NormalHead
 from torchnpg.sampling.behaviour import BehaviourPolicy

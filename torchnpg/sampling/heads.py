@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, distributions, nn
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
+from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.policies.families import Head, find_head
 from torchnpg.policies.outputs import log_of, policy_in, read_output, unwrap
 from torchnpg.sampling.environments.actions import ActionSpace
-from torchnpg.sampling.settings import Settings
 
 
 def head_for(actions: ActionSpace, settings: Settings) -> Head:

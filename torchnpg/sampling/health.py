@@ -7,9 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from torchnpg._horizon import Horizon
+from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.rollouts import Batch
-from torchnpg.sampling.settings import Settings
 
 # Limits on σ, relative to half of an action's range. Without bounds, 1 stands for that unit.
 _COLLAPSED = 1e-3

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.sampling.environments.observations import Layout
-from torchnpg.sampling.settings import Settings
 
 _CLIP = 10.0  # standard deviations
 _ROUNDING = 1e-14  # A column whose deviation is below this share of its mean is constant.

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.families import Bernoulli, Categorical, Family
 from torchnpg.policies.softmax import Policy

@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import nn
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
+from torchnpg._inputs.sampled_settings import HIDDEN, IMAGE_BATCH, Settings
 from torchnpg.lqr import Problem
 from torchnpg.policies.families import Head
-from torchnpg.policies.functional import trainable
 from torchnpg.policies.outputs import read_output
+from torchnpg.policies.softmax import trainable
 from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.built_in import Convolutional
 from torchnpg.sampling.critic import Critic
@@ -20,7 +21,6 @@ from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.environments.sources import Source
 from torchnpg.sampling.heads import head_for
 from torchnpg.sampling.rules import NPG, UpdateRule
-from torchnpg.sampling.settings import HIDDEN, IMAGE_BATCH, Settings
 
 
 def completed_settings(asked: Settings, source: Source, has_net: bool) -> Settings:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchnpg.fisher.solvers.cg import CGResult
-from torchnpg.theory.certificate import Certificate
+from torchnpg.checkers.certificate import Certificate
+from torchnpg.fisher_matrix.solvers.result import CGResult
 
 
 @dataclass(frozen=True, repr=False)

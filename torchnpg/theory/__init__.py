@@ -1,11 +1,13 @@
 """The paper's claims, as functions of a `Trace` of iterates from any source.
 
-Each returns a `Report` with both sides of the claim and a verdict.
+Each returns a `Report` with both sides of the claim and a verdict. The checkers of a user's own
+code are exported here too, from `torchnpg/checkers`.
 """
 
-from torchnpg.theory.batch_check import BatchReports, check_batch
+from typing import TYPE_CHECKING
+
+from torchnpg._lazy import export
 from torchnpg.theory.beyond_paper import error_budget, finite_termination, local_rate, regret_bound
-from torchnpg.theory.certificate import Certificate, certify, derivation
 from torchnpg.theory.columns import Column
 from torchnpg.theory.lemmas import (
     lemma_1,
@@ -20,10 +22,6 @@ from torchnpg.theory.lemmas import (
     xi_hat_system,
     xi_system,
 )
-from torchnpg.theory.losses.check import LossReport, OffPolicyReport, check_loss
-from torchnpg.theory.losses.probe import Finding
-from torchnpg.theory.losses.training import EndPoint
-from torchnpg.theory.losses.tree import LossBatch
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import Comparison, Report, Verdict, check_all, check_later
 from torchnpg.theory.theorems import (
@@ -39,6 +37,15 @@ from torchnpg.theory.theorems import (
     theorem_4,
 )
 from torchnpg.theory.trace import Trace
+
+if TYPE_CHECKING:
+    from torchnpg.checkers.batch import BatchReports, check_batch
+    from torchnpg.checkers.certificate import Certificate, certify
+    from torchnpg.checkers.derivation import derivation
+    from torchnpg.checkers.losses.check import LossReport, OffPolicyReport, check_loss
+    from torchnpg.checkers.losses.probe import Finding
+    from torchnpg.checkers.losses.training import EndPoint
+    from torchnpg.checkers.losses.tree import LossBatch
 
 __all__ = [
     "BatchReports",
@@ -86,3 +93,16 @@ __all__ = [
     "xi_hat_system",
     "xi_system",
 ]
+
+export(
+    __name__,
+    {
+        "torchnpg.checkers.batch": ["BatchReports", "check_batch"],
+        "torchnpg.checkers.certificate": ["Certificate", "certify"],
+        "torchnpg.checkers.losses.check": ["LossReport", "OffPolicyReport", "check_loss"],
+        "torchnpg.checkers.losses.probe": ["Finding"],
+        "torchnpg.checkers.losses.training": ["EndPoint"],
+        "torchnpg.checkers.losses.tree": ["LossBatch"],
+        "torchnpg.checkers.derivation": ["derivation"],
+    },
+)

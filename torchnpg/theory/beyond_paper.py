@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchnpg.algorithms.updates import step_fraction
+from torchnpg._horizon import step_fraction
 from torchnpg.theory import hypotheses, rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require

@@ -10,13 +10,13 @@ sum over time becomes the expected length of an episode.
 import torch
 from torch import Tensor
 
+from torchnpg.functional import soft_maximum
+from torchnpg.functional.softmax import finite, log_softmax
 from torchnpg.theory import hypotheses, rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require
 from torchnpg.theory.trace import Trace
-from torchnpg.values.bellman import soft_maximum
 from torchnpg.values.evaluation import Evaluation
-from torchnpg.values.log_domain import finite, log_softmax
 
 
 def _one_step_slack(trace: Trace) -> Tensor:

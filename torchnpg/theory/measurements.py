@@ -11,12 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnpg.algorithms.updates import closed_form
+from torchnpg.functional import closed_form_update, soft_maximum, spi_update
+from torchnpg.functional.softmax import deviation, finite, probabilities
 from torchnpg.theory.columns import Column
 from torchnpg.theory.setting import Setting
-from torchnpg.values.bellman import soft_greedy, soft_maximum
 from torchnpg.values.evaluation import action_values
-from torchnpg.values.log_domain import deviation, finite, probabilities
 
 Columns = dict[Column, Tensor]
 _NEED_SOFTMAX_STEPS = (
@@ -149,7 +148,7 @@ def measure_steps(before: Window, now: Window) -> Columns:
         Column.V_DROP: (before.v - now.v).amax(1),
     }
     if setting.beta is not None:
-        greedy = finite(soft_greedy(before.masked_q, setting.tau))
+        greedy = finite(spi_update(before.masked_q, tau=setting.tau))
         columns[Column.KL_OLD_GREEDY] = _mean(before.kl_to(greedy), now.d)
     return columns
 
@@ -165,7 +164,13 @@ def measure_against_closed_form(
     setting = now.setting
     assert setting.eta is not None
     closed = finite(
-        closed_form(before.log_pi, before.masked_q, setting.tau, setting.eta, setting.mdp.gamma)
+        closed_form_update(
+            before.log_pi,
+            before.masked_q,
+            gamma=setting.mdp.gamma,
+            tau=setting.tau,
+            eta=setting.eta,
+        )
     )
     difference = now.log_pi - closed
     high = _masked(difference, setting, -math.inf).amax(-1, keepdim=True)
@@ -179,7 +184,9 @@ def measure_against_closed_form(
     if q_hat is not None:  # the gap is then to eq. (26), with the same Q̂
         estimate = _masked(q_hat, setting, -math.inf)
         difference = now.log_pi - finite(
-            closed_form(before.log_pi, estimate, setting.tau, setting.eta, setting.mdp.gamma)
+            closed_form_update(
+                before.log_pi, estimate, gamma=setting.mdp.gamma, tau=setting.tau, eta=setting.eta
+            )
         )
     return columns | {Column.CLOSED_FORM_GAP: _norm(difference)}, error
 

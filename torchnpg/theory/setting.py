@@ -6,11 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchnpg.algorithms.updates import step_fraction
+from torchnpg._horizon import step_fraction
+from torchnpg.functional import soft_maximum
+from torchnpg.functional.softmax import finite
 from torchnpg.mdp.model import MDP
-from torchnpg.values.bellman import soft_maximum
 from torchnpg.values.evaluation import Evaluation, action_values
-from torchnpg.values.log_domain import finite
 from torchnpg.values.optimal import Solution
 
 STATIONARY_TOLERANCE = 1e-9  # on μ P_π* = μ, relative, in every state

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.theory import hypotheses, rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require

@@ -9,15 +9,15 @@ from typing import Any, NotRequired, TypedDict
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg.algorithms.updates import checked_beta, step_fraction
+import torchnpg._inputs.checks as check
+from torchnpg._horizon import step_fraction
+from torchnpg.functional.softmax import deviation, finite
 from torchnpg.mdp.model import MDP
 from torchnpg.theory import measurements
 from torchnpg.theory.columns import Column
 from torchnpg.theory.measurements import Iterate, Window
 from torchnpg.theory.setting import Setting
 from torchnpg.values.evaluation import Evaluation, checked_log_policy, value_rounding
-from torchnpg.values.log_domain import deviation, finite
 from torchnpg.values.objective import Objective
 from torchnpg.values.optimal import Solution, solve
 
@@ -77,7 +77,7 @@ class Trace:
         if beta is not None:
             if eta is not None:
                 raise ValueError("give eta for NPG or beta for CPI, not both")
-            beta = checked_beta(beta)
+            beta = check.share(beta, "beta")
             tau = check.positive(tau, "tau")
             eta = mdp.discounting.scale / tau if beta == 1 else None
         elif eta is not None:

@@ -4,7 +4,7 @@
 kind of learner or a metric, and for writing an experiment's figures and tables.
 """
 
-import torchnpg._legacy as _legacy
+import torchnpg._legacy.names as old_names
 from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.measure.metric import Metric
 from torchnpg.tracking.measure.tags import METRICS
@@ -37,4 +37,4 @@ __all__ = [
 ]
 
 
-__getattr__ = _legacy.old_names_in(globals())
+__getattr__ = old_names.old_names_in(globals())

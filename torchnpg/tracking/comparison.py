@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-import torchnpg._checks as check
-from torchnpg._nested import flatten
+import torchnpg._inputs.checks as check
+from torchnpg._inputs.nested import flatten
 from torchnpg.tracking import statistics
 from torchnpg.tracking.measure.tags import HEADLINE_TAGS, METRICS
 from torchnpg.tracking.run import Run, load_run

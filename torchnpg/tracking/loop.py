@@ -12,7 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.tracking.recorder import Recorder
 from torchnpg.tracking.run import Run
 from torchnpg.tracking.signals import HeldSignals

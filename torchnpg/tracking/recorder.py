@@ -14,9 +14,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-import torchnpg._checks as check
-import torchnpg._legacy as _legacy
-from torchnpg.algorithms.optimizer import PolicyOptimizer
+import torchnpg._inputs.checks as check
+import torchnpg._legacy.names as old_names
+from torchnpg.optimizers.base import PolicyOptimizer
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.tracking.learner import Learner, Row, Snapshot
 from torchnpg.tracking.measure.exact_learner import ExactLearner
@@ -35,7 +35,7 @@ _FLUSH_STEPS = 64
 _FLUSH_SECONDS = 2.0
 
 
-@_legacy.with_recorder_aliases
+@old_names.with_recorder_aliases
 class Recorder:
     """Gives your own loop the folder, tags and verdicts of the command.
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import torchnpg._legacy as _legacy
-from torchnpg._nested import flatten
+import torchnpg._legacy.formats as legacy
+from torchnpg._inputs.nested import flatten
 from torchnpg.tracking.learner import Learner, Snapshot
 from torchnpg.tracking.store import encoding, logs
 from torchnpg.tracking.store.folder import Checkpoint, Folder, Record
@@ -79,7 +79,7 @@ def resume(
 def _changed(stored: Record, record: Record) -> list[str]:
     """Return the keys whose values differ, or that only one of the records has."""
     old, new = (flatten(encoding.to_json(x.config)) for x in (stored, record))
-    keys = _legacy.comparable_keys(list(old | new), old, new, stored.format_version)
+    keys = legacy.comparable_keys(list(old | new), old, new, stored.format_version)
     added = {key for key in new.keys() ^ old.keys() if "kwargs." in key}  # even as None
     return [key for key in keys if old.get(key) != new.get(key) or key in added]
 

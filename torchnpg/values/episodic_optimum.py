@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg._errors import ConvergenceError
+import torchnpg._inputs.checks as check
+import torchnpg.functional as fn
+from torchnpg.functional import soft_maximum, spi_update
+from torchnpg.functional.errors import ConvergenceError
 from torchnpg.mdp import episodes
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import csr_to_scipy
-from torchnpg.values.bellman import soft_greedy, soft_maximum
 from torchnpg.values.evaluation import Evaluation, action_values, backup_rounding
 from torchnpg.values.policy_iteration import OptimalValues, discounted_optimum
 from torchnpg.values.undiscounted import WHAT_HELPS, EndlessEpisodeError
@@ -32,7 +33,7 @@ def backward_pass(mdp: MDP, tau: float) -> OptimalValues:
     v = torch.from_numpy(values).to(mdp.device)
     q = action_values(mdp, v)
     bound = (len(mdp.layers) + 1) * backup_rounding(mdp, tau, v.abs().max().item())
-    return OptimalValues(v, q, soft_greedy(q, tau, ties=2 * bound), bound, iterations=1)
+    return OptimalValues(v, q, spi_update(q, tau=tau, ties=2 * bound), bound, iterations=1)
 
 
 def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> OptimalValues:
@@ -55,11 +56,11 @@ def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> OptimalVa
         rounding = backup_rounding(mdp, tau, v.abs().max().item())
         is_optimal = residual <= (4 * rounding if tau else noise)
         if is_optimal:
-            best = soft_greedy(q, tau, ties=noise)
+            best = spi_update(q, tau=tau, ties=noise)
             steps = max(evaluation.effective_horizon, Evaluation(mdp, best, tau).effective_horizon)
             return OptimalValues(v, q, best, 2 * steps * (residual + rounding), iteration)
         if tau:
-            log_pi = soft_greedy(q, tau)
+            log_pi = spi_update(q, tau=tau)
         else:  # an action is changed only for a real gain, as a tie may lead into a loop
             log_pi = torch.where(
                 improvement[:, None] > noise, _deterministic_policy(q.argmax(1), q), log_pi
@@ -130,7 +131,9 @@ def _refuse_free_loops(mdp: MDP, tau: float) -> None:
     for gamma in (None, *_NEARLY_ONE):
         if gamma is not None:
             v = discounted_optimum(loops.replace(gamma=gamma), tau, 0.0, 10_000).v
-        backed_up = soft_maximum(loops.masked_r + loops.transitions.expect(v), tau)
+        backed_up = soft_maximum(
+            fn.action_values(loops.transitions, loops.masked_r, v, gamma=1), tau
+        )
         gain = (backed_up - v).cpu().numpy()[states]
         rounding = 4 * check.EPS * (v[states].abs().max().item() + mdp.reward_scale)
         is_free = gain >= -rounding

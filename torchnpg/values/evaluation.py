@@ -1,30 +1,29 @@
-"""Exact soft policy evaluation: eqs. (6) and (11), and the advantage."""
+"""The values of a policy in an `MDP`, with bounds on their rounding."""
 
 import math
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg._horizon import Horizon
-from torchnpg._modes import tracked
+import torchnpg._inputs.checks as check
+import torchnpg.functional as fn
+from torchnpg._runtime.modes import tracked
+from torchnpg.functional.batches import one_minus
+from torchnpg.functional.kernel import DenseSolver
+from torchnpg.functional.softmax import probabilities
 from torchnpg.mdp.model import MDP
-from torchnpg.mdp.transitions import Transitions
 from torchnpg.mdp.validation import epsilon_of
-from torchnpg.values.log_domain import finite, probabilities
-from torchnpg.values.resolvent import Chain, Resolvent, midrange, sum_rounding
+from torchnpg.values.kernels import MOST_DENSE_STATES, DiscountedKernel, EpisodicKernel
+from torchnpg.values.resolvent import midrange, sum_rounding
 from torchnpg.values.undiscounted import EpisodeSolver
-
-_MOST_DENSE_STATES = 200  # Up to this many states, a dense solve of the S×S system is quickest.
 
 
 class Evaluation:
-    """The soft values of one policy. Each quantity is computed when it is first read.
+    """The soft values of one policy in an `MDP`, by the functions that `functional.evaluate` runs.
 
-    V and the visitation each take one linear solve with I − γ P_π, where P_π [S, S] is the policy's
-    transition matrix. Q and the advantage follow from V.
+    V and the visitation each take a linear solve, which for a large model is most of a step. So
+    each is computed when it is first read, and then kept.
     """
 
     def __init__(self, mdp: MDP, log_pi: Tensor, tau: float) -> None:
@@ -32,37 +31,31 @@ class Evaluation:
         self.log_pi = log_pi
         self.tau = tau
         self.pi = probabilities(log_pi)
-        self._episode_solver: EpisodeSolver | None = None  # It is used only at γ = 1.
-        if mdp.discounting.is_discounted:
-            self._solve = _discounted_solver(mdp.transitions, self.pi, mdp.discounting)
-        else:
-            self._episode_solver = EpisodeSolver(mdp, self.pi)
+        self._kernel = kernel_of(mdp)
+        self._solver = self._kernel.solver(self.pi, mdp.gamma)
 
     @cached_property
     @tracked
     def v(self) -> Tensor:
-        """V_τ^π [S], which solves V = Σ_a π (r − τ log π + γ P V), eq. (11)."""
-        return self.discounted_sum(self.soft_reward())
-
-    def soft_reward(self) -> Tensor:
-        """Return E_π[r − τ log π] in each state, [S]."""
-        return (self.pi * self.mdp.r.sub(finite(self.log_pi), alpha=self.tau)).sum(1)
+        """V_τ^π [S], eq. (11)."""
+        return fn.state_values(self._solver, self.mdp.r, self.log_pi, tau=self.tau)
 
     @cached_property
     @tracked
     def q(self) -> Tensor:
         """Q_τ^π = r + γ P V [S, A], eq. (11a). It is -inf where masked."""
-        return action_values(self.mdp, self.v)
+        return fn.action_values(self._kernel, self.mdp.masked_r, self.v, gamma=self.mdp.gamma)
 
     @cached_property
     @tracked
     def advantage(self) -> Tensor:
         """A_τ^π = Q − τ log π − V [S, A]. It is 0 where masked, and at γ = 1 after the end."""
-        regularized = self.q - self.tau * self.log_pi if self.tau else self.q
-        counted = (
-            self.mdp.mask & ~self.mdp.ended[:, None] if self._episode_solver else self.mdp.mask
-        )
-        return torch.where(counted, regularized - self.v[:, None], 0.0)
+        advantage = fn.advantage(self.q, self.log_pi, tau=self.tau)
+        if self.tau:  # An allowed action of probability 0 has −τ log π = inf.
+            advantage = advantage.masked_fill(self.mdp.mask & self.log_pi.isneginf(), math.inf)
+        if self.mdp.discounting.is_discounted:
+            return advantage
+        return advantage.masked_fill(self.mdp.ended[:, None], 0.0)
 
     @cached_property
     @tracked
@@ -71,11 +64,14 @@ class Evaluation:
 
         At γ = 1 it is the expected number of visits in an episode, which sums to its length.
         """
-        if self._episode_solver:
-            return self._episode_solver.visits().clamp(min=0.0) * self.mdp.reachable
-        visits = self._solve(self.mdp.rho, transpose=True, refined=False)
-        mass = visits.clamp(min=0.0) * self.mdp.reachable
-        return mass / mass.sum()
+        d = fn.visitation(self._solver, self.mdp.rho, gamma=self.mdp.gamma)
+        is_noise = (d < 0) | ~self.mdp.reachable  # An iterative solve leaves some.
+        return d - d.detach() * is_noise
+
+    @property
+    def value(self) -> Tensor:
+        """V_τ^π(ρ), the objective of eq. (8)."""
+        return self.mdp.rho @ self.v
 
     @property
     def shaped(self) -> "Evaluation":
@@ -85,9 +81,9 @@ class Evaluation:
     @property
     def effective_horizon(self) -> float:
         """1/(1−γ), or at γ = 1 the largest expected number of steps from a state to the end."""
-        if self._episode_solver:
-            self._episode_solver.require_short_episodes()
-            return max(self._episode_solver.remaining_steps.max().item(), 1.0)
+        if isinstance(self._solver, EpisodeSolver):
+            self._solver.require_short_episodes()
+            return max(self._solver.remaining_steps.max().item(), 1.0)
         return 1 / self.mdp.discounting.scale
 
     @property
@@ -95,33 +91,40 @@ class Evaluation:
         """A bound on the rounding error of each entry of `v` and `q`."""
         return value_rounding(self.mdp, self.tau, self.v, self.effective_horizon)
 
+    def soft_reward(self) -> Tensor:
+        """Return E_π[r − τ log π] in each state, [S]."""
+        return fn.soft_reward(self.mdp.r, self.log_pi, tau=self.tau)
+
     def discounted_sum(self, reward: Tensor, *, refined: bool = True) -> Tensor:
         """Return (I − γ P_π)⁻¹ reward [S], the policy's values for another reward of each state.
 
         Without `refined`, a small model takes half the time and loses a factor of up to 1/(1−γ)
         in accuracy.
         """
-        if self._episode_solver:
-            return self._episode_solver.values(reward)
-        return self._solve(reward, transpose=False, refined=refined)
+        if not refined and isinstance(self._solver, DenseSolver):
+            return self._solver.plain_solve(reward)
+        return self._solver.values(reward)
 
     def __repr__(self) -> str:
         return f"Evaluation(V(rho)={self.value.item():.10g}, tau={self.tau:g})"
 
-    @property
-    def value(self) -> Tensor:
-        """V_τ^π(ρ), the objective of eq. (8)."""
-        return self.mdp.rho @ self.v
+
+def kernel_of(mdp: MDP) -> fn.Kernel:
+    """Return the model as the core takes it. A small discounted one has the core's own kernel."""
+    if mdp.gamma == 1:
+        return EpisodicKernel(mdp)
+    small = mdp.transitions.dense_kernel if mdp.n_states <= MOST_DENSE_STATES else None
+    return small or DiscountedKernel(mdp.transitions)
+
+
+def scaled_advantage(evaluation: Evaluation, q: Tensor) -> Tensor:
+    """Return A_τ/(1 − γ) for this estimate of Q. It multiplies the scores in eq. (90)."""
+    return fn.advantage(q, evaluation.log_pi, tau=evaluation.tau) / one_minus(evaluation.mdp.gamma)
 
 
 def action_values(mdp: MDP, v: Tensor) -> Tensor:
-    """Return r + γ P v [S, A]. At γ = 1, v counts as 0 wherever the episode has ended."""
-    if not mdp.discounting.is_discounted:
-        return mdp.masked_r + mdp.transitions.expect(v.masked_fill(mdp.ended, 0.0))
-    # The mean is subtracted and added back, so that a large common value is rounded only once.
-    level = v.detach().mean()
-    relative = torch.add(mdp.masked_r, mdp.transitions.expect(v - level), alpha=mdp.gamma)
-    return relative.add_(level, alpha=mdp.gamma)
+    """Return r + γ P v [S, A] for any v."""
+    return fn.action_values(kernel_of(mdp), mdp.masked_r, v, gamma=mdp.gamma)
 
 
 def backup_rounding(mdp: MDP, tau: float, spread: Any) -> Any:
@@ -171,65 +174,3 @@ def checked_log_policy(mdp: MDP, log_pi: Any) -> Tensor:
     # bit for bit as the one that an optimizer sees.
     shift = totals.log()
     return log_pi - (shift - shift.detach() * (errors <= sum_rounding(mdp.n_actions)))
-
-
-def _discounted_solver(transitions: Transitions, pi: Tensor, discounting: Horizon) -> Any:
-    """Return a differentiable function (b, transpose, refined) → (I − γ P_π)⁻¹ b.
-
-    With `transpose` it solves with the transposed matrix, as the visitation needs. `refined` adds a
-    step of iterative refinement to a dense solve. It is valid only without `transpose`.
-    """
-    gamma = discounting.gamma
-    if transitions.n_states > _MOST_DENSE_STATES:
-        return lambda b, transpose, refined: _DiscountedSolve.apply(
-            pi, b, transitions, gamma, transpose
-        )
-    chain = transitions.dense_chain(pi)
-    system = _identity(len(chain), chain.device).sub(chain, alpha=gamma)
-    # The transpose is factorized. It is column-major, as LAPACK wants, and diagonally dominant, so
-    # LU never pivots.
-    *factors, _ = torch.linalg.lu_factor_ex(system.mT)
-
-    def by_factors(b: Tensor, transpose: bool) -> Tensor:
-        return torch.linalg.lu_solve(*factors, b.unsqueeze(1), adjoint=not transpose).squeeze(1)
-
-    def solve(b: Tensor, transpose: bool, refined: bool) -> Tensor:
-        x = by_factors(b, transpose)
-        if not refined:
-            return x
-        # One refinement around the centred values wins back the factor 1/(1−γ) of accuracy.
-        x = x - x.mean()
-        residual = torch.addmv(b - x, chain, x, alpha=gamma)
-        level = residual.mean()
-        correction = by_factors(residual - level, False)
-        return x + correction + level / discounting.scale
-
-    return solve
-
-
-@lru_cache(4)
-@tracked
-def _identity(size: int, device: torch.device) -> Tensor:
-    return torch.eye(size, dtype=torch.float64, device=device)
-
-
-class _DiscountedSolve(torch.autograd.Function):
-    """`Resolvent.solve`, differentiated implicitly: the backward pass solves the transpose."""
-
-    @staticmethod
-    def forward(
-        pi: Tensor, b: Tensor, kernel: Transitions, gamma: float, transpose: bool
-    ) -> Tensor:
-        return Resolvent(Chain(kernel, pi.detach(), gamma, transpose)).solve(b.detach())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        pi, _, ctx.kernel, ctx.gamma, ctx.transpose = inputs
-        ctx.save_for_backward(pi, output)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        pi, x = ctx.saved_tensors
-        adjoint = _DiscountedSolve.apply(pi, grad, ctx.kernel, ctx.gamma, not ctx.transpose)
-        mass, values = (x, adjoint) if ctx.transpose else (adjoint, x)
-        return ctx.gamma * mass[:, None] * ctx.kernel.expect(values), adjoint, None, None, None

@@ -12,22 +12,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import torchnpg._checks as check
-from torchnpg._modes import untracked
-from torchnpg.mdp.model import MDP
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.modes import untracked
+from torchnpg.functional.softmax import finite, log_softmax, probabilities
+from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.values.evaluation import Evaluation, checked_log_policy, log_sum_tolerance
-from torchnpg.values.log_domain import finite, log_softmax, probabilities
 
 
 def evaluate(mdp: MDP, log_pi: Any, tau: float, *, reference: Any = None) -> Evaluation:
     """Return a policy's soft values, exact up to rounding and differentiable in `log_pi` [S, A].
+
+    They are differentiable in the model's P, r and rho too.
 
     Args:
         reference: log-probabilities [S, A], a policy, or "uniform". Each step then costs
             τ·log(π/π_ref) in the place of τ·log π, and Q = r + γ·E V. An action to which it gives
             probability 0 is masked.
     """
-    objective = Objective(mdp, reference)
+    objective = Objective(mdp, reference, differentiable=True)
     log_pi = checked_log_policy(objective.mdp, log_pi)
     evaluation = objective.evaluation(log_pi, check.nonnegative(tau, "tau"))
     evaluation.v  # noqa: B018 (solved now, so that a failure is raised by this call)
@@ -40,11 +42,16 @@ class Objective:
     Attributes:
         given: the model as it was passed in.
         mdp: that model, with the actions masked to which the reference gives probability 0.
+            Unless `differentiable`, it has no autograd history.
         reference: log π_ref [S, A], or None.
     """
 
-    def __init__(self, mdp: MDP, reference: Any = None) -> None:
-        self.given = self.mdp = mdp
+    def __init__(self, mdp: MDP, reference: Any = None, differentiable: bool = False) -> None:
+        self.given = mdp
+        if not (differentiable and torch.is_grad_enabled()):
+            mdp = constant_model(mdp)
+        self.mdp = mdp
+        check.warn_if_tracked(reference, "the reference")
         self.reference = None if reference is None else checked_reference(mdp, reference)
         if self.reference is not None:
             self.mdp = mdp.restricted(self.reference > -math.inf)

@@ -1,17 +1,20 @@
 """`solve`: the optimal soft values and policy, with a bound on their error."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg._errors import ConvergenceWarning
+import torchnpg._inputs.checks as check
+from torchnpg.functional.errors import ConvergenceWarning
+from torchnpg.functional.optimum import differentiable_optimum
+from torchnpg.functional.softmax import finite
 from torchnpg.mdp.model import MDP
 from torchnpg.values.episodic_optimum import backward_pass, undiscounted_optimum
+from torchnpg.values.evaluation import kernel_of
 from torchnpg.values.objective import Objective
-from torchnpg.values.policy_iteration import discounted_optimum
+from torchnpg.values.policy_iteration import OptimalValues, discounted_optimum
 
 
 @dataclass(frozen=True)
@@ -56,18 +59,25 @@ def solve(
     It warns if rounding keeps the bound above `tol`, and raises `ConvergenceError` if the
     iterations run out. With a `reference`, as for `evaluate`, π* ∝ π_ref·exp(Q*/τ). At γ = 1 it
     raises `ValueError` if the optimum is infinite.
+
+    The result is differentiable in the model's P and r.
     """
     tau = check.nonnegative(tau, "tau")
     goal = 0.0 if tol is None else check.positive(tol, "tol")
     max_iterations = check.integer(max_iterations, "max_iterations")
-    objective = Objective(mdp, reference)
-    mdp = objective.shaped(tau)
+    objective = Objective(mdp, reference, differentiable=True)
+    shaped = objective.shaped(tau)
+    mdp = shaped.detach()
     if mdp.layers is not None:
         optimum = backward_pass(mdp, tau)
     elif mdp.discounting.is_discounted:
-        optimum = discounted_optimum(mdp, tau, goal, max_iterations)
+        # The derivatives are only as accurate as the optimum at which they are taken.
+        tolerance = 0.0 if shaped.requires_grad else goal
+        optimum = discounted_optimum(mdp, tau, tolerance, max_iterations)
     else:
         optimum = undiscounted_optimum(mdp, tau, max_iterations)
+    if shaped.requires_grad:
+        optimum = _with_derivatives(optimum, shaped, tau)
 
     converged = tol is None or optimum.error_bound <= goal
     if not converged:
@@ -81,3 +91,11 @@ def solve(
     return Solution(
         optimum.v, q, optimum.log_pi, optimum.error_bound, converged, optimum.iterations
     )
+
+
+def _with_derivatives(optimum: OptimalValues, mdp: MDP, tau: float) -> OptimalValues:
+    """Return the same numbers, with their derivatives in a model that requires a gradient."""
+    ties = 2 * optimum.error_bound
+    tracked = differentiable_optimum(kernel_of(mdp), mdp.masked_r, optimum.q, mdp.gamma, tau, ties)
+    v, q, log_pi = (finite(x) - finite(x).detach() for x in tracked)  # Each is 0, but has a slope.
+    return replace(optimum, v=optimum.v + v, q=optimum.q + q, log_pi=optimum.log_pi + log_pi)

@@ -1,4 +1,7 @@
-"""The optimum of a discounted model, by soft policy iteration with inexact evaluations.
+"""The optimum of a discounted model, with a bound on its error.
+
+A small model runs the core's soft policy iteration. A large one cannot afford an exact evaluation
+of each policy, so it runs the same iteration with inexact ones.
 
 Soft policy iteration is Newton's method, v ← v + (I − γ P_π)⁻¹ (T_τ v − v), with π soft-greedy
 for v. In this form an error in π or in the linear solve slows it but does not move its fixed point.
@@ -18,11 +21,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg._errors import ConvergenceError
+import torchnpg._inputs.checks as check
+from torchnpg.functional import action_values, soft_maximum, spi_update
+from torchnpg.functional.errors import ConvergenceError
+from torchnpg.functional.optimum import soft_maximum_and_terms, soft_policy_iteration
 from torchnpg.mdp.model import MDP
-from torchnpg.values.bellman import soft_greedy
-from torchnpg.values.evaluation import backup_rounding
+from torchnpg.values.evaluation import backup_rounding, kernel_of
+from torchnpg.values.kernels import MOST_DENSE_STATES
 from torchnpg.values.resolvent import Chain, Resolvent, midrange, pruned
 
 # A rough evaluation takes a few sweeps of x ← b + γ P_π x in the place of a linear solve.
@@ -49,7 +54,12 @@ def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) ->
     scale = mdp.discounting.scale
     method = _PolicyIteration(mdp, tau)
     v = torch.zeros_like(mdp.rho)
-    for iteration in range(1, max_iterations + 1):
+    done = 0
+    if mdp.n_states <= MOST_DENSE_STATES and max_iterations > 1:
+        rounds = min(max_iterations - 1, _PATIENCE)
+        q, done, _ = soft_policy_iteration(kernel_of(mdp), mdp.masked_r, gamma, tau, rounds)
+        v = soft_maximum(q, tau)
+    for iteration in range(done + 1, max_iterations + 1):
         middle, spread = midrange(v)
         backup = method.backup(v - middle)
         shift = backup.level * gamma / scale
@@ -58,7 +68,7 @@ def discounted_optimum(mdp: MDP, tau: float, tol: float, max_iterations: int) ->
         bound = floor + gamma * backup.size / scale
         if bound <= tol or gamma * backup.size <= rounding:
             v = backup.v + backup.residual + shift
-            log_pi = soft_greedy(backup.q, tau, ties=2 * rounding)
+            log_pi = spi_update(backup.q, tau=tau, ties=2 * rounding)
             return OptimalValues(v, backup.q + shift, log_pi, bound, iteration)
         v = method.improve(backup, target=max(rounding, (tol - floor) * scale))
     raise ConvergenceError(f"solve reached max_iterations with an error bound of {bound:.1e}")
@@ -70,7 +80,7 @@ class Backup:
 
     v: Tensor
     q: Tensor  # r + γ P v
-    weights: Tensor  # proportional to the soft-greedy policy; at τ = 0, the best action's index
+    weights: Tensor  # proportional to the soft-greedy policy
     residual: Tensor  # T_τ v − v
     level: float  # its midrange
     size: float  # half its span
@@ -89,14 +99,9 @@ class _PolicyIteration:
 
     def backup(self, v: Tensor) -> Backup:
         q = self.mdp.masked_r
-        if v.any():
-            q = self.mdp.transitions.expect(self.mdp.gamma * v).add_(q)
-        if self.tau == 0:
-            backed_up, weights = q.max(1)
-        else:  # `soft_maximum`, in place, keeping the exponentials
-            top = q.amax(1)
-            weights = (q - top[:, None]).mul_(1 / self.tau).clamp_(min=-100).exp_()
-            backed_up = weights.sum(1).log_().mul_(self.tau).add_(top)
+        if v.any():  # v is centred already, so the plain product is accurate.
+            q = action_values(self.mdp.transitions, q, v, gamma=self.mdp.gamma)
+        backed_up, weights = soft_maximum_and_terms(q, self.tau)
         residual = backed_up.sub_(v)
         return Backup(v, q, weights, residual, *midrange(residual))
 
@@ -124,9 +129,9 @@ class _PolicyIteration:
 
     def _policy(self, backup: Backup, horizon: float | None = None) -> Tensor:
         """Return the soft-greedy π [S, A], without the actions that are rare within `horizon`."""
-        if self.tau > 0:
-            return pruned(backup.weights, horizon or 1 / self.mdp.discounting.scale)
-        return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
+        if self.tau == 0:
+            return backup.weights
+        return pruned(backup.weights, horizon or 1 / self.mdp.discounting.scale)
 
     def _newton(self, backup: Backup, level: float, tolerance: float) -> Tensor:
         """Return the soft-greedy policy's values, kept small by lowering the rewards by `level`."""

@@ -18,10 +18,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchnpg._checks import EPS
-from torchnpg._errors import ConvergenceError
 from torchnpg._horizon import Horizon
+from torchnpg._inputs.checks import EPS
+from torchnpg.functional.errors import ConvergenceError
 from torchnpg.mdp.transitions import SparseTransitions, Transitions, csr_to_scipy
+from torchnpg.values.implicit import ImplicitSolver
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -99,6 +100,17 @@ class Chain:
                 before = x
                 x = self.sweep(b, x)
             yield x, self.measure(x - before)[1]
+
+
+class IterativeSolver(ImplicitSolver):
+    """The linear systems of a policy in a large discounted model."""
+
+    def solve(self, b: Tensor, transpose: bool) -> Tensor:
+        return Resolvent(Chain(self.transitions, self.pi.detach(), self.gamma, transpose)).solve(b)
+
+    def visits(self, rho: Tensor) -> Tensor:
+        visits = super().visits(rho)
+        return visits * (rho.sum() / Horizon(self.gamma).scale / visits.sum())  # the known total
 
 
 class Resolvent:

@@ -12,10 +12,11 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.mdp import episodes
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import csr_to_scipy
+from torchnpg.values.implicit import ImplicitSolver
 from torchnpg.values.resolvent import QUICK_TO_FACTORIZE, bicgstab, sum_rounding
 
 LONGEST_EPISODE = 1e12  # expected steps, beyond which float64 leaves the values under four digits
@@ -33,12 +34,12 @@ class EndlessEpisodeError(ValueError):
         self.state = state
 
 
-class EpisodeSolver:
-    """Sums a quantity over the steps of one policy's episodes. The sums are differentiable in π."""
+class EpisodeSolver(ImplicitSolver):
+    """Sums a quantity over the steps of one policy's episodes."""
 
     def __init__(self, mdp: MDP, pi: Tensor) -> None:
+        super().__init__(mdp.transitions, pi, 1.0)
         self.mdp = mdp
-        self.pi = pi
         self._factors: Any = None
 
     def values(self, reward: Tensor) -> Tensor:
@@ -47,15 +48,17 @@ class EpisodeSolver:
         if paid_for_ever.any():
             (state,) = check.first(paid_for_ever)
             raise self._endless(state, "it collects reward or entropy for ever, so its value")
+        if self.looping.any():  # A reward there would be paid for ever, so its slope is infinite.
+            check.warn_if_tracked(self.mdp.r, "the reward on a loop that this policy never leaves")
         self.require_short_episodes()
-        return _EpisodeSolve.apply(self.pi, reward, self, False)
+        return super().values(reward)
 
-    def visits(self) -> Tensor:
+    def visits(self, rho: Tensor) -> Tensor:
         """Return the expected visits [S] to each state in an episode that starts from ρ."""
         self.require_short_episodes()
-        visits = _EpisodeSolve.apply(self.pi, self.mdp.rho, self, True)
+        visits = super().visits(rho)
         if self.looping.any():
-            arrivals = self.mdp.rho + self.mdp.transitions.push(visits[:, None] * self.pi)
+            arrivals = rho + self.mdp.transitions.push(visits[:, None] * self.pi)
             entered = self.looping & (arrivals > 0)
             if entered.any():
                 raise self._endless(check.first(entered)[0], "the expected number of its visits")
@@ -165,23 +168,3 @@ class EpisodeSolver:
             f"that leads only to itself and pays 0. {WHAT_HELPS}",
             state,
         )
-
-
-class _EpisodeSolve(torch.autograd.Function):
-    """`EpisodeSolver.solve`, differentiated implicitly: the backward pass solves the transpose."""
-
-    @staticmethod
-    def forward(pi: Tensor, b: Tensor, solver: EpisodeSolver, transpose: bool) -> Tensor:
-        return solver.solve(b, transpose)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        pi, _, ctx.solver, ctx.transpose = inputs
-        ctx.save_for_backward(pi, output)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        pi, x = ctx.saved_tensors
-        adjoint = _EpisodeSolve.apply(pi, grad, ctx.solver, not ctx.transpose)
-        visits, values = (x, adjoint) if ctx.transpose else (adjoint, x)
-        return visits[:, None] * ctx.solver.mdp.transitions.expect(values), adjoint, None, None

@@ -12,13 +12,13 @@ from gymnasium.vector.utils import batch_space
 from oracles import distance, kernel, random_mdp
 
 import torchnpg as npg
+from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.sampling.actor import Actor
 from torchnpg.sampling.audit import TableBehaviour
 from torchnpg.sampling.environments.sources import to_gymnasium, vector_backend
 from torchnpg.sampling.environments.stream import Stream
 from torchnpg.sampling.normalization import Moments
 from torchnpg.sampling.rollouts import collect
-from torchnpg.sampling.settings import Settings
 
 LAKE = npg.from_gymnasium("FrozenLake", 0.9)
 

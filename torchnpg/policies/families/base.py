@@ -19,8 +19,8 @@ import numpy as np
 import torch
 from torch import Tensor, distributions
 
-import torchnpg._checks as check
-from torchnpg._random import seeded
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.random import seeded
 from torchnpg.policies.families.head import HEADS, ConstrainedHead, Head, argument_names
 
 FAMILIES: dict[type, type["Family"]] = {}  # by torch distribution

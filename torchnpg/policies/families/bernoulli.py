@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, distributions
 from torch.nn.functional import logsigmoid
 
+from torchnpg.functional import softmax
 from torchnpg.policies.families.base import Family
-from torchnpg.values import log_domain
 
 
 class Bernoulli(Family):
@@ -24,7 +24,7 @@ class Bernoulli(Family):
         return (self._log_both.sum(2) / 2).exp()[..., None, None]
 
     def kl(self, other: Self) -> Tensor:
-        return log_domain.kl(self._log_both, other._log_both)
+        return softmax.kl(self._log_both, other._log_both)
 
     def taken(self, actions: Tensor) -> Tensor:
         sign = (2 * actions - 1)[..., None]
@@ -34,7 +34,7 @@ class Bernoulli(Family):
         return logsigmoid((2 * actions - 1) * self.z[..., 0])
 
     def entropy(self) -> Tensor:
-        return log_domain.entropy(self._log_both)
+        return softmax.entropy(self._log_both)
 
     def to_distribution(self) -> distributions.Distribution:
         return distributions.Bernoulli(logits=self.z[..., 0], validate_args=False)

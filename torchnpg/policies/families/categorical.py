@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, distributions
 from torch.nn.functional import pad
 
+from torchnpg.functional import softmax
 from torchnpg.policies.families.base import Family
-from torchnpg.values import log_domain
 
 
 class Categorical(Family):
@@ -28,7 +28,7 @@ class Categorical(Family):
 
     @classmethod
     def of(cls, z: Tensor, mask: Tensor | None = None) -> Self:
-        return cls(log_domain.log_softmax(z if mask is None else torch.where(mask, z, -math.inf)))
+        return cls(softmax.log_softmax(z if mask is None else torch.where(mask, z, -math.inf)))
 
     def factor(self) -> Tensor:
         rows = -self.shares[:, :, None, :] * (self.z > -math.inf)[..., None]
@@ -37,11 +37,11 @@ class Categorical(Family):
         return rows
 
     def kl(self, other: Self) -> Tensor:
-        return log_domain.kl(self.z, other.z)
+        return softmax.kl(self.z, other.z)
 
     @cached_property
     def shares(self) -> Tensor:
-        return log_domain.probabilities(self.z)
+        return softmax.probabilities(self.z)
 
     @property
     def log_shares(self) -> Tensor:
@@ -77,7 +77,7 @@ class Categorical(Family):
         return self.z.gather(2, actions.long()[..., None])[..., 0]
 
     def entropy(self) -> Tensor:
-        return log_domain.entropy(self.z)
+        return softmax.entropy(self.z)
 
     def to_distribution(self) -> distributions.Distribution:
         return distributions.Categorical(logits=self.z, validate_args=False)

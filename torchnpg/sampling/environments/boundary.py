@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.observations import Layout
 

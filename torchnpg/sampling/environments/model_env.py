@@ -11,7 +11,7 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling.environments.simulator import Simulator
 from torchnpg.sampling.environments.vector import Storable

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.lqr import Problem
 from torchnpg.mdp.gym import layers_of, make_environment
 from torchnpg.mdp.model import MDP
@@ -17,7 +18,6 @@ from torchnpg.sampling.environments.boundary import Boundary
 from torchnpg.sampling.environments.observations import Layout
 from torchnpg.sampling.environments.simulator import effective_horizon
 from torchnpg.sampling.environments.sub_envs import SubEnv, SubEnvs
-from torchnpg.sampling.settings import Settings
 
 _MOST_SINGLES = 10_000
 _ADVICE = "so rollouts use this one alone. Pass a function that makes it"

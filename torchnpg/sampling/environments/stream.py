@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 from torchnpg.sampling.environments.backend import Backend
 from torchnpg.sampling.environments.boundary import require_choice
 from torchnpg.sampling.environments.wrappers import Statistics, same_statistics

@@ -3,7 +3,8 @@
 Pass one to `SampledNPG(..., rule=...)`. A new rule is a subclass of `UpdateRule`.
 """
 
-from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
+from torchnpg.sampling.experience import Experience
+from torchnpg.sampling.rules.base import Update, UpdateRule
 from torchnpg.sampling.rules.npg import NPG
 from torchnpg.sampling.rules.ppo import PPO
 

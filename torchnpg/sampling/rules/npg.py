@@ -6,13 +6,15 @@ import numpy as np
 import torch
 
 from torchnpg._horizon import Horizon
-from torchnpg.algorithms.batch_step import BatchStep
-from torchnpg.algorithms.trust_region import Move, TrustRegion
+from torchnpg.fisher_matrix.solvers.methods import known_curvature
+from torchnpg.optimizers.natural_step import NaturalStep
+from torchnpg.optimizers.trust_region import Move, TrustRegion
 from torchnpg.policies.families import Family
 from torchnpg.sampling import estimators
+from torchnpg.sampling.checks import check_natural_gradient
 from torchnpg.sampling.estimators import Sample
-from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
-from torchnpg.sampling.rules.npg_certificate import certify
+from torchnpg.sampling.experience import Experience
+from torchnpg.sampling.rules.base import Update, UpdateRule
 
 _FRACTIONS = (1.0, 0.3, 0.1)  # the moves toward the running moments that are tried in turn
 
@@ -35,12 +37,14 @@ class NPG(UpdateRule):
         "solver",
     )
     moves_normalization = True
+    _natural_step: NaturalStep | None = None
 
     @torch.no_grad()
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
         actor = experience.actor
         settings = experience.settings
-        step = BatchStep(settings.solver, settings.cg_iterations)
+        step = NaturalStep.of(self._natural_step, settings.solver, settings.cg_iterations)
+        self._natural_step = step
         sample = Sample.of(
             experience.rows,
             experience.actions.numpy(),
@@ -51,12 +55,17 @@ class NPG(UpdateRule):
         )
         network = actor.linearized(experience.obs, step.dtype(actor.dtype))
         policy = actor.checked(network.outputs.detach(), experience.mask)
-        solved = estimators.natural_gradient(network, policy, sample, settings, rng)
-        certificate = certify(experience, sample, solved) if experience.certify else None
+        solved = estimators.natural_gradient(step, network, policy, sample, settings, rng)
+        certificate = (
+            check_natural_gradient(experience, sample, solved) if experience.certify else None
+        )
 
         surrogate = Surrogate(experience, policy, sample)
-        region = step.trust_region(_kl_limit(experience), settings.eta)
-        move = step.search(solved.F, solved.cg.direction, region, surrogate, sample.total_weight)
+        region = TrustRegion.on_batch(_kl_limit(experience), settings.eta)
+        curvature = known_curvature(solved.cg, solved.gradient, settings.damping or 0.0)
+        move = step.move(  # eq. (15)
+            solved.F, solved.cg.direction, region, surrogate, curvature, sample.total_weight
+        )
         move = _with_normalization(surrogate, region, move)
         return Update(move.kl, solved.cg, move.size, move.backtracks, move.rejected, certificate)
 

@@ -4,11 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg._adam import adam_step, fitting_state, loss_gradients
-from torchnpg._settings import flag
-from torchnpg.algorithms.ppo import clipped_objective
-from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
+import torchnpg._inputs.checks as check
+from torchnpg._inputs.settings import flag
+from torchnpg.optimizers.adam import adam_step, fitting_state, loss_gradients
+from torchnpg.optimizers.ppo import clipped_objective
+from torchnpg.sampling.experience import Experience
+from torchnpg.sampling.rules.base import Update, UpdateRule
 
 _ADAM_EPS = 1e-5
 

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-import torchnpg._attributes as attributes
-from torchnpg._random import all_seeded
-from torchnpg.sampling.rules.base import Experience, Update, UpdateRule
+import torchnpg.optimizers.attributes as attributes
+from torchnpg._runtime.random import all_seeded
+from torchnpg.sampling.experience import Experience
+from torchnpg.sampling.rules.base import Update, UpdateRule
 
 _GLOBAL_GENERATORS = 2  # The agent's own streams of random numbers are 0 and 1.
 

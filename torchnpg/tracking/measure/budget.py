@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchnpg.fisher.base import Fisher
-from torchnpg.fisher.forms import fisher_at
-from torchnpg.fisher.jacobians import flatten, unflatten
-from torchnpg.fisher.linearization import OnceDifferentiable
-from torchnpg.policies.functional import trainable
+from torchnpg.fisher_matrix.base import Fisher
+from torchnpg.fisher_matrix.forms import fisher_at
+from torchnpg.fisher_matrix.jacobians import flatten, unflatten
+from torchnpg.fisher_matrix.linearization import OnceDifferentiable
+from torchnpg.policies.softmax import trainable
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.learner import Series, Summary
 from torchnpg.values.evaluation import Evaluation

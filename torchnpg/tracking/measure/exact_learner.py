@@ -13,23 +13,24 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-import torchnpg._attributes as attributes
-import torchnpg._checks as check
-from torchnpg._errors import ConvergenceWarning
-from torchnpg._memory import trimmed
-from torchnpg._modes import untracked
-from torchnpg.algorithms.baselines import PolicyGradient
-from torchnpg.algorithms.critics import Exact, Linear
-from torchnpg.algorithms.npg import NPG
-from torchnpg.algorithms.optimizer import PolicyOptimizer, Step
-from torchnpg.algorithms.ppo import PPO
-from torchnpg.algorithms.target import Target
-from torchnpg.fisher.forms import fisher
-from torchnpg.fisher.jacobians import TableLogits, logits_of
-from torchnpg.fisher.solvers.registry import EXACT_SOLVERS
+import torchnpg._inputs.checks as check
+import torchnpg.optimizers.attributes as attributes
+from torchnpg._runtime.memory import trimmed
+from torchnpg._runtime.modes import untracked
+from torchnpg.checkers.certificate import Certificate, certify
+from torchnpg.fisher_matrix.forms import fisher
+from torchnpg.fisher_matrix.jacobians import TableLogits, logits_of
+from torchnpg.fisher_matrix.solvers.methods import describe
+from torchnpg.fisher_matrix.solvers.registry import is_approximate
+from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.mdp.tokens import TokenMDP
+from torchnpg.optimizers.base import PolicyOptimizer, Step
+from torchnpg.optimizers.baselines import PolicyGradient
+from torchnpg.optimizers.critics import Exact, Linear
+from torchnpg.optimizers.npg import NPG
+from torchnpg.optimizers.ppo import PPO
 from torchnpg.policies.observations import arrays
-from torchnpg.theory.certificate import Certificate, certify
+from torchnpg.temperature.target import Target
 from torchnpg.theory.report import Report, Verdict
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
@@ -69,6 +70,7 @@ class ExactMonitorState(TypedDict):
     trace: TraceState | None
     history: History | None
     solver: str | None
+    methods: dict[str, int]
     checks: dict[str, CheckResult]
     first_fall: int | None
     npg_bound: tuple[float, float] | None
@@ -93,7 +95,8 @@ class ExactLearner(Learner):
             0,
         )
         self.form: str | None = None
-        self.solver: str | None = None
+        self.solver: str | None = None  # that of the last step
+        self.methods: dict[str, int] = {}  # the number of steps for each description of a solve
         self.first_fall: int | None = None
         self.gap_to_target = math.inf
         self._measured = False
@@ -242,6 +245,8 @@ class ExactLearner(Learner):
         if step.cg and step.fisher:
             self.form = step.fisher.form
             self.solver = step.cg.solver
+            method = describe(step.cg)
+            self.methods[method] = self.methods.get(method, 0) + 1
             unverified = step.cg.status == "unverified"
             self.totals["unverified_steps"] += unverified
             stopped_short = step.cg.status in ("iteration limit", "outside range")
@@ -257,7 +262,7 @@ class ExactLearner(Learner):
         mdp = self.optimizer.mdp
         size = step.fisher.shape[0]
         work = mdp.mask.numel() * mdp.transitions.longest_row
-        work += 10 * size if step.fisher.form == "explicit blocks" else mdp.n_states * size
+        work += 10 * size if "blocks" in step.fisher.offers else mdp.n_states * size
         periodic = index == 1 or index % _INTERVAL == 0
         if not (periodic or (work <= _CHEAP_CHECK and index <= _EVERY_STEP_UNTIL)):
             return None
@@ -286,6 +291,7 @@ class ExactLearner(Learner):
                 trace=trace,
                 history=history,
                 solver=self.solver,
+                methods=self.methods,
                 checks=self.checks,
                 first_fall=self.first_fall,
                 npg_bound=self.npg_bound,
@@ -310,6 +316,7 @@ class ExactLearner(Learner):
         self.gap_to_target = state["gap"]
         self._measured = True
         self.solver = state["solver"]
+        self.methods = state["methods"]
         self.first_fall = state["first_fall"]
         self.checks = state["checks"]
         self.npg_bound = state["npg_bound"]
@@ -384,6 +391,7 @@ class ExactLearner(Learner):
             "fisher_form": self.form,
             "fisher_samples": group.get("samples"),
             "solver": self.solver,
+            "methods": self.methods,
             "first_fall": self.first_fall,
             "change": history["change"],
             **self.totals,
@@ -404,7 +412,7 @@ class ExactLearner(Learner):
             summary["claims"], summary["later"] = self.meter.verdicts()
             summary["derivation"] = self.checks
         summary |= median_cosine(metrics)
-        if group.get("solver", "auto") not in EXACT_SOLVERS:
+        if "solver" in group and is_approximate(group["solver"]):
             summary["approximate_solver"] = self.solver
         summary |= stop_reason.explain(summary, metrics, now, trace, self.traits)
         if trace is not None and summary["ending"]["kind"] == "stationary":

@@ -3,8 +3,8 @@
 import shlex
 from pathlib import Path
 
-from torchnpg.algorithms.optimizer import PolicyOptimizer
-from torchnpg.algorithms.projection import SEARCH_KL, SEARCH_SECONDS, search
+from torchnpg.optimizers.base import PolicyOptimizer
+from torchnpg.optimizers.projection import SEARCH_KL, SEARCH_SECONDS, search
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.tracking.measure.stop_reason import stop_reason

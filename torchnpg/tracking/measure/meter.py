@@ -11,7 +11,7 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from torchnpg.theory.certificate import Certificate
+from torchnpg.checkers.certificate import Certificate
 from torchnpg.theory.measurements import Iterate
 from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_later
 from torchnpg.theory.trace import Trace, TraceState

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-import torchnpg._checks as check
-from torchnpg.theory.certificate import Certificate
+import torchnpg._inputs.checks as check
+from torchnpg.checkers.certificate import Certificate
 from torchnpg.theory.columns import Column
 from torchnpg.theory.trace import Trace
 

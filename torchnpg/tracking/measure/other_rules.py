@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchnpg.fisher.linearization import OnceDifferentiable
-from torchnpg.fisher.natural import scaled_advantage
+from torchnpg.fisher_matrix.linearization import OnceDifferentiable
 from torchnpg.theory.columns import Column
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.measure.budget import change_since, fisher_before
-from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.evaluation import Evaluation, scaled_advantage
 
 
 def cosine_of_table(before: Evaluation, after: Evaluation) -> float:

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-import torchnpg._checks as check
+import torchnpg._inputs.checks as check
 import torchnpg.lqr as lqr
-from torchnpg._errors import ConvergenceWarning
-from torchnpg._modes import untracked
-from torchnpg.fisher.solvers.registry import EXACT_SOLVERS
+from torchnpg._inputs.sampled_settings import checked_keys
+from torchnpg._runtime.modes import untracked
+from torchnpg.fisher_matrix.solvers.registry import is_approximate
+from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.sampling import rules
 from torchnpg.sampling.agent import SampledNPG
 from torchnpg.sampling.environments import spaces
-from torchnpg.sampling.settings import checked_keys
 from torchnpg.sampling.step import SampledStep
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
@@ -307,7 +307,7 @@ class SampledLearner(Learner):
         }
         if not agent.resumes_exactly and "unsaved" not in agent.notes:
             summary["notes"].append(_BROKEN if agent.source.seeded else _NO_PROMISE)
-        if settings["solver"] not in EXACT_SOLVERS:
+        if is_approximate(settings["solver"]):
             summary["approximate_solver"] = settings["solver"]
         summary |= median_cosine(metrics)
         unseen = [key for key in agent.info if f"info/{key}" not in metrics and agent.steps]

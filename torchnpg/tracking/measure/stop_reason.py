@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchnpg.fisher_matrix.solvers.methods import traits_of
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import Trace
@@ -16,7 +17,6 @@ _CONVERGED = 1e-8  # A run has converged once ‖V* − V‖ is below this, or b
 _NEARLY = 1e-6  # A run is nearly there once its gap in V(ρ) is this share of the first gap.
 _WINDOW = 10  # the last steps, over which progress is judged
 _RATE_WITHIN = 0.05
-_UNSCALED = ("cg", "pinv")  # the solvers that take F as it is
 _BETTER_CRITIC = "try other features or critic.weights"
 
 
@@ -167,16 +167,15 @@ def _notes(summary: Summary) -> list[str]:
         summary.get("derivation", {}).get("closed form"),
         summary.get("claims", {}).get("Lemma 6"),
     )
-    if summary["solver"] in _UNSCALED and any(
-        x and x["verdict"] == Verdict.VIOLATED for x in outcomes
-    ):
+    is_textbook = traits_of(summary["solver"]).is_textbook
+    if is_textbook and any(x and x["verdict"] == Verdict.VIOLATED for x in outcomes):
         notes.append(
             f"the steps left the closed form: solver={summary['solver']} cannot see actions that "
             "have become rare. Use algo.solver=auto, or a larger tau"
         )
     elif count := summary["unverified_steps"]:
         advice = "Set damping=auto"
-        if summary["solver"] in _UNSCALED or summary["policy"] == "TabularPolicy":
+        if is_textbook or summary["policy"] == "TabularPolicy":
             advice += ", or algo.solver=auto"
         notes.append(
             f"{count} undamped directions cannot be verified (unverified): F was too "

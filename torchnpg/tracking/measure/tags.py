@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnpg.functional.softmax import finite, kl
 from torchnpg.theory.columns import Column
 from torchnpg.theory.lemmas import improvement_identity
 from torchnpg.theory.report import Claim
@@ -20,7 +21,6 @@ from torchnpg.theory.rounding import value_error
 from torchnpg.theory.theorems import linear_rate, proposition_1, theorem_3, theorem_4
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.measure.metric import Metric, Moment
-from torchnpg.values.log_domain import finite, kl
 
 HEADLINE_TAGS = ("value", "episode/return", "error/value", "error/q", "kl/to_optimal")
 _RESOLVED = 100  # a ratio of errors is taken only of those this many times above their rounding

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from torchnpg._files import atomic
+from torchnpg._runtime.files import atomic
 from torchnpg.tracking.show import plots
 from torchnpg.tracking.show.spreadsheets import table, write_csv
 

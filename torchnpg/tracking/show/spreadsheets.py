@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torchnpg._files import atomic
+from torchnpg._runtime.files import atomic
 from torchnpg.values.evaluation import Evaluation
 
 _ROWS_AT_ONCE = 2**16

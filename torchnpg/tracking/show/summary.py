@@ -14,11 +14,6 @@ _WIDTH = 100
 _INDENT = 13
 _COARSE = 1e-6  # a bound on rounding above which "converged" needs a caveat
 _NO_GAP_TO_EXPLAIN = ("converged", "nearly there", "rare states", "target")  # stop reasons
-_FORMS = {
-    "explicit blocks": "F was formed exactly, as one block for each state",
-    "explicit": "F was formed explicitly",
-    "matrix-free": "F was matrix-free, used only through its products with vectors",
-}
 _CHECKS = {
     "advantages": "the advantages",
     "gradient": "the gradient",
@@ -72,13 +67,9 @@ def _setup(summary: Summary) -> Lines:
         yield "problem", text
     sentences = []
     if summary.get("fisher_form"):
-        form = _FORMS.get(summary["fisher_form"], f"F was {summary['fisher_form']}")
-        if summary.get("solver") == "dual":
-            form = "The step was solved with one unknown for each state-action pair"
+        sentences += [f"{summary['parameters']:,} parameters", *_methods(summary)]
         if summary["fisher_samples"]:
-            form += f", from {summary['fisher_samples']:,} samples"
-        solver = f" (solver {summary['solver']})" if summary.get("solver") else ""
-        sentences.append(f"{summary['parameters']:,} parameters. {form}{solver}")
+            sentences.append(f"The pairs were {summary['fisher_samples']:,} samples")
         if summary["cg_stopped_short"]:
             count = summary["cg_stopped_short"]
             sentences.append(f"CG stopped short {count} times, so those directions are inexact")
@@ -96,6 +87,17 @@ def _setup(summary: Summary) -> Lines:
         )
     if sentences:
         yield "method", ". ".join(sentences)
+
+
+def _methods(summary: Summary) -> list[str]:
+    """Say what each solve did, with the number of its steps unless it took them all."""
+    methods = summary.get("methods")
+    if not methods:  # An older summary names only the last solver.
+        return [f"The last solver was {summary['solver']}"] if summary.get("solver") else []
+    return [
+        text if steps == summary["steps"] else f"{text} at {_counted(steps, 'step')}"
+        for text, steps in methods.items()
+    ]
 
 
 def _rollouts(summary: Summary) -> Lines:

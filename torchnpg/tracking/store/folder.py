@@ -15,8 +15,8 @@ from typing import Any
 import torch
 import yaml
 
-import torchnpg._legacy as _legacy
-from torchnpg._files import atomic
+import torchnpg._legacy.formats as legacy
+from torchnpg._runtime.files import atomic
 from torchnpg.tracking.learner import Snapshot, Summary
 from torchnpg.tracking.store import encoding
 from torchnpg.tracking.store.locks import locked
@@ -124,7 +124,7 @@ class Folder:
         if not isinstance(values.get("config"), dict):
             raise _damaged(self.record)
         values["config"] = encoding.restored(values["config"])
-        values = _legacy.upgraded_record(values, self.config, encoding.without_infinities)
+        values = legacy.upgraded_record(values, self.config, encoding.without_infinities)
         return Record(**_known(values, Record))
 
     def write_summary(self, summary: Summary) -> None:
@@ -168,7 +168,7 @@ class Folder:
             ValueError,
         ):
             state = None
-        state = _legacy.upgraded_checkpoint(encoding.restored(_versioned(state, self.checkpoint)))
+        state = legacy.upgraded_checkpoint(encoding.restored(_versioned(state, self.checkpoint)))
         try:
             return Checkpoint(
                 **_known(state, Checkpoint), snapshot=Snapshot(**_known(state, Snapshot))

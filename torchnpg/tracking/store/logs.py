@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchnpg._files import atomic
+from torchnpg._runtime.files import atomic
 from torchnpg.tracking.learner import Series
 from torchnpg.tracking.show.spreadsheets import as_text
 

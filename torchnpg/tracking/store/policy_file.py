@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from torchnpg._files import atomic
+from torchnpg._runtime.files import atomic
 from torchnpg.tracking.learner import Snapshot
 from torchnpg.tracking.store import encoding
 from torchnpg.tracking.store.folder import load_tensors

@@ -1,0 +1,1 @@
+"""Checking what users pass in. Only `checks` needs torch."""

@@ -1,0 +1,1 @@
+"""Everything that knows of earlier releases. No other folder asks which one wrote something."""

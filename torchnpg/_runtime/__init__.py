@@ -1,0 +1,1 @@
+"""Keeping the process in order: autograd's modes, random state, memory, files and undoing."""

@@ -1,0 +1,93 @@
+"""Random numbers that leave the global generators alone."""
+
+import math
+import random
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnpg._inputs.checks import integer
+
+_RUN = 20
+
+
+def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Generator:
+    """Return a generator for this seed and step, so that a resumed run needs no generator state."""
+    run, place = divmod(step, _RUN)
+    return torch.Generator(device).manual_seed(_seeds(seed, run)[place])
+
+
+@lru_cache(4, typed=True)
+def _seeds(seed: int, run: int) -> list[int]:
+    """Return the seeds of consecutive steps. That is five times faster than one by one."""
+    seed = integer(seed, "seed", 0)
+    steps = range(run * _RUN, (run + 1) * _RUN)
+    return [int(np.random.SeedSequence([seed, t]).generate_state(1, np.uint64)[0]) for t in steps]
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed torch's global generator, which layers draw from, and restore it afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(integer(seed, "seed", 0) % 2**64)
+        yield
+
+
+@contextmanager
+def preserved_random_state(devices: Iterable[torch.device] = ()) -> Iterator[None]:
+    """Put back the global generators of Python, NumPy and torch, which a user's code may use."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=list(devices)):
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+def replaying(function: Callable[[], Any]) -> Callable[[], Any]:
+    """Return a function whose later calls draw the same random numbers as its first.
+
+    Only the first call advances the global generators of Python, NumPy and torch on the CPU.
+    """
+    first: list[Any] = []
+
+    def call() -> Any:
+        if not first:
+            first.extend([random.getstate(), np.random.get_state(), torch.get_rng_state()])
+            return function()
+        with preserved_random_state():
+            random.setstate(first[0])
+            np.random.set_state(first[1])
+            torch.set_rng_state(first[2])
+            return function()
+
+    return call
+
+
+@contextmanager
+def all_seeded(entropy: Sequence[int]) -> Iterator[None]:
+    """Seed the global generators of Python, NumPy and torch, and restore them afterwards."""
+    seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+    with preserved_random_state():
+        random.seed(seed)
+        np.random.seed(seed)
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def probe(shape: Sequence[int], device: torch.device, seed: int = 0) -> Tensor:
+    """Return fixed float64 numbers of mean 0 and variance 1, on which to test a linear map."""
+    draw = _cached_draw if math.prod(shape) <= 4096 else _cached_draw.__wrapped__
+    return torch.from_numpy(draw(tuple(shape), seed).copy()).to(device)
+
+
+@lru_cache(16)
+def _cached_draw(shape: tuple[int, ...], seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, shape)

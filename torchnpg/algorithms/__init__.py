@@ -1,1 +1,0 @@
-"""Update rules, as functions and as optimizers, and the critics that feed them."""

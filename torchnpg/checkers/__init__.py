@@ -1,0 +1,1 @@
+"""Checking a derivation, a batch, a loss or one of our own steps against an oracle."""

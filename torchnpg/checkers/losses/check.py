@@ -1,0 +1,287 @@
+"""`check_loss`: the entry point that checks a language-model loss, and its report."""
+
+import math
+import textwrap
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+import torchnpg._inputs.checks as check
+from torchnpg._runtime.modes import tracked
+from torchnpg.checkers.losses.diagnosis import Diagnosis
+from torchnpg.checkers.losses.expectation import (
+    PRECISION,
+    Loss,
+    LossGradients,
+    is_close,
+    require_enumerable,
+)
+from torchnpg.checkers.losses.oracle import fit_terms, log_policy, model_of, term_gradients
+from torchnpg.checkers.losses.probe import Finding
+from torchnpg.checkers.losses.training import EndPoint, train
+from torchnpg.checkers.losses.tree import Scenario, Tree
+
+_MOST_COMPLETIONS = 1000
+
+
+@tracked
+def check_loss(
+    loss: Loss,
+    tau: float,
+    group: int = 3,
+    *,
+    scale: float | None = None,
+    temperature: float = 0.7,
+    drift: float = 0.2,
+    tokens: int = 3,
+    length: int = 3,
+    seed: int = 0,
+    max_steps: int = 200,
+) -> "LossReport":
+    """Compare a loss's exact expected gradient with that of E[reward] − τ·KL(π ‖ π_ref).
+
+    The loss is called on every group of completions of a tiny random language model, and its
+    gradients are weighted by the groups' probabilities. So there is no sampling error.
+
+    Args:
+        loss: maps a `LossBatch` to a scalar to minimise. It must be deterministic.
+        tau: the weight of the KL that the loss is meant to have.
+        group: the number of completions in a batch.
+        scale: the multiple of the true gradient that it is meant to give. By default any will do.
+        temperature: the sampling temperature. It matters only if the loss calls `batch.model`.
+        drift: the standard deviation of an older policy's logits around the present ones, for
+            `report.off_policy`.
+        tokens, length, seed: the vocabulary, whose token 0 ends a completion, the most tokens in
+            a completion, and the seed of the logits and rewards.
+        max_steps: the most steps of training for `report.end`.
+    """
+    if not callable(loss):
+        raise ValueError(f"loss must be a function of a batch, got {loss!r}")
+    tau = check.nonnegative(tau, "tau")
+    group = check.integer(group, "group")
+    scale = None if scale is None else check.positive(scale, "scale")
+    drift = check.positive(drift, "drift")
+    tokens = check.integer(tokens, "tokens", 3)
+    length = check.integer(length, "length", 3)
+    max_steps = check.integer(max_steps, "max_steps")
+    if length > 20 or 2 * (tokens - 1) ** length > _MOST_COMPLETIONS:
+        raise ValueError(
+            f"{tokens} tokens and length {length} give too many completions to enumerate. Use "
+            "fewer tokens or a shorter length"
+        )
+    tree = Tree(tokens, length)
+    require_enumerable(len(tree.completions), group, is_ordered=False)
+    seed = check.integer(seed, "seed", 0)
+    scenario = tree.random_scenario(seed, check.positive(temperature, "temperature"))
+    gradients = LossGradients(loss, tree, group, scenario)
+    noise = np.random.default_rng([seed, 1]).standard_normal(tree.shape)
+    older = replace(scenario, old_policy=scenario.policy + drift * torch.from_numpy(noise))
+    return LossReport(gradients, scenario, older, tau, scale, max_steps)
+
+
+class ExpectedGradient:
+    """A loss's expected gradient beside the true one. Both are taken in the table of logits.
+
+    Attributes:
+        unbiased: whether it is the true gradient times a positive factor.
+        scale: that factor, or else the length of its projection onto the true gradient.
+        cosine: its cosine with the true gradient.
+        variance: the trace of the covariance of one group's gradient.
+        relative_variance: that, over the squared length of the expected gradient.
+        terms: its coefficients on the gradients of "reward", "kl", "token_kl" and "forward_kl".
+        unexplained: the share of its length that those four leave over.
+        effective_tau: the total weight of the KL terms relative to the reward's, or NaN if the
+            reward has none. It is exact only if nothing is `unexplained`.
+        findings: the causes of a bias, each a `Finding`.
+    """
+
+    findings: list[Finding]
+
+    def __init__(self, gradients: LossGradients, scenario: Scenario, tau: float) -> None:
+        moments = gradients.moments(scenario)
+        size = moments.mean.norm().item()
+        if size == 0 and moments.variance == 0:
+            raise ValueError(
+                "the loss ignores the log-probabilities: its gradient is 0 for every group. It "
+                "must depend on batch.log_probs or on batch.model, with no .detach() or .item() "
+                "on the way"
+            )
+        is_zero = size <= PRECISION * math.sqrt(moments.variance)
+        mean = torch.zeros_like(moments.mean) if is_zero else moments.mean
+        terms = term_gradients(gradients.tree, scenario)
+        true = terms["reward"] - tau * terms["kl"]
+        self._fit = fit_terms(mean, terms, PRECISION)
+
+        self.scale = ((mean * true).sum() / true.square().sum()).item()
+        self.unbiased = self.scale > 0 and is_close(mean, self.scale * true)
+        self.cosine = (
+            0.0 if is_zero else max(-1.0, min(self.scale * true.norm().item() / size, 1.0))
+        )
+        self.variance = moments.variance
+        self.relative_variance = math.inf if is_zero else moments.variance / size**2
+        self.terms = self._fit.terms
+        self.unexplained = self._fit.unexplained
+        reward = self.terms["reward"]
+        self.effective_tau = self._fit.kl_weight / reward if reward else math.nan
+
+    @property
+    def mistakes(self) -> list[str]:
+        """The names of the findings that are mistakes."""
+        return [finding.name for finding in self.findings if not finding.is_choice]
+
+    @property
+    def choices(self) -> list[str]:
+        """The names of the findings that are deliberate trade-offs."""
+        return [finding.name for finding in self.findings if finding.is_choice]
+
+    def __repr__(self) -> str:
+        causes = "".join(f", {finding.name}" for finding in self.findings)
+        verdict = "unbiased" if self.unbiased else "biased"
+        return f"{type(self).__name__}({verdict}, cosine {self.cosine:.4f}{causes})"
+
+    def _verdict(self) -> str:
+        if self.unbiased:
+            return f"unbiased: {self.scale:.4g} times the true gradient"
+        return f"BIASED: its cosine with the true gradient is {self.cosine:.4f}"
+
+    def _finding_rows(self) -> list[tuple[str, str]]:
+        return [("choice" if x.is_choice else "MISTAKE", x.text) for x in self.findings]
+
+
+class OffPolicyReport(ExpectedGradient):
+    """The expected gradient on batches that an older policy drew, against the present true one."""
+
+    def __init__(self, fresh: "LossReport", diagnosis: Diagnosis, older: Scenario) -> None:
+        super().__init__(diagnosis.gradients, older, diagnosis.tau)
+        self.findings = [] if self.unbiased else diagnosis.off_policy()
+        if not (self.unbiased or self.findings or fresh.findings):
+            text = "It is biased on an older policy's batches, for no cause known here."
+            self.findings.append(Finding("unexplained", text))
+
+
+class LossReport(ExpectedGradient):
+    """What `check_loss` found on fresh batches.
+
+    Printing it also computes `off_policy` and `end`. Its `mdp` and `reference` are the random tree
+    and log π_ref [S, A], for use with the rest of the library.
+    """
+
+    def __init__(
+        self,
+        gradients: LossGradients,
+        scenario: Scenario,
+        older: Scenario,
+        tau: float,
+        scale: float | None,
+        max_steps: int,
+    ) -> None:
+        super().__init__(gradients, scenario, tau)
+        self._diagnosis = Diagnosis(gradients, scenario, tau)
+        self.mdp = model_of(gradients.tree, scenario)
+        self.reference = log_policy(gradients.tree, scenario.reference)
+        self._older = older
+        self._max_steps = max_steps
+        self.findings = [] if self.unbiased else self._diagnosis.on_policy(self._fit)
+        if not (self.unbiased or self.findings):
+            self.findings.append(Finding("unexplained", "It is biased, for no cause known here."))
+        if scale is not None:
+            self.findings += self._wrong_scale(scale)
+
+    @cached_property
+    def off_policy(self) -> OffPolicyReport:
+        """The check on batches from an older policy, where importance weights and clipping act."""
+        return OffPolicyReport(self, self._diagnosis, self._older)
+
+    @cached_property
+    def end(self) -> EndPoint:
+        """Where training with this loss ends. It takes one enumeration for each step."""
+        diagnosis = self._diagnosis
+        return train(diagnosis.gradients, diagnosis.scenario, diagnosis.tau, self._max_steps)
+
+    def assert_holds(self, *, allow_choices: bool = False, off_policy: bool = False) -> None:
+        """Raise an AssertionError unless the expected gradient is the true one.
+
+        Args:
+            allow_choices: pass a loss whose bias has only deliberate trade-offs as its causes.
+            off_policy: also require it of batches that an older policy drew.
+        """
+        __tracebackhide__ = True  # pytest then shows the caller's line
+        rows = self._rows()
+        findings = list(self.findings)
+        if off_policy:
+            rows += self._off_policy_rows()
+            findings += self.off_policy.findings
+        if any(not (allow_choices and finding.is_choice) for finding in findings):
+            raise AssertionError(self._text(rows))
+
+    def __str__(self) -> str:
+        return self._text(
+            [*self._rows(), *self._off_policy_rows(), ("end point", self._end_point_text())]
+        )
+
+    def _wrong_scale(self, scale: float) -> list[Finding]:
+        """Return a finding unless the reward's coefficient is the declared `scale`."""
+        if self.unexplained > PRECISION or self.terms["reward"] <= 0:
+            text = "The scale cannot be checked, as the gradient is no multiple of the reward's."
+            return [Finding("scale", text)]
+        ratio = scale / self.terms["reward"]
+        if math.isclose(ratio, 1, rel_tol=10 * PRECISION):
+            return []
+        text = f"Its scale is {self.terms['reward']:.4g}, not {scale:g}."
+        if math.isclose(ratio, round(ratio), rel_tol=10 * PRECISION):
+            text += (
+                f" It is divided by {round(ratio)} once too often, as when a loss that already has "
+                "the whole batch's count is divided again by the number of accumulation steps."
+            )
+        return [Finding("scale", text)]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """Return the report's rows on fresh batches, each as a heading and a text."""
+        terms = " ".join(f"{value:+.4g} {name}" for name, value in self.terms.items() if value)
+        follows = terms or "nothing: its expected gradient is 0"
+        if self.unexplained > PRECISION:
+            follows += f", but {self.unexplained:.1%} of its length is none of the terms"
+        elif not math.isnan(self.effective_tau):
+            follows += f", so its effective tau is {self.effective_tau:.4g}"
+        variance = f"{self.variance:.4g}, or {self.relative_variance:.3g} times its squared mean"
+        rows = [("gradient", self._verdict()), ("follows", follows), ("variance", variance)]
+        if self.unbiased and self.scale < 0.51 and "scale" not in self.mistakes:
+            note = (
+                "A constant factor changes only the step size. If it is not meant, look for a "
+                "second division by the number of accumulation steps, and pass scale= to check it."
+            )
+            rows.append(("note", note))
+        rows += self._finding_rows()
+        if self.choices:
+            price = (
+                f"{self.unexplained:.1%} of the gradient follows no objective. A biased gradient "
+                "can still end at the optimum: see report.end"
+            )
+            rows.append(("price", price))
+        return rows
+
+    def _off_policy_rows(self) -> list[tuple[str, str]]:
+        verdict = f"on batches from an older policy it is {self.off_policy._verdict()}"
+        return [("off-policy", verdict), *self.off_policy._finding_rows()]
+
+    def _end_point_text(self) -> str:
+        end = self.end
+        gap = "under 1e-9" if end.gap < 1e-9 else f"{100 * end.gap:.3g}%"
+        place = f"{gap} of the reference's gap left, reward {end.reward:.4g} and KL {end.kl:.4g}"
+        if end.settled:
+            return f"training from the reference settles with {place}"
+        return f"training had NOT settled after max_steps = {end.steps}. It then had {place}"
+
+    def _text(self, rows: list[tuple[str, str]]) -> str:
+        gradients = self._diagnosis.gradients
+        kind = "ordered groups" if gradients.is_ordered else "unordered groups"
+        lines = [
+            f"The exact expectation over {len(gradients.groups):,} {kind} of {gradients.size}, "
+            f"from {len(gradients.tree.completions)} completions, at tau = {self._diagnosis.tau:g}"
+        ]
+        for key, text in rows:
+            first = f"  {key:<12}"
+            lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 14)
+        return "\n".join(lines)

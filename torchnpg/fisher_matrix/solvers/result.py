@@ -1,0 +1,107 @@
+"""What a solve is asked for, and what it reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+
+import torch
+from torch import Tensor
+
+import torchnpg._inputs.checks as check
+from torchnpg.functional.cg import MAX_ITERATIONS, CGSolution
+
+TINY = torch.finfo(torch.float64).tiny
+
+
+@dataclass(frozen=True)
+class CGResult:
+    """The outcome of a solve. Every solver returns one, whether or not it is conjugate gradients.
+
+    Attributes:
+        direction: the solution w, flat.
+        status: "converged"; "iteration limit"; "outside range" if no w solves the system;
+            "unverified" if rounding may have left w far off, however small the residual; or
+            "approximate" if a solver such as "kfac", or your own, left a residual above 1e-8.
+        residual: ‖g − (F + damping·I) w‖ / ‖g‖, computed afresh from w. For the solvers "blocks"
+            and "graded" it is that of the rescaled system, for "blocks" in the worst state.
+        solver: the method that ran: "blocks", "cgls", "graded", "dual", "nystrom", "cg", "pinv",
+            or the name of another solver.
+        reason: why that one ran.
+        residuals: the relative residual after each iteration, as the method itself tracked it.
+        formed_fisher: whether F was formed as a matrix, or as a table's blocks.
+        warm_start: what the method would like as the `start` of the next, similar solve.
+    """
+
+    direction: Tensor
+    status: str
+    iterations: int
+    residual: float
+    solver: str = "cg"
+    reason: str = ""
+    residuals: tuple[float, ...] = ()
+    formed_fisher: bool = False
+    warm_start: Tensor | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"CGResult({self.solver}: {self.status} after {self.iterations} iterations, "
+            f"residual {self.residual:.1e}, {len(self.direction):,} parameters)"
+        )
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    """The damping of a solve, and where its iterations stop."""
+
+    damping: float
+    tol: float
+    max_iterations: int
+    limited: bool  # whether the user set CG's tolerance or its iteration limit
+
+    @property
+    def exact(self) -> bool:
+        """Whether the user asked for F†g itself."""
+        return self.damping == 0 and not self.limited
+
+    @classmethod
+    def checked(
+        cls, damping: float, tol: float | None, max_iterations: int | None
+    ) -> "SolveOptions":
+        """Validate the arguments of a solve, and fill in the defaults."""
+        damping = check.nonnegative(damping, "damping")
+        limited = tol is not None or max_iterations is not None
+        if tol is None:
+            tol = 1e-10 if damping else 0.0
+        tol = check.nonnegative(tol, "the CG tolerance")
+        if max_iterations is None:
+            max_iterations = MAX_ITERATIONS
+        return cls(damping, tol, check.integer(max_iterations, "the CG iteration limit"), limited)
+
+
+def result_of(
+    parts: Sequence[CGSolution], solver: str, formed_fisher: bool, reason: str = ""
+) -> CGResult:
+    """Join the core's solutions for consecutive parts of θ. Each figure is the worst system's."""
+    status = "converged"
+    if not all(part.converged.all() for part in parts):
+        at_limit = any(part.at_limit.any() for part in parts)
+        status = "iteration limit" if at_limit else "outside range"
+    direction = torch.cat([part.direction.reshape(-1) for part in parts])
+    residual = max(part.residual.max().item() for part in parts)
+    histories = [torch.atleast_2d(part.residuals).amax(0).tolist() for part in parts]
+    residuals = tuple(map(max, zip_longest(*histories, fillvalue=0.0)))
+    iterations = len(residuals)
+    return CGResult(
+        direction, status, iterations, residual, solver, reason, residuals, formed_fisher
+    )
+
+
+def relative_size(residual: Tensor, right_side: Tensor) -> float:
+    """Return ‖residual‖ / ‖right_side‖: for batches in the worst row, and 0 if both are 0."""
+    scale = right_side.abs().amax(-1, keepdim=True).clamp(min=TINY)
+    sizes = (residual / scale).norm(dim=-1) / (right_side / scale).norm(dim=-1).clamp(min=1)
+    return sizes.max().item()

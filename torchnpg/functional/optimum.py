@@ -1,0 +1,117 @@
+"""The soft Bellman optimality operator (Lemma 2), and the optimal values and policy."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnpg.functional.batches import Setting, batch_shape, per_pair, per_state
+from torchnpg.functional.errors import ConvergenceError
+from torchnpg.functional.kernel import DenseKernel, Kernel
+from torchnpg.functional.softmax import probabilities
+from torchnpg.functional.updates import spi_update
+from torchnpg.functional.values import action_values, state_values
+
+_NEGLIGIBLE = -80.0  # exp is slow where it underflows, and a smaller weight adds nothing to 1.
+
+
+class Optimum(NamedTuple):
+    """The optimum of the regularized problem.
+
+    Attributes:
+        v: V*_τ [..., S].
+        q: Q*_τ [..., S, A].
+        log_pi: log π*_τ [..., S, A]. At τ = 0 it is uniform over the best actions.
+    """
+
+    v: Tensor
+    q: Tensor
+    log_pi: Tensor
+
+
+def soft_bellman(kernel: Kernel, r: Tensor, q: Tensor, *, gamma: Setting, tau: Setting) -> Tensor:
+    """Return T_τ(Q) = r + γ E_s'[τ log Σ_a' exp(Q(s', a')/τ)], eq. (36)."""
+    return action_values(kernel, r, soft_maximum(q, tau), gamma=gamma)
+
+
+def soft_maximum(q: Tensor, tau: Setting) -> Tensor:
+    """Return τ log Σ_a exp(Q/τ) for Q [..., S, A], or at τ = 0 the maximum."""
+    return soft_maximum_and_terms(q, tau)[0]
+
+
+def soft_maximum_and_terms(q: Tensor, tau: Setting) -> tuple[Tensor, Tensor]:
+    """Return the soft maximum, and the terms of its sum, scaled so that the largest is 1."""
+    if not isinstance(tau, Tensor) and tau == 0:
+        top, best = q.max(-1, keepdim=True)
+        return top[..., 0], torch.zeros_like(q).scatter(-1, best, 1.0)
+    top = q.amax(-1, keepdim=True)
+    if isinstance(tau, Tensor):  # Some of the batch may have τ = 0.
+        terms = probabilities(spi_update(q, tau=tau))
+        terms = terms / terms.amax(-1, keepdim=True)
+    else:
+        terms = (q - top).div_(tau).clamp_(min=_NEGLIGIBLE).exp_()
+    return top[..., 0] + per_state(tau, q) * terms.sum(-1).log(), terms
+
+
+def solve(
+    P: Tensor, r: Tensor, *, gamma: Setting, tau: Setting, max_iterations: int = 10_000
+) -> Optimum:
+    """Return V*_τ, Q*_τ and π*_τ, as closely as rounding allows, by soft policy iteration.
+
+    The first and second derivatives are exact, and their cost does not depend on the iterations.
+    Where actions tie at τ = 0, V* has no derivative, and that of the returned policy is given.
+
+    Args:
+        P, r: as for `evaluate`.
+    """
+    batch_shape(P=P, r=r, gamma=gamma, tau=tau)
+    kernel = DenseKernel(P)
+    q, _, converged = soft_policy_iteration(kernel, r, gamma, tau, max_iterations)
+    if not converged:
+        raise ConvergenceError(f"solve has not converged after max_iterations = {max_iterations}")
+    return differentiable_optimum(kernel, r, q, gamma, tau, ties=2 * _rounding(q, tau))
+
+
+@torch.no_grad()
+def soft_policy_iteration(
+    kernel: Kernel, r: Tensor, gamma: Setting, tau: Setting, max_iterations: int
+) -> tuple[Tensor, int, bool]:
+    """Repeat eq. (17) until only rounding is left. Return Q, the iterations, and whether it was."""
+    q = r
+    for iteration in range(1, max_iterations + 1):
+        v, q = _improved_values(kernel, r, q, gamma, tau)
+        bellman_residual = (soft_maximum(q, tau) - v).abs().amax(-1)
+        if not (bellman_residual > _rounding(q, tau)).any():
+            return q.detach(), iteration, True
+    return q.detach(), max_iterations, False
+
+
+def differentiable_optimum(
+    kernel: Kernel, r: Tensor, q: Tensor, gamma: Setting, tau: Setting, ties: Setting
+) -> Optimum:
+    """Return the optimum with its derivatives, given its Q as a constant.
+
+    Soft policy iteration is Newton's method on the Bellman equation (Theorem 3). If the model moves
+    by ε, then one iteration from the old optimum is within O(ε²) of the new one, and two are within
+    O(ε⁴). So the derivatives of two iterations are those of the optimum itself.
+    """
+    for _ in range(2):
+        v, q = _improved_values(kernel, r, q, gamma, tau, ties)
+    return Optimum(v, q, spi_update(q, tau=tau, ties=ties))
+
+
+def _improved_values(
+    kernel: Kernel, r: Tensor, q: Tensor, gamma: Setting, tau: Setting, ties: Setting = 0.0
+) -> tuple[Tensor, Tensor]:
+    """Take one step of soft policy iteration from Q, and return the new policy's V and Q."""
+    log_pi = spi_update(q, tau=tau, ties=ties)  # eq. (17)
+    v = state_values(kernel.solver(probabilities(log_pi), gamma), r, log_pi, tau=tau)  # eq. (11)
+    return v, action_values(kernel, r, v, gamma=gamma)
+
+
+def _rounding(q: Tensor, tau: Setting) -> Tensor:
+    """Return a bound [...] on the rounding error of one Bellman backup of Q."""
+    S, A = q.shape[-2:]
+    magnitude = q.amax(-1, keepdim=True).abs() + per_pair(tau, q) * (1 + math.log(A))
+    return torch.finfo(q.dtype).eps * (8 + math.sqrt(S + A)) * magnitude.detach().amax((-2, -1))

@@ -1,0 +1,88 @@
+"""Soft policy evaluation (Section 2.1): V, Q, the advantage and the visitation."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state
+from torchnpg.functional.kernel import DenseKernel, Expectation, LinearSolver
+from torchnpg.functional.softmax import centred, deviation, finite, probabilities
+
+
+class Values(NamedTuple):
+    """The soft values of a policy.
+
+    Attributes:
+        v: V_τ^π [..., S].
+        q: Q_τ^π [..., S, A].
+        advantage: A_τ^π [..., S, A].
+        visitation: d_ρ^π [..., S].
+        value: V_τ^π(ρ) [...], the objective of eq. (8).
+    """
+
+    v: Tensor
+    q: Tensor
+    advantage: Tensor
+    visitation: Tensor
+    value: Tensor
+
+
+def evaluate(
+    P: Tensor, r: Tensor, log_pi: Tensor, *, gamma: Setting, tau: Setting, rho: Tensor | None = None
+) -> Values:
+    """Return the soft values of the policy log π, by eqs. (6), (11) and (61).
+
+    Args:
+        P: the transition probabilities, [..., S, A, S].
+        r, log_pi: [..., S, A].
+        rho: the start distribution, [..., S]. By default it is uniform.
+    """
+    batch = batch_shape(P=P, r=r, log_pi=log_pi, rho=rho, gamma=gamma, tau=tau)
+    S, A = r.shape[-2:]
+    if rho is None:
+        rho = r.new_full((S,), 1 / S)
+    kernel = DenseKernel(P)
+    solver = kernel.solver(probabilities(log_pi), gamma)
+    v = state_values(solver, r, log_pi, tau=tau)
+    q = action_values(kernel, r, v, gamma=gamma)
+    d = visitation(solver, rho, gamma=gamma)
+    return Values(
+        v=v.expand(*batch, S),
+        q=q.expand(*batch, S, A),
+        advantage=advantage(q, log_pi, tau=tau).expand(*batch, S, A),
+        visitation=d.expand(*batch, S),
+        value=(rho * v).sum(-1),
+    )
+
+
+def visitation(solver: LinearSolver, rho: Tensor, *, gamma: Setting) -> Tensor:
+    """Return d_ρ^π(s) = (1 − γ) Σ_t γᵗ Pr(s_t = s), eq. (6), for the policy of `solver`."""
+    return one_minus(per_state(gamma, rho)) * solver.visits(rho)
+
+
+def soft_reward(r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
+    """Return E_{a∼π}[r − τ log π] in each state, the mean of the reward of eq. (10)."""
+    reward = r - per_pair(tau, r) * finite(log_pi)
+    return (probabilities(log_pi) * torch.where(log_pi == -math.inf, 0.0, reward)).sum(-1)
+
+
+def state_values(solver: LinearSolver, r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
+    """Return V_τ^π, which solves eq. (11): V = E_{a∼π}[r − τ log π] + γ P_π V."""
+    return solver.values(soft_reward(r, log_pi, tau=tau))
+
+
+def action_values(kernel: Expectation, r: Tensor, v: Tensor, *, gamma: Setting) -> Tensor:
+    """Return Q(s, a) = r(s, a) + γ E_{s'∼P}[V(s')], eq. (11a)."""
+    return r + kernel.expect(per_state(gamma, v) * v)
+
+
+def advantage(q: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
+    """Return A_τ = Q − τ log π − V, eq. (61), where V = E_{a∼π}[Q − τ log π] by eq. (11b).
+
+    `q` may be a critic's estimate. The result is 0 at an unavailable action, and an action of
+    probability 0 gets no term τ log π.
+    """
+    regularized = finite(centred(q)) - per_pair(tau, q) * finite(log_pi)
+    return torch.where(q == -math.inf, 0.0, deviation(regularized, probabilities(log_pi)))

@@ -1,0 +1,151 @@
+"""Running a user's module as a pure function of its parameters, by default in float64.
+
+`torch.func.functional_call` is not used: it can leave a layer that is registered twice holding
+the substitute tensors.
+"""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
+
+
+def own_dtype(module: nn.Module) -> torch.dtype:
+    """Return float64 if any parameter has it, and otherwise float32, even for half precision."""
+    wide = any(p.dtype == torch.float64 for p in module.parameters())
+    return torch.float64 if wide else torch.float32
+
+
+def call_pure(
+    module: nn.Module,
+    function: Callable[[], Tensor],
+    substitutes: Sequence[tuple[Tensor, Tensor]] = (),
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
+    """Return `function()`, with `module` in `dtype` and eval mode, and (old, new) tensors swapped.
+
+    It always runs with autograd on, because a module may compute another function without it, as
+    torch's Transformer does. π and its scores must come from the same one. The module's
+    parameters, buffers and modes are as before afterwards.
+    """
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        _PLAIN,
+        _swapped(module, {id(old): new for old, new in substitutes}, dtype),
+    ):
+        result = _in_float64(function) if dtype == torch.float64 else function()
+    return result.detach() if isinstance(result, Tensor) and not torch.is_grad_enabled() else result
+
+
+def _in_float64(function: Callable[[], Tensor]) -> Tensor:
+    try:
+        result = function()
+        if not isinstance(result, Tensor) or result.dtype == torch.float64:
+            return result
+    except RuntimeError:
+        pass  # Perhaps the forward pass itself asks for float32. If not, it fails again below.
+    with _Float64():
+        return function()
+
+
+@contextmanager
+def _swapped(
+    module: nn.Module, substitutes: dict[int, Tensor], real: torch.dtype
+) -> Iterator[None]:
+    """Put the substitutes in the module's own tables of parameters and buffers for a while.
+
+    Those tables are private. No public interface can swap a tensor that several layers share, or
+    one of a TorchScript module.
+    """
+    layers: list[Any] = list(module.modules())
+    saved = [
+        (layer.training, list(layer._parameters.items()), list(layer._buffers.items()))
+        for layer in layers
+    ]
+    try:
+        for layer in layers:
+            layer.training = False
+            for table, copy in ((layer._parameters, False), (layer._buffers, True)):
+                for name, tensor in table.items():
+                    if tensor is not None:
+                        if id(tensor) not in substitutes:
+                            dtype = real if tensor.is_floating_point() else tensor.dtype
+                            substitutes[id(tensor)] = tensor.to(dtype, copy=copy)
+                        table[name] = substitutes[id(tensor)]
+        yield
+    finally:
+        for layer, (training, parameters, buffers) in zip(layers, saved, strict=True):
+            layer.training = training
+            for table, items in ((layer._parameters, parameters), (layer._buffers, buffers)):
+                for name, tensor in items:  # one by one, as a TorchScript module's tables require
+                    table[name] = tensor
+
+
+class _PlainExecution:
+    """A context without `torch.compile`, activation checkpointing or validation of distributions.
+
+    None of them changes the function. But a compiled graph cannot be differentiated twice, a
+    checkpoint would run its layers again after the substitutes are gone, and `vmap` cannot
+    validate. torch has no public switch for checkpointing, so its two entry points are replaced
+    meanwhile. The switches are process-wide, so the last thread to leave puts them back.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._switch()
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
+
+    def _switch(self) -> None:
+        if hasattr(sys.modules.get("torch._dynamo"), "set_stance"):  # else nothing is compiled
+            self._undo.enter_context(torch.compiler.set_stance("force_eager"))
+        validate = Distribution.set_default_validate_args
+        self._undo.callback(validate, Distribution._validate_args)
+        validate(False)
+        checkpoint = sys.modules.get("torch.utils.checkpoint")
+        for name, plain in _WITHOUT_CHECKPOINTS.items():
+            if hasattr(checkpoint, name):
+                self._undo.callback(setattr, checkpoint, name, getattr(checkpoint, name))
+                setattr(checkpoint, name, plain)
+
+
+def _nothing_before_or_after(*arguments: Any, **options: Any) -> Iterator[None]:
+    yield
+
+
+_WITHOUT_CHECKPOINTS = {
+    "CheckpointFunction": SimpleNamespace(apply=lambda function, _, *args: function(*args)),
+    "_checkpoint_without_reentrant_generator": _nothing_before_or_after,
+}
+_PLAIN = _PlainExecution()
+
+
+class _Float64(TorchFunctionMode):
+    """A mode that turns `x.float()`, and every other float32 tensor that it meets, into float64."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        func = Tensor.double if func is Tensor.float else func
+        return _widened(func(*map(_widened, args), **(kwargs or {})))
+
+
+def _widened(value: Any) -> Any:
+    return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
