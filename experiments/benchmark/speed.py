@@ -22,6 +22,7 @@ from .contest import HEADER, Contest, close
 _TOL = 1e-6
 _GAMMA = 0.99
 _TAU = 0.01
+_EVERYDAY = ("table", "command", "sweep", "actions", "tokens", "frames")
 
 
 @uses("seed", "device")
@@ -59,16 +60,16 @@ def run(
         "release": partial(approximate.release, baseline),
     }
     wanted = only if isinstance(only, list) else [only or ""]
-    chosen = [make for name, make in groups.items() if any(x in name for x in wanted)]
+    chosen = [name for name in groups if any(x in name for x in wanted)]
     if not chosen or config.device != "cpu":
         raise ValueError(
             f"the benchmark runs on the CPU, and experiment.only is one of {', '.join(groups)}"
         )
     results = Results(folder, "benchmark")
     rows: list[list[Any]] = []
-    for make in chosen:
-        grows = getattr(make, "func", make).__module__ == everyday.__name__ and shrink > 0
-        for contest in make(shrink if grows else max(int(shrink), 1), config.seed):
+    for name in chosen:
+        grows = name in _EVERYDAY and shrink > 0
+        for contest in groups[name](shrink if grows else max(int(shrink), 1), config.seed):
             rows += contest.rows(max(repeats, 1))
             write_csv(folder / "benchmark.csv", HEADER, rows)
     print(table(HEADER, rows), f"{torch.get_num_threads()} threads, warm, medians", sep="\n")

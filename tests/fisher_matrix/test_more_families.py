@@ -1,5 +1,6 @@
 """The Fisher matrices of the further families, and what is verified of a network's result."""
 
+import copy
 import math
 from types import SimpleNamespace
 
@@ -51,7 +52,10 @@ TRANSFORMS = {
 
 
 def transformed(base, transforms):
-    return lambda y: D.TransformedDistribution(base(y), transforms) if transforms else base(y)
+    """The transforms are copied, since importing TorchRL spoils any that has cached its inverse."""
+    if not transforms:
+        return base
+    return lambda y: D.TransformedDistribution(base(y), copy.deepcopy(transforms))
 
 
 @pytest.mark.parametrize("form", ["explicit", "matrix_free"])

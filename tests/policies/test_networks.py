@@ -94,7 +94,10 @@ def test_casts_and_indices():
     constant.load_state_dict(plain.state_dict())
     assert distance(npg.fisher(MDP, npg.NeuralPolicy(MDP, constant, X)).to_dense(), other) == 0
     table = nn.Embedding(6, 3, sparse=True)
-    embedded, tabular = npg.NeuralPolicy(MDP, table, range(6)), npg.TabularPolicy(MDP, table.weight)
+    embedded, tabular = (
+        npg.NeuralPolicy(MDP, table, range(6)),
+        npg.TabularPolicy(MDP, table.weight.data),
+    )
     assert (
         distance(npg.fisher(MDP, embedded).to_dense(), npg.fisher(MDP, tabular).to_dense()) < 1e-15
     )

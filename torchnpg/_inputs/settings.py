@@ -5,8 +5,6 @@ from dataclasses import field, fields
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 import torchnpg._inputs.scalars as check
 
 Check = Callable[[Any, str], Any]  # from a value and its name to the checked value
@@ -37,7 +35,8 @@ def checked_values(settings: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    is_numpy_bool = str(getattr(value, "dtype", "")) == "bool" and value.ndim == 0
+    if not (isinstance(value, bool) or is_numpy_bool):
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)
 

@@ -7,24 +7,20 @@ from typing import Any
 
 import torchnpg._inputs.checks as check
 from torchnpg._horizon import Horizon
-from torchnpg._inputs.sampled_settings import AUTOMATIC
 from torchnpg.command.config import DEFAULT_STEPS, DEFAULT_TAU, Config
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.command.learners import (
-    build_agent,
     build_critic,
     build_mdp,
     build_policy,
 )
 from torchnpg.command.stored import build_reference, start_from
-from torchnpg.command.unused_keys import PPO_FROM_ROLLOUTS, samples_model
+from torchnpg.command.unused_keys import PPO_FROM_ROLLOUTS
 from torchnpg.mdp.model import MDP
 from torchnpg.optimizers import ppo
 from torchnpg.optimizers.baselines import PolicyGradient
-from torchnpg.sampling.agent import SampledNPG
 from torchnpg.temperature.schedules import Anneal
 from torchnpg.temperature.target import Target
-from torchnpg.tracking.loop import step_count
 
 
 @dataclass
@@ -43,8 +39,14 @@ def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -
     `mdp` replaces the config's model. The `init` key is read only if `initialise` is true.
     """
     config.check()
-    build = _sampled if config.env else _exact
-    config, optimizer, steps = build(config, mdp)
+    if config.env:
+        from torchnpg.command.agents import sampled_job  # An exact run never imports `sampling`.
+
+        if config.tau is not None or "tau" in config.algo:
+            config = replace(config, tau=_tau(config, None))
+        config, optimizer, steps = sampled_job(config, mdp)
+    else:
+        config, optimizer, steps = _exact(config, mdp)
     if config.init and initialise:
         start_from(optimizer.policy, config.init)
     if config.anneal.tau is None:
@@ -82,24 +84,6 @@ def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
     if config.steps is None and target:
         steps = target.enough_steps(eta or node.get("beta", 1.0) * mdp.discounting.scale / tau)
     return replace(config, tau=tau, eta=eta, steps=steps), optimizer, steps
-
-
-def _sampled(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:
-    """Return the completed config, the agent and the number of steps of a run from rollouts."""
-    if config.critic["_target_"] != "torchnpg.critics.Exact":
-        raise ValueError("training from rollouts learns its own critic, so leave critic out")
-    if config.tau is not None or "tau" in config.algo:
-        config = replace(config, tau=_tau(config, None))
-    mdp = (mdp or build_mdp(config)) if samples_model(config) else None
-    agent = build_agent(config, mdp, build_reference(config, mdp))
-    if isinstance(agent, SampledNPG):  # Record the value that the agent chose for each null.
-        values = {key: getattr(agent.options, key) for key in AUTOMATIC}
-        config = replace(config, tau=values["tau"])
-        if "damping" in agent.rule.settings_used:
-            config.damping = values["damping"]
-        config.env = {key: values.get(key) if x is None else x for key, x in config.env.items()}
-    budget = config.env_steps if config.steps is None else None
-    return config, agent, step_count(agent, config.steps, budget)
 
 
 def _tau(config: Config, target: Target | None) -> float:

@@ -21,24 +21,22 @@ from hydra.utils import get_original_cwd
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+import torchnpg
 from torchnpg._errors import Stopped
 from torchnpg.command.arguments import for_hydra
 from torchnpg.command.request import Request, absolute, plain
 from torchnpg.command.schema import register
-from torchnpg.functional.errors import ConvergenceError
 
 _EXPECTED = (
     ValueError,
     OSError,
-    ConvergenceError,
     MemoryError,
     HydraException,
     OmegaConfBaseException,
 )
 _HINTS = {
-    "Key 'gamma'": "The discount is mdp.gamma, or with an env=... env.gamma.",
-    "Key 'path'": "A path needs mdp=file or features=file.",
-    "override 'env.": "A key under env needs an env=... that has it.",
+    "gamma": "The discount is mdp.gamma, or with an env=... env.gamma.",
+    "path": "A path needs mdp=file or features=file.",
 }
 # The new objects between two garbage collections. A config or a picture makes fewer than this.
 _GC_THRESHOLD = 20_000
@@ -65,8 +63,8 @@ def main() -> None:
         sys.exit(128 + stop.number)
     except KeyboardInterrupt:
         sys.exit(130)
-    except _EXPECTED as error:
-        if wants_traceback:
+    except Exception as error:
+        if wants_traceback or not _is_expected(error):
             raise
         sys.exit(f"error: {_message(error)}")
     finally:
@@ -107,8 +105,9 @@ def _job(node: DictConfig) -> None:
         )
         try:
             folder, passed = jobs.run(request)
-        except _EXPECTED as error:
-            if in_sweep:  # Hydra goes on to the other jobs, and raises the first error at the end
+        except Exception as error:
+            # Hydra goes on to a sweep's other jobs, and raises the first error at the end.
+            if in_sweep and _is_expected(error):
                 print(f"job {folder.name} failed: {_message(error)}", file=sys.stderr)
             raise
     if not in_sweep:
@@ -164,6 +163,13 @@ def _threads(runtime: Any) -> int | None:
     return 1 if launcher.endswith(("JoblibLauncher", "LocalLauncher")) else None
 
 
+def _is_expected(error: Exception) -> bool:
+    """Return whether an error comes from bad input or a solver, and so needs no traceback."""
+    if isinstance(error, _EXPECTED):  # These need no import of torch.
+        return True
+    return isinstance(error, torchnpg.ConvergenceError)
+
+
 def _message(error: BaseException) -> str:
     """Return an error's message without Hydra's details, and with a hint for common mistakes."""
     if isinstance(error, OSError) and error.filename:
@@ -171,5 +177,9 @@ def _message(error: BaseException) -> str:
     text = str(error).split("Config search path")[0].split("\n    full_key")[0].strip()
     if isinstance(error, HydraException) and isinstance(error.__cause__, OmegaConfBaseException):
         text = f"{text.splitlines()[0]} {_message(error.__cause__)}"
-        text += "".join(f". {hint}" for key, hint in _HINTS.items() if key in text)
+        key = str(error.__cause__.full_key)
+        if hint := _HINTS.get(key.rpartition(".")[2]):
+            text += f". {hint}"
+        if key.partition(".")[0] == "env":
+            text += ". A key under env needs an env=... that has it."
     return text or type(error).__name__

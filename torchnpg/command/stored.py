@@ -1,12 +1,8 @@
 """Policies from the folders of earlier runs."""
 
-import json
 import math
 import os
-import re
 import warnings
-from contextlib import closing
-from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,26 +10,18 @@ import torch
 from torch import Tensor, nn
 
 import torchnpg._legacy.formats as legacy
-from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.command.config import ROLLOUTS, Config
 from torchnpg.command.learners import (
-    build_agent,
     build_mdp,
     build_policy,
     importing_from_here,
 )
-from torchnpg.command.unused_keys import samples_model
 from torchnpg.functional.softmax import finite
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
-from torchnpg.sampling.actor import Actor
-from torchnpg.sampling.behaviour import MaskTable
-from torchnpg.sampling.environments.spaces import rebuilt
-from torchnpg.sampling.environments.wrappers import of_observations
-from torchnpg.tracking.learner import Snapshot
-from torchnpg.tracking.measure.sampled_learner import best_of
-from torchnpg.tracking.store.folder import Folder, Record
+from torchnpg.tracking.learner import Snapshot, best_of
+from torchnpg.tracking.store.folder import Folder
 from torchnpg.tracking.store.policy_file import read_better
 
 
@@ -64,17 +52,15 @@ def load_policy(
         )
     with importing_from_here(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # The run gave these warnings already.
-        if record.source != "command" and "action space" in checkpoint.identity:
-            return _as_trained(_actor_of(record, checkpoint.identity, net), snapshot, best, files)
-        config = stored_config(files)
-        if net is not None:
+        is_scripts_agent = record.source != "command" and "action space" in checkpoint.identity
+        config = None if is_scripts_agent else stored_config(files)
+        if config and net is not None:
             raise ValueError(f"{files.path} says how to build its network, so leave net out")
-        if config.env:
-            config.env["n_envs"] = 1
-            mdp = build_mdp(config) if samples_model(config) else None
-            with closing(build_agent(config, mdp)) as agent:
-                return _as_trained(agent.policy, snapshot, best, files)
-        policy = _loaded(build_policy(config, build_mdp(config)), snapshot, files)
+        if config is None or config.env:
+            from torchnpg.command.stored_agents import load_actor  # It imports `sampling`.
+
+            return load_actor(files, record, checkpoint, config, net, best)
+        policy = loaded(build_policy(config, build_mdp(config)), snapshot, files)
     assert snapshot.log_pi is not None
     if isinstance(policy, Policy) and config.reference:  # It may have ruled actions out.
         policy.mask = snapshot.log_pi.to(policy.mask.device) > -math.inf
@@ -88,37 +74,6 @@ def load_policy(
             "features or code have changed. load_run(folder).log_pi has the trained table"
         )
     return policy
-
-
-def _actor_of(record: Record, identity: dict[str, Any], net: nn.Module | None) -> Actor:
-    """Build the policy of a script's run, from the spaces and the settings that it stored."""
-    options = {declared.name: record.config.get(declared.name) for declared in fields(Settings)}
-    options = {key: value for key, value in options.items() if value is not None}
-    built_in = re.fullmatch(r"(?:perceptron|convolutional)(\[.*\])", record.config["net"])
-    if built_in:
-        options["hidden"] = json.loads(built_in[1])
-    elif net is None:
-        raise ValueError(
-            f"this run trained a {record.config['net']}, so pass one like it: net=... Its weights "
-            "are then replaced"
-        )
-    return Actor(
-        net, *(rebuilt(identity[f"{x} space"]) for x in ("observation", "action")), **options
-    )
-
-
-def _as_trained(actor: Actor, snapshot: Snapshot, best: bool, folder: Folder) -> nn.Module:
-    """Give an actor the weights, the masks and the wrappers' moments of its training."""
-    state = snapshot.optimizer
-    best_state = best_of(snapshot) if best else None
-    actor.configure(replace(actor.settings, **actor.settings.unset_among(state["defaults"])))
-    _loaded(actor, Snapshot(best_state["policy"]) if best_state else snapshot, folder)
-    actor.outside_masks = state["masks"] or actor.outside_masks
-    if snapshot.log_pi is not None and getattr(actor.layout.space, "n", 0) == len(snapshot.log_pi):
-        actor.allowed = MaskTable((snapshot.log_pi > -math.inf).numpy())
-    actor.statistics = (best_state or state["environments"] or {}).get("statistics") or {}
-    actor.needs_statistics = of_observations(actor.statistics)
-    return actor
 
 
 def stored_config(folder: Folder) -> Config:
@@ -158,7 +113,7 @@ def start_from(policy: nn.Module, path: str) -> None:
     table = snapshot.log_pi
     if type(policy) is TabularPolicy and table is not None:
         snapshot = Snapshot({"theta": finite(table)})
-    _loaded(policy, snapshot, folder)
+    loaded(policy, snapshot, folder)
     if isinstance(policy, Policy) and table is not None:
         log_pi = policy().detach().cpu()
         if log_pi.shape != table.shape or not torch.allclose(log_pi.exp(), table.exp(), atol=1e-6):
@@ -199,7 +154,8 @@ def _table_of(folder: Folder, mdp: MDP) -> Tensor:
     return tables.log_pi
 
 
-def _loaded(policy: nn.Module, snapshot: Snapshot, folder: Folder) -> nn.Module:
+def loaded(policy: nn.Module, snapshot: Snapshot, folder: Folder) -> nn.Module:
+    """Return the policy with the snapshot's weights in it."""
     try:
         policy.load_state_dict(snapshot.policy)
     except RuntimeError as error:

@@ -5,12 +5,14 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
+import torchnpg.policies.features as features
 from torchnpg._inputs.nested import flatten
 from torchnpg._legacy.formats import KEY_ALIASES
 from torchnpg.command.config import Config
 
 PPO_FROM_ROLLOUTS = ("minibatch_size", "normalize_advantages", "max_grad_norm")
 # A run of these alone, with no `samples`, draws no random number.
+_FIXED_FEATURES = [f"torchnpg.features.{name}" for name in features.__all__ if name != "random"]
 _DETERMINISTIC = {
     "policy": ("TabularPolicy", "LogLinearPolicy"),
     "critic": ("critics.Exact", "critics.Linear"),
@@ -93,8 +95,7 @@ def _draws_numbers(config: Config) -> bool:
     """Return whether the run may draw random numbers, so that its seed may matter."""
     if config.env or (config.algo or {}).get("samples"):
         return True
-    features = str((config.features or {}).get("_target_", "torchnpg."))
-    if features.endswith(".random") or not features.startswith("torchnpg."):
+    if config.features and config.features.get("_target_") not in _FIXED_FEATURES:
         return True
     return not all(
         (getattr(config, group) or {}).get("_target_") in [f"torchnpg.{name}" for name in names]

@@ -3,9 +3,11 @@
 import copy
 import inspect
 import random
+import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -125,9 +127,10 @@ def make_environment(env_id: str, kwargs: Mapping[str, Any]) -> Any:
                     warnings.warn(f"this Gymnasium has no {asked}; using {env_id}", stacklevel=3)
         return gymnasium.make(env_id, **kwargs)
     except (gymnasium.error.DependencyNotInstalled, ImportError) as error:
-        extra = next((name for name in ("box2d", "mujoco") if name in str(error).lower()), None)
-        advice = f'Install the extra: pip install ".[{extra}]"' if extra else error
-        raise ValueError(f"{env_id} needs a package that is not installed. {advice}") from None
+        raise ValueError(
+            f"{env_id} needs a package that is not installed ({error}). For Box2D or MuJoCo, "
+            'install the extra: pip install ".[box2d]" or pip install ".[mujoco]"'
+        ) from None
     except (gymnasium.error.Error, TypeError, KeyError) as error:
         raise ValueError(f"Gymnasium cannot make {env_id} with {kwargs}: {error!r}") from None
 
@@ -139,6 +142,16 @@ def layers_of(env: Any) -> list[Any]:
         inner = getattr(layers[-1], "env", None)
         layers.append(layers[-1].unwrapped if inner is None else inner)
     return layers
+
+
+def is_gymnasiums(code: Any) -> bool:
+    """Return whether a class or a frame is part of the installed Gymnasium, or of the older Gym."""
+    libraries = [sys.modules.get(name) for name in ("gymnasium", "gym")]
+    folders = [folder for library in libraries for folder in getattr(library, "__path__", ())]
+    try:
+        return any(map(Path(inspect.getfile(code)).is_relative_to, folders))
+    except (TypeError, OSError):  # It is built into Python, or was typed at a prompt.
+        return False
 
 
 def _own_attribute(layer: Any, name: str) -> Any:
@@ -154,12 +167,13 @@ def _is_table(value: Any) -> bool:
 def _change_by(wrapper: Any) -> str | None:
     """Say what a wrapper may change, as in "changes rewards", or return None if it is harmless."""
     kinds = type(wrapper).__mro__
+    stock = [kind.__name__ for kind in kinds if is_gymnasiums(kind)]
     for part in ("reward", "action", "observation"):
-        if any(kind.__name__ == f"{part.title()}Wrapper" for kind in kinds):
+        if f"{part.title()}Wrapper" in stock:
             return f"changes {part}s"
     for method, part in (("step", "rewards, actions or observations"), ("reset", "the start")):
         owner = next((kind for kind in kinds if method in vars(kind)), None)
-        if owner and not (owner.__name__ in _NEUTRAL and owner.__module__.startswith("gym")):
+        if owner and not (owner.__name__ in _NEUTRAL and is_gymnasiums(owner)):
             return f"may change {part}"
     return None
 

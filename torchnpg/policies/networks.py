@@ -19,6 +19,8 @@ from torchnpg.policies.observations import Observations, arrays, each, readings,
 from torchnpg.policies.outputs import FAILURES, OUTPUTS, NoPolicy, read_output
 from torchnpg.policies.pure_call import call_pure
 
+_BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+
 
 @dataclass(frozen=True)
 class Probe:
@@ -236,7 +238,7 @@ def _batch_mixers(net: nn.Module) -> list[str]:
                 f"Its {name} has batch_first=False, so it reads the first axis as time: give it "
                 "batch_first=True, or transpose its input"
             )
-        elif "BatchNorm" in name and not getattr(part, "track_running_stats", True):
+        elif isinstance(part, _BATCH_NORMS) and not part.track_running_stats:
             causes[name] = f"Its {name} keeps no running statistics: use LayerNorm"
     return list(causes.values())
 

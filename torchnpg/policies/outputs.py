@@ -67,6 +67,11 @@ def log_of(probabilities: Tensor) -> Tensor:
     return probabilities.masked_fill(is_zero, 1).log().masked_fill(is_zero, -torch.inf)
 
 
+def is_torch_distribution(kind: type) -> bool:
+    """Return whether a class is one of those that `torch.distributions` exports."""
+    return kind in vars(torch.distributions).values()
+
+
 def family_of(distribution: Distribution) -> type[Family] | None:
     return next((FAMILIES[kind] for kind in type(distribution).__mro__ if kind in FAMILIES), None)
 

@@ -8,13 +8,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from types import SimpleNamespace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
+
+from torchnpg.policies.checkpointing import with_whole_graph
 
 
 def own_dtype(module: nn.Module) -> torch.dtype:
@@ -35,14 +37,16 @@ def call_pure(
     torch's Transformer does. π and its scores must come from the same one. The module's
     parameters, buffers and modes are as before afterwards.
     """
+    run = partial(_in_float64, function) if dtype == torch.float64 else function
+    is_differentiated = torch.is_grad_enabled()
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
         _PLAIN,
         _swapped(module, {id(old): new for old, new in substitutes}, dtype),
     ):
-        result = _in_float64(function) if dtype == torch.float64 else function()
-    return result.detach() if isinstance(result, Tensor) and not torch.is_grad_enabled() else result
+        result = with_whole_graph(run) if is_differentiated else run()
+    return result.detach() if isinstance(result, Tensor) and not is_differentiated else result
 
 
 def _in_float64(function: Callable[[], Tensor]) -> Tensor:
@@ -90,12 +94,10 @@ def _swapped(
 
 
 class _PlainExecution:
-    """A context without `torch.compile`, activation checkpointing or validation of distributions.
+    """A context without `torch.compile` or the validation of distributions, by torch's switches.
 
-    None of them changes the function. But a compiled graph cannot be differentiated twice, a
-    checkpoint would run its layers again after the substitutes are gone, and `vmap` cannot
-    validate. torch has no public switch for checkpointing, so its two entry points are replaced
-    meanwhile. The switches are process-wide, so the last thread to leave puts them back.
+    Neither changes the function. But a compiled graph cannot be differentiated twice, and `vmap`
+    cannot validate. The switches are process-wide, so the last thread to leave puts them back.
     """
 
     def __init__(self) -> None:
@@ -121,21 +123,8 @@ class _PlainExecution:
         validate = Distribution.set_default_validate_args
         self._undo.callback(validate, Distribution._validate_args)
         validate(False)
-        checkpoint = sys.modules.get("torch.utils.checkpoint")
-        for name, plain in _WITHOUT_CHECKPOINTS.items():
-            if hasattr(checkpoint, name):
-                self._undo.callback(setattr, checkpoint, name, getattr(checkpoint, name))
-                setattr(checkpoint, name, plain)
 
 
-def _nothing_before_or_after(*arguments: Any, **options: Any) -> Iterator[None]:
-    yield
-
-
-_WITHOUT_CHECKPOINTS = {
-    "CheckpointFunction": SimpleNamespace(apply=lambda function, _, *args: function(*args)),
-    "_checkpoint_without_reentrant_generator": _nothing_before_or_after,
-}
 _PLAIN = _PlainExecution()
 
 

@@ -32,7 +32,7 @@ def require_memoryless(net: nn.Module, call: Callable[..., Any]) -> Any:
         result = _require_no_kept_state(net, call)
     except TypeError as error:
         has_rnn = any(isinstance(x, nn.RNNBase | nn.RNNCellBase) for x in net.modules())
-        if has_rnn and "required positional" in str(error):
+        if has_rnn and _needs_more_arguments(net):
             raise _refusal("it needs a hidden state") from error
         raise
     _require_no_state_argument(net, call, result)
@@ -108,6 +108,15 @@ def _ways_to_pass(states: list[Any], names: list[str]) -> Iterator[dict[str, Any
     if len(together) > 1:
         for first in range(len(names) - len(together) + 1):
             yield dict(zip(names[first:], together, strict=False))
+
+
+def _needs_more_arguments(net: nn.Module) -> bool:
+    """Return whether `forward` cannot be called with the observations alone."""
+    try:
+        inspect.signature(net.forward).bind(None)
+    except TypeError:
+        return True
+    return False
 
 
 def _optional_arguments(net: nn.Module) -> list[str]:

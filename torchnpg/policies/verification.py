@@ -12,7 +12,14 @@ from torch.distributions import Distribution, Independent, TanhTransform
 from torchnpg._runtime.random import seeded
 from torchnpg.policies.bijections import Bijection, Piece
 from torchnpg.policies.families import FAMILIES, Bernoulli, Categorical, Family
-from torchnpg.policies.outputs import FAILURES, NoPolicy, parameters_of, policy_in, unwrap
+from torchnpg.policies.outputs import (
+    FAILURES,
+    NoPolicy,
+    is_torch_distribution,
+    parameters_of,
+    policy_in,
+    unwrap,
+)
 
 _SAMPLES = 4000  # from all of the probe's distributions together
 _LEAST_ROUNDS = 8  # samples from each of them
@@ -87,7 +94,7 @@ def _is_stock(distribution: Any) -> bool:
         return False
     if kind in FAMILIES:
         return True
-    is_torchs = kind.__module__.startswith("torch.distributions.")
+    is_torchs = is_torch_distribution(kind)
     return is_torchs and hasattr(distribution, "base_dist") and _is_stock(distribution.base_dist)
 
 
@@ -195,7 +202,7 @@ def _redefined(subject: Any, name: str) -> Any:
     """Return an attribute that a layer of `subject` defines for itself, outside torch, or None."""
     for kind in type(subject).__mro__:
         if name in vars(kind) or name in vars(subject):
-            if name in vars(subject) or not kind.__module__.startswith("torch.distributions."):
+            if name in vars(subject) or not is_torch_distribution(kind):
                 return getattr(subject, name)
             break
     if isinstance(subject, Independent) and _redefined(subject.base_dist, name) is not None:

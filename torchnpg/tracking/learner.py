@@ -93,3 +93,9 @@ class Learner(ABC):
     def finish(self, folder: Path, metrics: Series) -> Summary:
         """Write any further results, and return what the summary should say."""
         return {}
+
+
+def best_of(snapshot: Snapshot) -> dict[str, Any] | None:
+    """Return the best evaluated policy that a sampled run's snapshot holds, or None."""
+    is_sampled = isinstance(snapshot.monitor, dict) and "environments" in snapshot.optimizer
+    return snapshot.monitor.get("best") if is_sampled else None

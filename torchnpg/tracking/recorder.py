@@ -17,10 +17,8 @@ import torch
 import torchnpg._inputs.checks as check
 import torchnpg._legacy.names as old_names
 from torchnpg.optimizers.base import PolicyOptimizer
-from torchnpg.sampling.agent import SampledNPG
 from torchnpg.tracking.learner import Learner, Row, Snapshot
 from torchnpg.tracking.measure.exact_learner import ExactLearner
-from torchnpg.tracking.measure.sampled_learner import SampledLearner
 from torchnpg.tracking.measure.tags import METRICS
 from torchnpg.tracking.resuming import resume
 from torchnpg.tracking.run import Run, load_run
@@ -80,7 +78,7 @@ class Recorder:
         if writer is not None and not hasattr(writer, "add_scalar"):
             raise ValueError(f"writer must be a SummaryWriter, got {type(writer).__name__}")
         of_rollouts = {"episodes": episodes != 20, "evaluate_every": evaluate_every, "info": info}
-        if not isinstance(optimizer, SampledNPG):
+        if isinstance(optimizer, PolicyOptimizer | Learner):
             for name, is_set in of_rollouts.items():
                 if is_set:
                     _ignored(name, "it is for a run from rollouts, such as env=mdp or a SampledNPG")
@@ -92,15 +90,9 @@ class Recorder:
             optimizer = ExactLearner(optimizer, diagnostics, spectrum_every, epsilon)
         elif epsilon is not None:
             raise ValueError("epsilon needs an optimizer with a known model")
-        elif isinstance(optimizer, SampledNPG):
-            optimizer = SampledLearner(
-                optimizer, diagnostics, check.integer(episodes, "episodes", 0), evaluate_every, info
-            )
         elif not isinstance(optimizer, Learner):
-            raise ValueError(
-                "optimizer must be one of torchnpg's, such as NPG or SampledNPG, got "
-                f"{type(optimizer).__name__}"
-            )
+            episodes = check.integer(episodes, "episodes", 0)
+            optimizer = _sampled_learner(optimizer, diagnostics, episodes, evaluate_every, info)
         self.learner: Learner = optimizer
         self.folder = Path(folder).expanduser().absolute()
         self.step = 0
@@ -328,6 +320,19 @@ def _not_finite(snapshot: Snapshot) -> set[str]:
     """
     places = encoding.not_finite(snapshot.optimizer, "optimizer", allow_minus_inf=True)
     return places | encoding.not_finite(snapshot.policy, "policy", snapshot.log_pi is not None)
+
+
+def _sampled_learner(agent: Any, *options: Any) -> Learner:
+    """Return a `SampledNPG` as a learner. An exact run never comes here, and so imports neither."""
+    from torchnpg.sampling.agent import SampledNPG
+    from torchnpg.tracking.measure.sampled_learner import SampledLearner
+
+    if not isinstance(agent, SampledNPG):
+        raise ValueError(
+            "optimizer must be one of torchnpg's, such as NPG or SampledNPG, got "
+            f"{type(agent).__name__}"
+        )
+    return SampledLearner(agent, *options)
 
 
 def _ignored(name: str, reason: str) -> None:

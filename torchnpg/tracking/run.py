@@ -9,8 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchnpg.tracking.learner import Series, Snapshot, Summary
-from torchnpg.tracking.measure.sampled_learner import best_of
+from torchnpg.tracking.learner import Series, Snapshot, Summary, best_of
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.summary import describe, title
 from torchnpg.tracking.store.folder import Folder

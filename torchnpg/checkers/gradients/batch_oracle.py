@@ -18,8 +18,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchnpg._runtime.random import probe
 from torchnpg.checkers.gradients.oracle import Oracle, Product
+from torchnpg.policies.families import BUILT_IN
 from torchnpg.policies.observations import Observations, each
-from torchnpg.policies.outputs import family_of, log_of, policy_in, unwrap
+from torchnpg.policies.outputs import family_of, is_torch_distribution, log_of, policy_in, unwrap
 from torchnpg.policies.pure_call import call_pure, own_dtype
 from torchnpg.policies.softmax import trainable
 
@@ -334,18 +335,16 @@ def _kl(old: Any, new: Any) -> Tensor:
     kind = type(old)
     family = family_of(old)
     assert family is not None
-    is_users = not family.__module__.startswith("torchnpg.")
+    is_users = family not in BUILT_IN
     # torch would take a subclass for its parent, whatever its density.
-    has_other_density = any("log_prob" in vars(x) for x in kind.__mro__ if not _is_torchs(x))
+    has_other_density = any(
+        "log_prob" in vars(x) for x in kind.__mro__ if not is_torch_distribution(x)
+    )
     if not (is_users and has_other_density):
         with contextlib.suppress(NotImplementedError):
             return distributions.kl_divergence(old, new)
     old_z, new_z = (z.reshape(len(z), -1, z.shape[-1]) for z in map(_family_parameters, (old, new)))
     return family.of(old_z).kl(family.of(new_z))
-
-
-def _is_torchs(kind: type) -> bool:
-    return kind.__module__.startswith("torch.")
 
 
 def _family_parameters(distribution: Any) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchnpg.fisher_matrix.operator import Operator
 from torchnpg.fisher_matrix.solvers.result import CGResult
 from torchnpg.functional.errors import ConvergenceWarning
 
@@ -68,10 +69,12 @@ def traits_of(method: str | None) -> Traits:
     return METHODS.get(method or "", Traits())
 
 
-def describe(result: CGResult) -> str:
-    """Say in a sentence what a solve did."""
+def describe(result: CGResult, F: Operator) -> str:
+    """Say in a sentence what a solve with F did."""
     traits = traits_of(result.solver)
     what = traits.when_formed if result.formed_fisher else traits.otherwise
+    if what in (_BY_PRODUCTS, _BY_SCORES) and F.form == "matrix-free":
+        what = "F was matrix-free, used only through its products with vectors"
     return f"{what} (solver {result.solver})"
 
 

@@ -21,3 +21,5 @@ __all__ = [
     "find_head",
     "padded",
 ]
+
+BUILT_IN = frozenset(FAMILIES.values())  # A user's own families are added to `FAMILIES` later.

@@ -1,6 +1,7 @@
 """The one place through which an environment's values pass, to be copied, checked and shaped."""
 
 import math
+import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 import torchnpg._inputs.checks as check
+from torchnpg.mdp.gym import is_gymnasiums
 from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.observations import Layout
 
@@ -62,8 +64,7 @@ class Boundary:
         try:
             result = getattr(env, method)(*arguments, **options)
         except (ValueError, TypeError, AssertionError) as error:
-            signs = "unpack", "keyword argument 'seed'", "argument 'options'", "env.reset()"
-            if not any(sign in str(error) for sign in signs):
+            if not _is_at_the_interface(error):
                 raise
             raise ValueError(f"{_contract(method)}. It failed with: {error}") from error
         is_whole = isinstance(result, tuple | list) and len(result) == len(names)
@@ -172,6 +173,14 @@ def _array(value: Any) -> np.ndarray | None:
         return np.array(value.detach().cpu().numpy() if isinstance(value, Tensor) else value, float)
     except (TypeError, ValueError):
         return None
+
+
+def _is_at_the_interface(error: Exception) -> bool:
+    """Return whether the call itself failed, or Gymnasium did on what an environment returned."""
+    _, *frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    owners = [frame.f_locals["self"] for frame in frames if "self" in frame.f_locals]
+    is_inside = any(getattr(owner, "unwrapped", None) is owner for owner in owners)
+    return not frames or (is_gymnasiums(frames[-1]) and not is_inside)
 
 
 def _contract(method: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.lqr import Problem
-from torchnpg.mdp.gym import layers_of, make_environment
+from torchnpg.mdp.gym import is_gymnasiums, layers_of, make_environment
 from torchnpg.mdp.model import MDP
 from torchnpg.sampling.environments import identity, wrappers
 from torchnpg.sampling.environments.actions import ActionSpace
@@ -281,7 +281,7 @@ def _singles(
     )
     source = Source(_name(first), wrapped.observation_space, training, borrowed=make is None)
     source.made_with = identity.arguments(wrapped)
-    if by_id and all(type(x).__module__.startswith("gymnasium.") for x in layers_of(wrapped)):
+    if by_id and all(is_gymnasiums(type(x)) for x in layers_of(wrapped)):
         with closing(another()) as other:
             varying = [k for k, x in identity.attributes(other).items() if before.get(k) != x]
         source.seeded = not varying

@@ -245,7 +245,7 @@ class ExactLearner(Learner):
         if step.cg and step.fisher:
             self.form = step.fisher.form
             self.solver = step.cg.solver
-            method = describe(step.cg)
+            method = describe(step.cg, step.fisher)
             self.methods[method] = self.methods.get(method, 0) + 1
             unverified = step.cg.status == "unverified"
             self.totals["unverified_steps"] += unverified

@@ -72,12 +72,6 @@ class SampledMonitorState(TypedDict):
     checked_steps: int
 
 
-def best_of(snapshot: Snapshot) -> Best | None:
-    """Return the best evaluated policy that a sampled run's snapshot holds, or None."""
-    is_sampled = isinstance(snapshot.monitor, dict) and "environments" in snapshot.optimizer
-    return snapshot.monitor.get("best") if is_sampled else None
-
-
 class SampledLearner(Learner):
     """Steps a `SampledNPG`, measures each step, and plays evaluation episodes."""
 

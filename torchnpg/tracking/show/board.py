@@ -143,7 +143,9 @@ def _shown(row: Mapping[str, float], hidden: frozenset[str]) -> Iterator[tuple[s
 
 def _forward(event: Any, writer: Any) -> None:
     """Pass a whole event to torch's own writer, and only its scalars to anything else."""
-    if type(getattr(writer, "file_writer", None)).__module__.startswith("torch."):
+    from torch.utils.tensorboard import FileWriter  # It is slow to import, and seldom needed.
+
+    if isinstance(getattr(writer, "file_writer", None), FileWriter):
         writer.file_writer.add_summary(event.summary, event.step)
         return
     for value in event.summary.value:
