@@ -231,12 +231,12 @@ def _discounted_sum(C: Tensor, M: Tensor, gamma: float) -> Tensor:
 
 
 def _matrix(value: Any, name: str, keep: bool = False) -> Tensor:
-    matrix = check.as_tensor(value, name, "cpu")
+    matrix = (check.as_tensor if keep else check.constant)(value, name, "cpu")
     matrix = matrix.reshape(1, 1) if matrix.numel() == 1 else matrix
     if matrix.ndim != 2 or matrix.numel() == 0:
         raise ValueError(f"{name} must be a matrix, got shape {list(matrix.shape)}")
     check.require_finite(matrix, name)
-    return matrix if keep else matrix.detach().clone()
+    return matrix if keep else matrix.clone()
 
 
 def _symmetric(value: Any, name: str, size: int, definite: bool = False) -> Tensor:

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -17,7 +18,9 @@ HEADER = "state,action,next_state,probability,reward\n"
 
 
 def test_the_installed_command_with_no_arguments(executable, tmp_path):
-    done = subprocess.run([executable], cwd=tmp_path, capture_output=True, text=True, check=True)
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}}
+    done = subprocess.run([executable], **options, capture_output=True, text=True, check=True)
+    assert re.findall(r"torchnpg\.(functional|sampling)\n", done.stderr) == ["functional"]
     assert "100/100" in done.stderr and "steps, converged" in done.stdout
     folder = tmp_path / re.fullmatch(r"tensorboard --logdir (\S+)", done.stdout.splitlines()[-1])[1]
     table = rows(folder / "metrics.csv")

@@ -1,8 +1,12 @@
 """Each experiment, made small, with the finding that it is meant to show."""
 
+import math
+import operator
 import sys
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
@@ -10,6 +14,7 @@ import pytest
 import torch
 from oracles import logged, rows
 from PIL import Image
+from torchnpg.experiments.benchmark import contest
 
 
 @pytest.fixture
@@ -151,15 +156,38 @@ def test_the_benchmark_checks_answers_before_it_gives_ratios(experiment, cli, mo
         monkeypatch.setitem(sys.modules, slow, None)
     small = ["experiment.shrink=400", "experiment.repeats=1"]
     quick = "garnet,grid,dense,explicit,product,step,saturated,dual,adam,optimizer,table,release"
-    verdicts = experiment("benchmark", *small, f"experiment.only=[{quick}]")[None]["verdict"]
-    assert len(verdicts) == 26 and all(
-        v in ("met", "missed") or "not installed" in v for v in verdicts
-    )
+    experiment("benchmark", *small, f"experiment.only=[{quick}]")
+    table = [list(row.values())[2:] for row in rows(Path("run/benchmark.csv"))]
+    timed = [row for row in table if "not installed" not in row[-1]]
+    assert len(table) == 26
+    assert len(timed) >= 11
+    for *figures, verdict in timed:
+        ours, theirs, ratio, target = map(float, figures)
+        assert ratio == pytest.approx(ours / theirs)
+        assert verdict == ("met" if ratio <= target else "missed")
     monkeypatch.setattr(
         "torchnpg.experiments.benchmark.peers.double_backprop", lambda net, x, v: lambda: v
     )
     out = cli("experiment=benchmark", *small, "experiment.only=product", to="wrong", code=1).out
     assert "ANSWERS DIFFER" in out
+
+
+@pytest.mark.parametrize("ours, verdict", [(0.9, "met"), (1.0, "met"), (1.1, "missed")])
+def test_a_contests_verdict_follows_its_target(ours, verdict, monkeypatch):
+    """The clock is a stand-in, which each side moves on by its own time."""
+    times = []
+    monkeypatch.setattr(contest, "time", SimpleNamespace(perf_counter=lambda: math.fsum(times)))
+    peers = {"peer": lambda: partial(times.append, 2.0)}
+    (row,) = contest.Contest("work", 0.5, partial(times.append, ours), peers, operator.eq).rows(3)
+    assert row[4:] == [pytest.approx(ours / 2), 0.5, verdict]
+
+
+@pytest.mark.parametrize("features, is_exact", [("one_hot", True), ("random", False)])
+def test_derivation_for_a_log_linear_policy(experiment, features, is_exact):
+    table = experiment("derivation", "mdp=garnet", "policy=loglinear", f"features={features}")[None]
+    for pair in (("score . w", "A/(1-gamma)"), ("by eq. (15)", "by eq. (16)")):
+        gap = abs(np.subtract(*(np.array(table[key], float) for key in pair))).max()
+        assert gap < 1e-12 if is_exact else gap > 1e-3
 
 
 def test_scale(cli):

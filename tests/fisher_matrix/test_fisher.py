@@ -1,4 +1,4 @@
-"""The derivation from eq. (13) to eq. (16), one step at a time."""
+"""F, the gradient and the step through the library, for every policy class and form of F."""
 
 import math
 

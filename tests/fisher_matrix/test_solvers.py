@@ -253,3 +253,67 @@ def test_a_tables_products_can_be_differentiated():
     F, v = npg.fisher(GARNET, random_policy(GARNET)), torch.arange(24.0).double().requires_grad_()
     assert torch.autograd.gradcheck(F.times, v)
     assert torch.autograd.gradcheck(lambda x: F.gradient(x.view(8, 3)), v)
+
+
+@pytest.mark.parametrize("damping", [0, 1e-3])
+def test_a_log_linear_policy_gets_cg_on_an_explicit_f(damping):
+    policy = saturated(GARNET, "deficient", 4)
+    F, g = npg.fisher(GARNET, policy).to_dense(), npg.policy_gradient(GARNET, policy, 0.1)
+    expected = torch.linalg.pinv(F + damping * torch.eye(len(g)).double(), rtol=1e-12) @ g
+    result = npg.natural_gradient(GARNET, policy, 0.1, damping=damping)
+    assert (result.solver, result.formed_fisher) == ("cg", True)
+    assert relative(result.direction, expected) < 1e-12
+
+
+def test_features_in_very_different_units_fall_back_on_the_scores():
+    features = np.random.default_rng(0).normal(size=(8, 3, 3))
+    units = torch.tensor([1, 1, 1e-12], dtype=torch.float64)
+    plain, scaled = (
+        npg.natural_gradient(GARNET, npg.LogLinearPolicy(GARNET, features * x), 0.1)
+        for x in (1, units.numpy())
+    )
+    assert not scaled.formed_fisher
+    assert "CG on F gave no verified answer" in scaled.reason
+    assert relative(scaled.direction * units, plain.direction) < 1e-6
+
+
+def test_the_summary_names_each_method_that_ran():
+    policy = saturated(GARNET, "aggregated", 2)
+    optimizer = npg.NPG(policy, GARNET, 0.01, 10.0)
+    run = npg.train(optimizer, 4, pictures=False, progress=False, diagnostics=False)
+    text = " ".join(str(run).split())
+    assert "F was formed explicitly (solver cg) at 1 step" in text
+    assert "F was not formed" in text
+    assert sum(run.summary["methods"].values()) == 4
+
+
+@pytest.mark.parametrize(
+    "policy, options",
+    [
+        (random_policy(GARNET), {}),
+        (random_policy(GARNET), {"damping": 0.1}),
+        (random_policy(GARNET), {"samples": 99}),
+        (saturated(GARNET, "dense", 4), {}),
+        (saturated(GARNET, "dense", 4), {"form": "matrix_free"}),
+        (saturated(GARNET, "dense", 300), {}),
+        (saturated(GARNET, "dense", 4), {"solver": "dual"}),
+    ],
+)
+def test_every_method_gives_the_residual_at_each_iteration(policy, options):
+    result = npg.natural_gradient(GARNET, policy, 0.1, **options)
+    assert len(result.residuals) == result.iterations > 0
+    assert result.residuals[-1] < 1e-10
+
+
+def test_the_residuals_are_those_of_cgs_iterates():
+    F, g = torch.diag(torch.arange(1.0, 7).double()), torch.ones(6).double()
+    iterates = [npg.conjugate_gradient(F, g, max_iterations=n).direction for n in range(1, 7)]
+    expected = [relative(F @ w, g) for w in iterates]
+    assert distance(npg.conjugate_gradient(F, g).residuals, expected) < 1e-14
+
+
+def test_advantages_that_are_constant_in_each_state_move_no_table():
+    F = npg.fisher(GARNET, npg.TabularPolicy(GARNET))
+    result = F.fit(torch.linspace(0.1, 7, 8)[:, None].expand(8, 3))
+    assert result.converged
+    assert not result.direction.any()

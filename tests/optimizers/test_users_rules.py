@@ -124,3 +124,40 @@ def test_a_tensor_that_is_kept_outside_its_state_is_named_on_resuming():
     optimizer = trained(Forgetful(npg.TabularPolicy(MDP), MDP, 0.1, 0.3), 1)
     with pytest.warns(UserWarning, match=r"self\.last"):
         optimizer.load_state_dict(optimizer.state_dict())
+
+
+@pytest.mark.parametrize("module", ["mine", "torchnpg.optimizers.mine"])
+def test_a_rule_is_a_users_own_whatever_its_module_is_called(module):
+    kind = type("Mine", (npg.NPG,), {"direction": Momentum.direction, "__module__": module})
+    plain = type("Plain", (npg.NPG,), {"__module__": module})
+    assert kind(npg.TabularPolicy(MDP), MDP, 0.1, 0.3).is_custom()
+    assert not plain(npg.TabularPolicy(MDP), MDP, 0.1, 0.3).is_custom()
+
+
+def test_a_rules_own_error_is_raised_after_one_call():
+    calls = []
+
+    class Failing(npg.PolicyOptimizer):
+        def update(self, evaluation, q, generator):
+            calls.append(1)
+            self.policy.theta += q  # This needs autograd to be off.
+            raise RuntimeError("element 0 of tensors does not require grad")
+
+    optimizer = Failing(npg.TabularPolicy(MDP), MDP, tau=0.1)
+    with pytest.raises(RuntimeError, match="element 0"):
+        optimizer.step()
+    assert len(calls) == 1
+    assert not optimizer.policy.theta.any()
+
+
+def test_a_target_of_the_rules_own_is_checked():
+    class Clipped(npg.NPG):
+        def direction(self, F, target, damping):
+            return super().direction(F, target.clamp(-1, 1).numpy()[: self.rows], damping)
+
+    optimizer = Clipped(npg.TabularPolicy(MDP), MDP, 0.1, 0.3)
+    optimizer.rows = 6
+    assert optimizer.step().cg.converged
+    optimizer.rows = 5
+    with pytest.raises(ValueError, match="must have shape"):
+        optimizer.step()

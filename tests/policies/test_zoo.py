@@ -1,7 +1,9 @@
 """Ordinary networks, in every form of F, against scores taken one at a time by plain autograd."""
 
 import copy
+import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -67,6 +69,18 @@ def checkpointed(reentrant):
     return Net(function, nn.Linear(4, 4), mlp())
 
 
+def reentrant(function, h):
+    return checkpoint(function, h, use_reentrant=True)
+
+
+def nested_checkpoints(x, first, rest, run=reentrant):
+    def inner(h):
+        return rest(run(torch.tanh, h)), h[:, :3]
+
+    logits, skipped = run(inner, run(torch.sin, first(x)))
+    return torch.stack([logits, skipped]).sum(0)
+
+
 # Each has what the policy is given, and where it differs, a plain network with the same function.
 ZOO = {
     "transformer": (transformer, TOKENS),
@@ -102,6 +116,7 @@ ZOO = {
     "tuple": (lambda: Net(lambda x, a: a(x[0] * x[1]), mlp()), lambda x: (x, x.flip(0))),
     "compiled": (mlp, None),
     "checkpointed": (lambda: checkpointed(False), None),
+    "nested checkpoints": (lambda: Net(nested_checkpoints, nn.Linear(4, 4), mlp()), None),
     "checkpointed, reentrant": (lambda: checkpointed(True), None),
 }
 
@@ -111,6 +126,8 @@ def plain_log_pi(name, net, inputs, mask):
     twin = copy.deepcopy(net).double().eval()
     if name.startswith("checkpointed"):
         twin.function = lambda x, first, rest: rest(first(x))
+    if name == "nested checkpoints":
+        twin.function = partial(nested_checkpoints, run=lambda function, h: function(h))
     out = twin(inputs)
     out = out[0] if isinstance(out, tuple) else getattr(out, "logits", out)
     out = out.log() if name == "probabilities" else out
@@ -209,3 +226,15 @@ def test_a_hook_on_all_modules_takes_a_table_off_the_fast_path():
     plain = npg.fisher(mdp, policy).to_dense()
     with nn.modules.module.register_module_forward_hook(lambda _, __, x: (2 * x).log_softmax(1)):
         torch.testing.assert_close(npg.fisher(mdp, policy).to_dense(), 4 * plain)
+
+
+def test_torchs_checkpointing_is_not_replaced_while_a_network_runs():
+    module, seen = sys.modules[checkpoint.__module__], []
+    before = dict(vars(module))
+
+    def function(x, layer):
+        seen.append(all(vars(module)[name] is value for name, value in before.items()))
+        return checkpoint(layer, x, use_reentrant=False)
+
+    npg.module_fisher(Net(function, mlp()), torch.eye(4)).to_dense()
+    assert set(seen) == {True}

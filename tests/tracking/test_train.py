@@ -80,11 +80,11 @@ def test_off_the_main_thread(tmp_path):
     assert [step for step, _ in logged(tmp_path, "convergence")] == [2]
 
 
-def test_training_needs_no_hydra():
+def test_training_on_a_table_needs_neither_hydra_nor_rollouts():
     code = (
         "import sys, torchnpg as npg; m = npg.problems.two_state();"
         "npg.train(npg.NPG(npg.TabularPolicy(m), m, 1, 0.1), 1);"
-        "assert not {'hydra', 'omegaconf'} & set(sys.modules)"
+        "assert not {'hydra', 'omegaconf', 'gymnasium', 'torchnpg.sampling'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -21,7 +21,6 @@ from hydra.utils import get_original_cwd
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-import torchnpg
 from torchnpg._errors import Stopped
 from torchnpg.command.arguments import for_hydra
 from torchnpg.command.request import Request, absolute, plain
@@ -167,7 +166,9 @@ def _is_expected(error: Exception) -> bool:
     """Return whether an error comes from bad input or a solver, and so needs no traceback."""
     if isinstance(error, _EXPECTED):  # These need no import of torch.
         return True
-    return isinstance(error, torchnpg.ConvergenceError)
+    from torchnpg.functional.errors import ConvergenceError
+
+    return isinstance(error, ConvergenceError)
 
 
 def _message(error: BaseException) -> str:

@@ -221,7 +221,6 @@ class NeuralLogits(Logits):
         return super().pull_back(states, vectors, only)
 
 
-@tracked
 def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
     """Return the policy's logits as a function of θ, at a copy of its present parameters."""
     if not is_stock(policy):
@@ -229,6 +228,7 @@ def logits_of(policy: nn.Module, mask: Tensor) -> Logits:
     return LinearLogits(policy) if isinstance(policy, LogLinearPolicy) else TableLogits(policy)
 
 
+@tracked
 def _verified_logits(policy: nn.Module, mask: Tensor) -> Logits:
     """Return the fastest way to compute a user's policy that matches its value and derivative."""
     if isinstance(policy, NeuralPolicy):

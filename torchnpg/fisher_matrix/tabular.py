@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch import Tensor
 import torchnpg._legacy.names as old_names
 import torchnpg.functional as fn
 from torchnpg.fisher_matrix.base import Fisher, spectrum_of
-from torchnpg.functional.cg import times
+from torchnpg.functional.batches import times
 from torchnpg.functional.softmax import deviation
 
 _STORED_ENTRIES = 2**25
@@ -54,6 +55,11 @@ class BlockFisher(Fisher):
 
     def _form(self, states: slice) -> Blocks:
         return Blocks(states, fn.tabular_scores(self.pairs.pi[states]), self.pairs.nu[states])
+
+    def checked_target(self, advantages: Any) -> Tensor:
+        target = super().checked_target(advantages)
+        # A constant in a state adds nothing to the exact gradient, but its rounding would.
+        return target if self.pairs.sampled else deviation(target, self.pairs.pi)
 
     def times(self, vector: Tensor) -> Tensor:
         v = vector.view(self.pairs.pi.shape)

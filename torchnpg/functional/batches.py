@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Setting = float | Tensor  # γ, τ or η: one number, or a tensor [...] over the batch
@@ -25,6 +26,14 @@ def per_pair(setting: Setting, like: Tensor) -> Any:
 def one_minus(gamma: Setting) -> Any:
     """Return the paper's 1 − γ. Without a discount, the same formulas hold with 1 in its place."""
     return 1.0 if not isinstance(gamma, Tensor) and gamma == 1 else 1 - gamma
+
+
+def times(matrix: Tensor, v: Tensor) -> Tensor:
+    """Return the products of matrices [..., M, K] with vectors [..., K]."""
+    if v.ndim == 1:
+        return matrix @ v
+    multiply = torch.bmm if matrix.ndim == 3 and matrix.shape[:1] == v.shape[:-1] else torch.matmul
+    return multiply(v.unsqueeze(-2), matrix.mT).squeeze(-2)
 
 
 def batch_shape(**arguments: Any) -> tuple[int, ...]:

@@ -5,7 +5,6 @@ norm, F†g. It must stop once the residual is as small as its own rounding erro
 lies partly outside that range, and further iterations would blow up on it.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.linalg import vector_norm
+
+from torchnpg.functional.batches import times
 
 Product = Callable[[Tensor], Tensor]
 
@@ -66,9 +67,11 @@ def conjugate_gradient(
         product = partial(times, F.detach())
     else:
         product = partial(_undifferentiated, F, g)
+    if damping:
+        product = partial(_damped, product, damping)
     basis = ResidualBasis(g, max_iterations) if reorthogonalize and not precondition else None
     tol = tol[..., None] if isinstance(tol, Tensor) else tol
-    solution = _iterate(product, g.detach(), damping, tol, max_iterations, basis, precondition)
+    solution = _iterate(product, g.detach(), tol, max_iterations, basis, precondition)
     if isinstance(F, Tensor) and is_differentiated(F, g):
         return solution._replace(direction=with_derivative(solution.direction, F, g, damping))
     return solution
@@ -77,7 +80,6 @@ def conjugate_gradient(
 def _iterate(
     product: Product,
     g: Tensor,
-    damping: float,
     tol: float | Tensor,
     max_iterations: int,
     basis: "ResidualBasis | None",
@@ -86,7 +88,7 @@ def _iterate(
     """Run the iterations. A number that each system has for itself is held as [..., 1]."""
     eps = torch.finfo(g.dtype).eps
     tiny = torch.finfo(g.dtype).tiny
-    scale = vector_norm(g, math.inf, -1, keepdim=True).clamp_(min=tiny)
+    scale = g.abs().amax(-1, keepdim=True).clamp_(min=tiny)
     g = g / scale  # Its squares now neither underflow nor overflow.
 
     w = best_w = torch.zeros_like(g)
@@ -96,37 +98,40 @@ def _iterate(
     goal = (tol + 4 * eps) * g_norm
     is_large = size > goal
     is_active = is_large.clone()
-    F_norm = torch.zeros_like(size)  # the largest ‖F p‖/‖p‖ so far, which estimates ‖F‖
+    zero = torch.zeros_like(size)
+    F_norm = zero  # the largest ‖F p‖/‖p‖ so far, which estimates ‖F‖
     p = w  # the search direction
     previous_rz = size
     residuals: list[Tensor] = []
     while len(residuals) < max_iterations and is_active.any():
         z = precondition(r) if precondition else r
         rz = dot(r, z) if precondition else size * size
-        p = torch.addcmul(z, _ratio(rz, previous_rz, is_active), p) if residuals else z
+        p = torch.addcmul(z, _where(is_active, rz / previous_rz, zero), p) if residuals else z
         previous_rz = rz
 
-        Fp = product(p).add(p, alpha=damping) if damping else product(p)
+        Fp = product(p)
         curvature = dot(p, Fp)
         p_norm = _norm(p)
         F_norm = torch.fmax(F_norm, _norm(Fp) / p_norm)
         F_rounding = F_norm * (4 * eps)
         # If F has no curvature along p, then all that is left of r lies in its null space.
         is_active &= curvature > F_rounding * p_norm * p_norm
-        step = _ratio(rz, curvature, is_active)
+        step = _where(is_active, rz / curvature, zero)  # A system that has stopped may have 0/0.
         w = torch.addcmul(w, step, p)
-        next_r = torch.addcmul(r, step, Fp, value=-1)
-        r = torch.where(is_active, basis.orthogonalize(next_r, r), r) if basis else next_r
+        previous_r = r
+        r = torch.addcmul(r, step, Fp, value=-1)
+        if basis:
+            r = _where(is_active, basis.orthogonalize(r, previous_r), r)
 
         size = _norm(r)
         residuals.append(size)
-        best_w = torch.where(size < best_size, w, best_w)
+        best_w = _where(size < best_size, w, best_w)
         best_size = torch.fmin(size, best_size)
         is_large = size > torch.addcmul(goal, F_rounding, _norm(w))
         is_active &= is_large
 
-    w = torch.where(is_active, w, best_w)
-    residual = _norm(g - product(w).add(w, alpha=damping)) / g_norm
+    w = _where(is_active, w, best_w)  # A system that has stopped may have last stepped on noise.
+    residual = _norm(g - product(w)) / g_norm
     # If g is outside F's range, the loop stops too: for lack of curvature while the residual is
     # still large, or after w has grown until its own rounding hides the residual.
     is_solved = (residual <= eps**0.5) | (~is_large & (residual <= 2 * tol + 1e-4))
@@ -158,11 +163,6 @@ def is_differentiated(*tensors: Tensor) -> bool:
     return any(unpack_dual(x).tangent is not None for x in tensors)
 
 
-def times(matrix: Tensor, v: Tensor) -> Tensor:
-    """Return the products of matrices [..., M, K] with vectors [..., K]."""
-    return (v.unsqueeze(-2) @ matrix.mT).squeeze(-2)
-
-
 def _broadcast_against(F: Tensor, g: Tensor) -> Tensor:
     """Check the shapes, and return one g for each matrix of the batch."""
     if F.shape[-2:] != g.shape[-1:] * 2 or g.ndim == 0:
@@ -178,14 +178,20 @@ def _undifferentiated(F: Product, g: Tensor, v: Tensor) -> Tensor:
     return Fv
 
 
-def _ratio(x: Tensor, y: Tensor, is_active: Tensor) -> Tensor:
-    """Return x/y, and 0 for a system that has stopped, whose ratio may be 0/0."""
-    return (x / y).masked_fill_(~is_active, 0.0)
+def _damped(product: Product, damping: float, v: Tensor) -> Tensor:
+    return torch.add(product(v), v, alpha=damping)
+
+
+def _where(condition: Tensor, x: Tensor, otherwise: Tensor) -> Tensor:
+    """Return `torch.where`. For a single system, that takes no pass over the vectors."""
+    if condition.numel() == 1:
+        return x if condition else otherwise
+    return torch.where(condition, x, otherwise)
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:
     """Return the inner products of vectors [..., K], as [..., 1]."""
-    return (x * y).sum(-1, keepdim=True)
+    return x.dot(y).unsqueeze(0) if x.ndim == 1 else (x * y).sum(-1, keepdim=True)
 
 
 def _norm(x: Tensor) -> Tensor:
@@ -203,7 +209,7 @@ class ResidualBasis:
     def orthogonalize(self, residual: Tensor, previous: Tensor) -> Tensor:
         """Add `previous` to the basis, and return what `residual` has outside it."""
         if self.count < self.vectors.shape[-2]:
-            self.vectors[..., self.count, :] = previous / _norm(previous)
+            torch.div(previous, _norm(previous), out=self.vectors.select(-2, self.count))
             self.count += 1
-        stored = self.vectors[..., : self.count, :]
+        stored = self.vectors.narrow(-2, 0, self.count)
         return residual - times(stored.mT, times(stored, residual))

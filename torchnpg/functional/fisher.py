@@ -19,12 +19,12 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import normalize
 
+from torchnpg.functional.batches import times
 from torchnpg.functional.cg import (
     MAX_ITERATIONS,
     CGSolution,
     conjugate_gradient,
     is_differentiated,
-    times,
     with_derivative,
 )
 from torchnpg.functional.softmax import deviation
@@ -50,7 +50,7 @@ def fisher_matrix(scores: Tensor, weights: Tensor) -> Tensor:
         scores: ψ for N pairs, [..., N, K].
         weights: ν, [..., N].
     """
-    return (weights[..., None] * scores).mT @ scores
+    return (weights.unsqueeze(-1) * scores).mT @ scores
 
 
 def policy_gradient(scores: Tensor, weights: Tensor, target: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ def policy_gradient(scores: Tensor, weights: Tensor, target: Tensor) -> Tensor:
         scores: ψ for N pairs, [..., N, K].
         weights, target: [..., N].
     """
-    return ((weights * target).unsqueeze(-2) @ scores).squeeze(-2)
+    return times(scores.mT, weights * target)
 
 
 def tabular_natural_gradient(
@@ -80,25 +80,26 @@ def tabular_natural_gradient(
     F, so the solution of least norm is the same.
 
     Args:
-        log_pi, target: [..., S, A].
+        log_pi: [..., S, A].
         d: the visitation, [..., S].
+        target: [..., S, A], with mean 0 under π, as `advantage` makes sure.
         reachable: [..., S], the states whose d is positive even if it has underflowed to 0.
         tol, max_iterations: as for `conjugate_gradient`.
     """
     # A row must not underflow before it is divided. So π and d are kept above 1e-77 in float64,
     # which moves the entries of M by no more than that.
     least = torch.finfo(log_pi.dtype).tiny ** 0.25
-    pi = torch.where(log_pi == -math.inf, 0.0, log_pi.clamp(min=math.log(least)).exp())
+    pi = log_pi.clamp(min=math.log(least)).exp().masked_fill(log_pi.isneginf(), 0.0)
     # d(s) is a factor of both sides of a state's system, so it has no part in the derivative.
     d = d.detach().clamp(min=least) * (d > 0 if reachable is None else reachable)
-    nu = d[..., None] * pi
+    nu = d.unsqueeze(-1) * pi
 
     scores = tabular_scores(pi)
     F = fisher_matrix(scores, nu)  # eq. (14)
-    gradient = policy_gradient(scores, nu, deviation(target, pi))  # eq. (90)
+    gradient = policy_gradient(scores, nu, target)  # eq. (90)
 
-    row_scale = torch.where(nu > 0, nu.detach(), 1.0)
-    M = F / row_scale[..., None]
+    row_scale = nu.detach().clamp(min=least * least)
+    M = F / row_scale.unsqueeze(-1)
     b = gradient / row_scale
     # MᵀM has two distinct eigenvalues beside 0, so CG needs two iterations and no past residuals.
     return conjugate_gradient(
@@ -106,10 +107,8 @@ def tabular_natural_gradient(
     )
 
 
-def log_linear_natural_gradient(
-    scores: Tensor, weights: Tensor, target: Tensor, *, damping: float = 0.0
-) -> CGSolution:
-    """Return (F + damping·I)†∇V [..., K] for parameters that all states share.
+def log_linear_natural_gradient(scores: Tensor, weights: Tensor, target: Tensor) -> CGSolution:
+    """Return F†∇V [..., K] for parameters that all states share.
 
     Here no scaling of rows can bring back what rounding has taken from F, and a small residual does
     not show that anything is lost. So the answer is tested. Adding ψᵀz to the target must add z to
@@ -117,73 +116,70 @@ def log_linear_natural_gradient(
     if that holds to two thirds of the dtype's digits, which is 4e-11 in float64.
 
     Args:
-        scores: ψ for all N pairs, [..., N, K].
-        weights, target: [..., N]. A pair that never occurs has a score of 0.
+        scores: ψ for all N pairs, [..., N, K]. A pair that never occurs must have a score of 0.
+        weights, target: ν and A_τ/(1 − γ), [..., N].
     """
     F = fisher_matrix(scores, weights)  # eq. (14)
-    gradient = policy_gradient(scores, weights, target)  # eq. (90)
+    fixed = [x.detach() for x in (F, scores, weights)]
+    z = _test_direction(*fixed, target.detach())
+    targets = torch.stack(torch.broadcast_tensors(target, target + times(scores, z))).detach()
+    both = _refined_solve(*fixed, targets)
+    w, tested = both.direction
 
-    scores, weights, target = (x.detach() for x in (scores, weights, target))
-    # w is about as large as the target over the scores, unless the gradient's terms cancel.
-    diagonal = F.detach().diagonal(0, -2, -1)
-    score_size = diagonal.sum(-1).sqrt()
-    typical = _weighted_norm(weights, target) / score_size
-    typical = torch.where((typical > 0) & typical.isfinite(), typical, 1.0)
-    mix = torch.arange(scores.shape[-2], dtype=F.dtype, device=F.device).square().sin()
-    z = normalize(times(scores.mT, mix), dim=-1, eps=1e-30) * typical[..., None]
-
-    offsets = torch.stack([torch.zeros_like(z), z])  # the system itself, and its test
-    both = _refined_fit(F.detach(), scores, weights, target, offsets, damping, score_size)
-    w, moved = both.direction
-    error = vector_norm(moved - w - z, dim=-1)
-    size = torch.maximum(vector_norm(w, dim=-1), typical)
     eps = torch.finfo(F.dtype).eps
+    size = torch.maximum(vector_norm(w, dim=-1), vector_norm(z, dim=-1))
+    passes_test = vector_norm(tested - w - z, dim=-1) <= eps ** (2 / 3) * size
     # A feature in far smaller units than the others is lost to F, and is too small in z to show it.
+    diagonal = F.diagonal(0, -2, -1)
     is_lost = (diagonal > 0) & (diagonal < eps * diagonal.amax(-1, keepdim=True))
-    is_verified = (error <= eps ** (2 / 3) * size) & ~(is_lost.any(-1) & (damping == 0))
-    if is_differentiated(F, gradient):
-        w = with_derivative(w, F, gradient, damping)
+
+    if is_differentiated(F, target):
+        w = with_derivative(w, F, policy_gradient(scores, weights, target))
     return CGSolution(
         direction=w,
-        converged=is_verified & ~both.at_limit[0],
+        converged=passes_test & ~is_lost.any(-1) & ~both.at_limit[0],
         at_limit=both.at_limit[0],
         residual=both.residual[0],
         residuals=both.residuals[0],
     )
 
 
-def _refined_fit(
-    F: Tensor,
-    scores: Tensor,
-    weights: Tensor,
-    target: Tensor,
-    offset: Tensor,
-    damping: float,
-    score_size: Tensor,
-) -> CGSolution:
-    """Solve (F + damping·I)(w − offset) = Σ ν ψ·target by CG, and once more for what is left.
+def _refined_solve(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -> CGSolution:
+    """Solve F w = Σ ν ψ·target by CG, and once more for the part of the target that w misses.
 
-    Forming F squares the condition number of the scores. Each right side is computed from the
-    scores themselves, so the second solve wins those digits back.
+    Forming F squares the condition number of the scores. That part is computed from the scores
+    themselves, so the second solve wins the lost digits back.
     """
     eps = torch.finfo(F.dtype).eps
 
-    def correct(w: Tensor, tol: float) -> tuple[CGSolution, Tensor]:
-        misfit = target + times(scores, offset - w)
-        g = policy_gradient(scores, weights, misfit) + damping * (offset - w)
-        g_norm = vector_norm(g, dim=-1).clamp(min=torch.finfo(F.dtype).tiny)
-        rounding = 4 * eps * score_size * _weighted_norm(weights, misfit)  # CG must not fit this.
-        tolerance = (rounding / g_norm).clamp(min=tol, max=1.0)
-        return conjugate_gradient(F, g, damping=damping, tol=tolerance), g_norm
+    def solve(y: Tensor, tol: float) -> tuple[CGSolution, Tensor]:
+        gradient = policy_gradient(scores, weights, y)  # eq. (90)
+        size = vector_norm(gradient, dim=-1).clamp(min=torch.finfo(F.dtype).tiny)
+        # The gradient is a sum of terms that cancel, and CG must not fit their rounding.
+        rounding = 4 * eps * _size_of_scores(F) * _weighted_norm(weights, y)
+        return conjugate_gradient(F, gradient, tol=(rounding / size).clamp(tol, 1.0)), size
 
-    first, first_norm = correct(torch.zeros_like(offset), 0.0)
-    second, second_norm = correct(first.direction, eps**0.25)
-    share = second_norm / first_norm
+    first, first_size = solve(target, 0.0)
+    second, second_size = solve(target - times(scores, first.direction), eps**0.25)
+    share = second_size / first_size  # It makes both residuals relative to the whole gradient.
     return second._replace(
         direction=first.direction + second.direction,
         residual=share * second.residual,
         residuals=torch.cat([first.residuals, share[..., None] * second.residuals], -1),
     )
+
+
+def _test_direction(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -> Tensor:
+    """Return an irregular sum of all the scores, about as long as the natural gradient would be."""
+    irregular = torch.arange(1, scores.shape[-2] + 1).to(scores).square().sin()
+    length = _weighted_norm(weights, target) / _size_of_scores(F)
+    length = torch.where((length > 0) & length.isfinite(), length, 1.0)
+    return normalize(times(scores.mT, irregular), dim=-1, eps=1e-30) * length[..., None]
+
+
+def _size_of_scores(F: Tensor) -> Tensor:
+    """Return √(Σ ν ‖ψ‖²), which is the root of F's trace."""
+    return F.diagonal(0, -2, -1).sum(-1).sqrt()
 
 
 def _weighted_norm(weights: Tensor, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, per_pair, per_state
+from torchnpg.functional.batches import Setting, per_pair, per_state, times
 
 
 class LinearSolver(Protocol):
@@ -79,7 +79,7 @@ class DenseSolver:
         # One step of iterative refinement, in which the large common level does not cancel.
         level = v.detach().mean(-1, keepdim=True)
         spread = v - level
-        expected = (self.chain @ spread[..., None])[..., 0]
+        expected = times(self.chain, spread)
         residual = reward - spread + self.gamma * expected - level * self.system_row_sums
         return v + self.plain_solve(residual)
 
@@ -91,17 +91,19 @@ class DenseSolver:
 
     def plain_solve(self, b: Tensor, transpose: bool = False) -> Tensor:
         """Return (I − γ P_π)⁻¹ b, or with `transpose` (I − γ P_πᵀ)⁻¹ b, as LU gives it."""
-        x = torch.linalg.lu_solve(self.lu, self.pivots, b[..., None], adjoint=not transpose)
-        return x[..., 0]
+        x = torch.linalg.lu_solve(self.lu, self.pivots, b.unsqueeze(-1), adjoint=not transpose)
+        return x.squeeze(-1)
 
 
 def expectation(P: Tensor, v: Tensor) -> Tensor:
     """Return Σ_s' P(s'|s, a) v(s') for a dense P."""
-    return torch.einsum("...sat,...t->...sa", P, v)
+    return P @ v if v.ndim == 1 else torch.einsum("...sat,...t->...sa", P, v)
 
 
 def policy_chain(P: Tensor, pi: Tensor) -> Tensor:
     """Return P_π [..., S, S] for a dense P."""
+    if pi.ndim == 2 and P.numel() <= 2**15:  # At this size einsum's slow loop would dominate.
+        return (pi.unsqueeze(-1) * P).sum(-2)
     return torch.einsum("...sa,...sat->...st", pi, P)
 
 
@@ -110,7 +112,7 @@ def around_the_mean(
 ) -> Tensor:
     """Return `expect(v)`, with v's mean set aside so that its rounding stays out of the sums."""
     level = v.detach().mean(-1, keepdim=True)
-    return expect(v - level) + level[..., None] * row_sums
+    return expect(v - level) + level.unsqueeze(-1) * row_sums
 
 
 def _row_sums(matrix: Tensor) -> Tensor:

@@ -37,21 +37,17 @@ def soft_bellman(kernel: Kernel, r: Tensor, q: Tensor, *, gamma: Setting, tau: S
 
 def soft_maximum(q: Tensor, tau: Setting) -> Tensor:
     """Return τ log Σ_a exp(Q/τ) for Q [..., S, A], or at τ = 0 the maximum."""
-    return soft_maximum_and_terms(q, tau)[0]
-
-
-def soft_maximum_and_terms(q: Tensor, tau: Setting) -> tuple[Tensor, Tensor]:
-    """Return the soft maximum, and the terms of its sum, scaled so that the largest is 1."""
-    if not isinstance(tau, Tensor) and tau == 0:
-        top, best = q.max(-1, keepdim=True)
-        return top[..., 0], torch.zeros_like(q).scatter(-1, best, 1.0)
-    top = q.amax(-1, keepdim=True)
     if isinstance(tau, Tensor):  # Some of the batch may have τ = 0.
-        terms = probabilities(spi_update(q, tau=tau))
-        terms = terms / terms.amax(-1, keepdim=True)
-    else:
-        terms = (q - top).div_(tau).clamp_(min=_NEGLIGIBLE).exp_()
-    return top[..., 0] + per_state(tau, q) * terms.sum(-1).log(), terms
+        log_pi = spi_update(q, tau=tau)
+        return q.amax(-1) - per_state(tau, q) * log_pi.amax(-1)
+    return soft_maximum_and_terms(q, tau)[0] if tau else q.amax(-1)
+
+
+def soft_maximum_and_terms(q: Tensor, tau: float) -> tuple[Tensor, Tensor]:
+    """Return the soft maximum at τ > 0, and the terms of its sum, scaled to a largest of 1."""
+    top = q.detach().amax(-1, keepdim=True)
+    terms = (q - top).div_(tau).clamp_(min=_NEGLIGIBLE).exp_()
+    return top.squeeze(-1) + tau * terms.sum(-1).log(), terms
 
 
 def solve(

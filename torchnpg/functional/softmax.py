@@ -7,6 +7,7 @@ from torch import Tensor
 
 # exp is ten times slower where it underflows, and so are products with subnormal numbers.
 _FLOOR = -600.0
+_FEW = 1024  # A tensor of up to this many entries is not worth clamping first.
 
 
 def log_softmax(logits: Tensor) -> Tensor:
@@ -16,12 +17,12 @@ def log_softmax(logits: Tensor) -> Tensor:
     here, so that a row's bits do not depend on the rows beside it.
     """
     shifted = centred(logits)
-    return shifted - shifted.clamp(min=_FLOOR).exp_().sum(-1, keepdim=True).log()
+    return shifted - _exp(shifted).sum(-1, keepdim=True).log()
 
 
 def probabilities(log_p: Tensor) -> Tensor:
     """Return exp(log_p), with anything below e⁻⁶⁰⁰ set to 0."""
-    return torch.threshold(log_p.clamp(min=_FLOOR - 1).exp_(), math.exp(_FLOOR), 0.0)
+    return torch.threshold(_exp(log_p), math.exp(_FLOOR), 0.0)
 
 
 def entropy(log_p: Tensor) -> Tensor:
@@ -52,6 +53,13 @@ def deviation(x: Tensor, p: Tensor, axis: int = -1) -> Tensor:
     when x is constant up to rounding, as an advantage is at the optimum.
     """
     likeliest = p.max(axis, keepdim=True).indices
-    x, likeliest = torch.broadcast_tensors(x, likeliest)
-    x = x - x.gather(axis, likeliest.narrow(axis, 0, 1))
+    if x.shape != p.shape:
+        x, likeliest = torch.broadcast_tensors(x, likeliest)
+        likeliest = likeliest.narrow(axis, 0, 1)
+    x = x - x.gather(axis, likeliest)
     return x - (p * x).sum(axis, keepdim=True)
+
+
+def _exp(x: Tensor) -> Tensor:
+    """Return exp(x). A large tensor is first clamped just below `_FLOOR`, for speed."""
+    return x.exp() if x.numel() <= _FEW else x.clamp(min=_FLOOR - 1).exp_()

@@ -6,8 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state
-from torchnpg.functional.cg import times
+from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state, times
 from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.functional.fisher import (
     log_linear_natural_gradient,

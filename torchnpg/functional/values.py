@@ -1,9 +1,7 @@
 """Soft policy evaluation (Section 2.1): V, Q, the advantage and the visitation."""
 
-import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state
@@ -65,7 +63,7 @@ def visitation(solver: LinearSolver, rho: Tensor, *, gamma: Setting) -> Tensor:
 def soft_reward(r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
     """Return E_{a∼π}[r − τ log π] in each state, the mean of the reward of eq. (10)."""
     reward = r - per_pair(tau, r) * finite(log_pi)
-    return (probabilities(log_pi) * torch.where(log_pi == -math.inf, 0.0, reward)).sum(-1)
+    return (probabilities(log_pi) * reward.masked_fill(log_pi.isneginf(), 0.0)).sum(-1)
 
 
 def state_values(solver: LinearSolver, r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
@@ -85,4 +83,4 @@ def advantage(q: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
     probability 0 gets no term τ log π.
     """
     regularized = finite(centred(q)) - per_pair(tau, q) * finite(log_pi)
-    return torch.where(q == -math.inf, 0.0, deviation(regularized, probabilities(log_pi)))
+    return deviation(regularized, probabilities(log_pi)).masked_fill(q.isneginf(), 0.0)

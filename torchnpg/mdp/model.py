@@ -22,6 +22,7 @@ import torchnpg._inputs.checks as check
 import torchnpg._legacy.formats as legacy
 from torchnpg._horizon import Horizon
 from torchnpg._runtime.modes import tracked
+from torchnpg.functional.cg import is_differentiated
 from torchnpg.mdp import episodes, validation
 from torchnpg.mdp.archive import write_archive
 from torchnpg.mdp.transitions import SparseTransitions, csr, csr_to_scipy
@@ -117,8 +118,9 @@ class MDP:
 
     @property
     def requires_grad(self) -> bool:
-        """Whether autograd follows P, r or rho."""
-        return any(x.requires_grad for x in (self.transitions.probabilities, self.r, self.rho))
+        """Whether autograd follows P, r or rho, in reverse or in forward mode."""
+        with torch.enable_grad():
+            return is_differentiated(self.transitions.probabilities, self.r, self.rho)
 
     def detach(self) -> Self:
         """Return the same model with no autograd history."""

@@ -249,7 +249,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         """Evaluate the policy, get Q̂ from the critic, and call `update`, undoing it on failure."""
         group = self.param_groups[0]
         group["params"] = trainable(self.policy)  # Layers may have been frozen or unfrozen.
-        self.eta  # noqa: B018 (reading it validates the step size before θ changes)
+        eta = self.eta
         evaluation = self.evaluate().shaped  # With a reference, its reward is r + τ log π_ref.
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
         exact_q = evaluation.q  # eq. (11)
@@ -263,10 +263,12 @@ class PolicyOptimizer(torch.optim.Optimizer):
             if not self._is_finite():
                 raise _not_finite(group["steps"] + 1)
         group["steps"] += 1
+        if self.is_custom():
+            eta = self.eta  # The rule may have chosen its own.
 
         if self.objective.reference is not None:
             estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
-        origin = Origin(evaluation, self.rule(), flatten(old_parameters).double(), self.eta)
+        origin = Origin(evaluation, self.rule(), flatten(old_parameters).double(), eta)
         return replace(step, estimate=estimate, origin=origin)
 
     def _snapshot(self) -> Callable[[], None]:

@@ -86,7 +86,7 @@ class Linear:
 
     def __post_init__(self) -> None:
         check.one_of(self.weights, "weights", ("uniform", "policy"))
-        features = check.as_tensor(self.features, "the critic's features").detach()
+        features = check.constant(self.features, "the critic's features")
         if features.ndim != 3:
             raise ValueError(
                 f"the critic's features must have shape [S, A, P], got {list(features.shape)}. "

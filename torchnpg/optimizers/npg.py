@@ -157,7 +157,8 @@ class NPG(PolicyOptimizer):
 
     def _rule(self) -> dict[str, Any]:
         group = self.param_groups[0]
-        if not self.eta:
+        eta = self.eta
+        if not eta:
             return {}
         if self._tabular is None:
             self._tabular = isinstance(logits_of(self.policy, self.objective.mdp.mask), TableLogits)
@@ -169,8 +170,8 @@ class NPG(PolicyOptimizer):
         has_exact_solver = is_explicit and self._settings().solver.claims_closed_form
         if has_inexact_option or not has_exact_solver or not self._tabular or self.is_custom():
             # The step may differ from eq. (18), so its error δ is measured from the step itself.
-            return {"eta": self.eta, "delta": "effective"}
-        return {"eta": self.eta, **self._precision()}
+            return {"eta": eta, "delta": "effective"}
+        return {"eta": eta, **self._precision()}
 
     def _warm_start(self) -> Tensor | None:
         """Return the last direction, if it was kept for every parameter."""

@@ -35,6 +35,8 @@ class NeuralPolicy(Policy):
 
     def __init__(self, mdp: MDP, net: nn.Module, observations: Any, output: str = "logits") -> None:
         super().__init__(mdp)
+        for array in arrays(observations):
+            check.warn_if_tracked(array, "the observations")
         self.observations, logits = checked_network(net, observations, mdp.device, output)
         check.require_shape(logits, tuple(mdp.mask.shape), "net(observations)", "[S, A]")
         self.net = net

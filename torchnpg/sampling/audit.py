@@ -16,7 +16,7 @@ from torchnpg._runtime.modes import untracked
 from torchnpg.fisher_matrix.forms import in_form, log_policy
 from torchnpg.fisher_matrix.jacobians import NetworkLogits
 from torchnpg.functional.softmax import finite
-from torchnpg.mdp.model import MDP
+from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.policies.families import Categorical
 from torchnpg.policies.networks import call_network
@@ -102,6 +102,7 @@ def audit(
         shortcuts: those to add, in order.
         max_episode_steps: where episodes are truncated; by default where γᵗ = 0.001.
     """
+    mdp = constant_model(mdp)
     names = tuple(check.one_of(name, "a shortcut", SHORTCUTS + OPTIONAL) for name in shortcuts)
     sizes = tuple(check.integer(size, "a batch size") for size in batch_sizes)
     seeds = seeds if isinstance(seeds, Iterable) else range(check.integer(seeds, "seeds"))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 import torchnpg._inputs.checks as check
 from torchnpg.functional.softmax import centred, finite, log_softmax
-from torchnpg.mdp.model import MDP
+from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.temperature.target import Target
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.optimal import solve
@@ -17,7 +17,7 @@ _PRECISION = 1e-3  # the relative precision of `largest_tau`
 
 def action_gap(mdp: MDP) -> float:
     """Return Δ, the least positive V*(s) − Q*(s, a) at τ = 0 in a reachable state, or else inf."""
-    gaps = _gaps(mdp)
+    gaps = _gaps(constant_model(mdp))
     return gaps[gaps > 0].min().item() if gaps.any() else math.inf
 
 
@@ -27,6 +27,7 @@ def regularization_loss(mdp: MDP, tau: float) -> float:
     Eq. (12) bounds it by τ·log|A|/(1−γ). It falls like exp(−Δ/τ) (Müller and Cayci,
     arXiv:2406.04163).
     """
+    mdp = constant_model(mdp)
     return _loss(mdp, _gaps(mdp), solve(mdp, tau, tol=None).log_pi)
 
 
@@ -35,6 +36,7 @@ def largest_tau(mdp: MDP, epsilon: float) -> float:
 
     It is inf if even the uniform policy is. The loss cannot fall as τ grows, so bisection finds it.
     """
+    mdp = constant_model(mdp)
     low = Target(mdp, check.positive(epsilon, "epsilon")).tau
     gaps = _gaps(mdp)
     if _loss(mdp, gaps, log_softmax(torch.where(mdp.mask, 0.0, -math.inf).double())) <= epsilon:

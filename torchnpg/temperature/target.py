@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchnpg._inputs.checks as check
 from torchnpg.functional.errors import ConvergenceWarning
-from torchnpg.mdp.model import MDP
+from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.optimizers.npg import NPG
 from torchnpg.policies.softmax import TabularPolicy
 from torchnpg.values.evaluation import Evaluation
@@ -27,7 +27,7 @@ class Target:
     """The goal max_s V*(s) − V^π(s) ≤ ε, over the reachable states of the original MDP."""
 
     def __init__(self, mdp: MDP, epsilon: float) -> None:
-        self.mdp = mdp
+        self.mdp = mdp = constant_model(mdp)
         self.epsilon = epsilon
         self.tau = tau_for_epsilon(mdp, epsilon)
         self._optimum = solve(mdp, 0.0, tol=None)
@@ -74,6 +74,7 @@ def epsilon_optimal(
     By default η = (1 − γ)/τ, and `max_steps` is the number that the theory guarantees.
     """
     target = Target(mdp, epsilon)
+    mdp = target.mdp
     eta = mdp.discounting.scale / target.tau if eta is None else eta
     optimizer = NPG(TabularPolicy(mdp), mdp, target.tau, eta)
     limit = (

@@ -64,9 +64,7 @@ class Evaluation:
 
         At γ = 1 it is the expected number of visits in an episode, which sums to its length.
         """
-        d = fn.visitation(self._solver, self.mdp.rho, gamma=self.mdp.gamma)
-        is_noise = (d < 0) | ~self.mdp.reachable  # An iterative solve leaves some.
-        return d - d.detach() * is_noise
+        return fn.visitation(self._solver, self.mdp.rho, gamma=self.mdp.gamma)
 
     @property
     def value(self) -> Tensor:

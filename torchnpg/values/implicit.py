@@ -25,7 +25,8 @@ class ImplicitSolver(ABC):
         return self._differentiable(reward, False)
 
     def visits(self, rho: Tensor) -> Tensor:
-        return self._differentiable(rho, True)
+        visits = self._differentiable(rho, True)
+        return visits - visits.detach().clamp(max=0.0)  # Rounding may leave an entry below 0.
 
     def _differentiable(self, b: Tensor, transpose: bool) -> Tensor:
         return _Solve.apply(self.pi, self.transitions.probabilities, b, self, transpose)

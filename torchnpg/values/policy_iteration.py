@@ -80,7 +80,7 @@ class Backup:
 
     v: Tensor
     q: Tensor  # r + γ P v
-    weights: Tensor  # proportional to the soft-greedy policy
+    weights: Tensor  # proportional to the soft-greedy policy; at τ = 0, the best action's index
     residual: Tensor  # T_τ v − v
     level: float  # its midrange
     size: float  # half its span
@@ -101,7 +101,7 @@ class _PolicyIteration:
         q = self.mdp.masked_r
         if v.any():  # v is centred already, so the plain product is accurate.
             q = action_values(self.mdp.transitions, q, v, gamma=self.mdp.gamma)
-        backed_up, weights = soft_maximum_and_terms(q, self.tau)
+        backed_up, weights = soft_maximum_and_terms(q, self.tau) if self.tau else q.max(1)
         residual = backed_up.sub_(v)
         return Backup(v, q, weights, residual, *midrange(residual))
 
@@ -130,7 +130,7 @@ class _PolicyIteration:
     def _policy(self, backup: Backup, horizon: float | None = None) -> Tensor:
         """Return the soft-greedy π [S, A], without the actions that are rare within `horizon`."""
         if self.tau == 0:
-            return backup.weights
+            return torch.zeros_like(backup.q).scatter_(1, backup.weights[:, None], 1.0)
         return pruned(backup.weights, horizon or 1 / self.mdp.discounting.scale)
 
     def _newton(self, backup: Backup, level: float, tolerance: float) -> Tensor:

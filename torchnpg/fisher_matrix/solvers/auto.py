@@ -7,12 +7,15 @@ network, goes to `fallbacks`.
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 import torchnpg.functional as fn
+from torchnpg.fisher_matrix.pairs import Pairs
 from torchnpg.fisher_matrix.solvers import blocks, fallbacks, plain
 from torchnpg.fisher_matrix.solvers.result import CGResult, result_of
 from torchnpg.fisher_matrix.solvers.system import LinearSystem
 
+_RARE = 1e-8  # times the largest weight
 _PLAIN = "forming F and running CG on it is accurate here"
 
 
@@ -23,11 +26,8 @@ def solve(system: LinearSystem) -> CGResult:
         return replace(plain.solve_by_products(system), reason="only the gradient was given")
     if "blocks" in F.offers:
         return _solve_table(system)
-    if "log-linear" in F.offers and not system.options.limited:
-        result = _solve_log_linear(system)
-        if result.converged:
-            return result
-        return fallbacks.solve(system, failures="CG on F gave no verified answer; ")
+    if "log-linear" in F.offers:
+        return _solve_damped(system) if system.options.damping else _solve_log_linear(system)
     return fallbacks.solve(system)
 
 
@@ -54,18 +54,42 @@ def _solve_table(system: LinearSystem) -> CGResult:
 
 
 def _solve_log_linear(system: LinearSystem) -> CGResult:
-    """Solve with the whole of F. The result has converged only if the core has verified it."""
+    """Solve with the whole of F, and fall back unless the core verifies its answer."""
     pairs = system.F.pairs
-    features = system.F.logits.features
-    assert features is not None
-    scores = fn.log_linear_scores(pairs.pi, features).mul_(pairs.support[..., None])
+    if system.options.limited or _rests_on_rare_pairs(pairs, system.F.shape[0]):
+        return fallbacks.solve(system)
     nu = pairs.nu
     if pairs.span > fallbacks.MILDLY_SATURATED and not pairs.sampled:
         nu = pairs.log_weights.exp()[:, None] * pairs.pi  # Even the rarest states may count.
-    solution = fn.log_linear_natural_gradient(
-        scores.flatten(0, 1),
-        nu.flatten(),
-        system.right_side.flatten(),
-        damping=system.options.damping,
-    )
+    target = system.right_side.flatten()
+    solution = fn.log_linear_natural_gradient(_scores(system), nu.flatten(), target)
+    if not solution.converged:
+        return fallbacks.solve(system, failures="CG on F gave no verified answer; ")
     return result_of([solution], "cg", formed_fisher=True, reason=_PLAIN)
+
+
+def _solve_damped(system: LinearSystem) -> CGResult:
+    """Solve with the whole of a log-linear F, if the damping keeps it well conditioned."""
+    scores = _scores(system)
+    nu = system.F.pairs.nu.flatten()
+    F = fn.fisher_matrix(scores, nu)
+    if not F.trace() < fallbacks.WELL_CONDITIONED * system.options.damping:
+        return fallbacks.solve(system, failures="the damping is too small for CG on F; ")
+    gradient = fn.policy_gradient(scores, nu, system.right_side.flatten())
+    return replace(plain.run_cg(F, gradient, system.options), reason=_PLAIN)
+
+
+def _scores(system: LinearSystem) -> Tensor:
+    """Return a log-linear policy's scores [S·A, K], with 0 for the pairs that never occur."""
+    pairs = system.F.pairs
+    features = system.F.logits.features
+    assert features is not None
+    return fn.log_linear_scores(pairs.pi, features).mul_(pairs.support[..., None]).flatten(0, 1)
+
+
+def _rests_on_rare_pairs(pairs: Pairs, n_parameters: int) -> bool:
+    """Return whether some pairs are too rare to show in F, and the rest too few to determine w."""
+    # The score of a state's likeliest action follows from those of its other actions.
+    nu = pairs.nu[pairs.support.scatter(1, pairs.pi.argmax(1, keepdim=True), False)]
+    common = int((nu > _RARE * nu.max()).sum()) if len(nu) else 0
+    return common < min(len(nu), n_parameters)

@@ -11,7 +11,8 @@ from torchnpg.fisher_matrix.solvers.cgls import least_squares
 from torchnpg.fisher_matrix.solvers.fallbacks import WELL_CONDITIONED
 from torchnpg.fisher_matrix.solvers.result import CGResult, relative_size, result_of
 from torchnpg.fisher_matrix.solvers.system import LinearSystem
-from torchnpg.functional.cg import CGSolution, times
+from torchnpg.functional.batches import times
+from torchnpg.functional.cg import CGSolution
 
 
 def solve(system: LinearSystem) -> CGResult:

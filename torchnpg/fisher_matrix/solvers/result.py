@@ -90,13 +90,13 @@ def result_of(
     if not all(part.converged.all() for part in parts):
         at_limit = any(part.at_limit.any() for part in parts)
         status = "iteration limit" if at_limit else "outside range"
-    direction = torch.cat([part.direction.reshape(-1) for part in parts])
+    direction = torch.cat([part.direction for part in parts]).view(-1)
     residual = max(part.residual.max().item() for part in parts)
-    histories = [torch.atleast_2d(part.residuals).amax(0).tolist() for part in parts]
-    residuals = tuple(map(max, zip_longest(*histories, fillvalue=0.0)))
-    iterations = len(residuals)
+    histories = [x.amax(0) if x.ndim > 1 else x for x in (part.residuals for part in parts)]
+    by_iteration = zip_longest(*map(Tensor.tolist, histories), fillvalue=0.0)
+    residuals = tuple(map(max, by_iteration))
     return CGResult(
-        direction, status, iterations, residual, solver, reason, residuals, formed_fisher
+        direction, status, len(residuals), residual, solver, reason, residuals, formed_fisher
     )
 
 

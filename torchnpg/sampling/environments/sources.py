@@ -10,7 +10,7 @@ from typing import Any
 from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.lqr import Problem
 from torchnpg.mdp.gym import is_gymnasiums, layers_of, make_environment
-from torchnpg.mdp.model import MDP
+from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.sampling.environments import identity, wrappers
 from torchnpg.sampling.environments.actions import ActionSpace
 from torchnpg.sampling.environments.backend import Backend
@@ -44,6 +44,7 @@ def to_gymnasium(
     """
     from torchnpg.sampling.environments.model_env import ModelEnv, ModelVectorEnv
 
+    mdp = constant_model(mdp)
     if num_envs is None:
         return ModelEnv(mdp, observations, max_episode_steps)
     return ModelVectorEnv(mdp, observations, max_episode_steps, num_envs, autoreset_mode)
@@ -99,7 +100,7 @@ def open_source(
         make = env
     first: Any = make() if make else env
     if make is None and isinstance(env, MDP):
-        first = ModelEnv(env)
+        first = to_gymnasium(env)
     if not isinstance(first, Env | VectorEnv | Problem):
         raise ValueError(
             "env must be an id, a Gymnasium environment or vector environment, a function that "
