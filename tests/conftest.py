@@ -1,14 +1,11 @@
 import gc
-import pickle
 import sys
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 
 import pytest
-from hydra._internal.core_plugins import importlib_resources_config_source as packaged
+import quick_hydra
 from hypothesis import settings
-from omegaconf import grammar_parser
 
 from torchnpg import command
 
@@ -23,20 +20,9 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def parsed_once():
-    """Hydra parses the packaged YAML, and each interpolation in it, anew for every command."""
-    source, kept = packaged.ImportlibResourcesConfigSource, {}
-    load = source.load_config
-
-    def loaded(self, config_path):
-        if (key := (self.path, self.provider, config_path)) not in kept:
-            kept[key] = pickle.dumps(load(self, config_path))
-        return pickle.loads(kept[key])
-
+def with_quick_hydra():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(source, "load_config", loaded)
-        for user in ("omegaconf.base", "omegaconf._utils"):
-            patch.setattr(f"{user}.parse", cache(grammar_parser.parse))
+        quick_hydra.speed_up(patch)
         yield
 
 

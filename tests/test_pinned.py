@@ -30,7 +30,7 @@ def test_a_stored_run_takes_the_steps_that_its_release_took(version, name, cli, 
     folder = Path(name).name
     for steps in (pinned.RESUMED_TO - 1, pinned.RESUMED_TO):  # through today's format, too
         if folder in pinned.COMMANDS:
-            cli(f"resume={folder}", f"steps={steps}", to=None)
+            cli(f"resume={folder}", f"steps={steps}", "log.episodes=0", to=None)
         else:
             pinned.train_script(folder, steps)
     # The critic of a run from rollouts is in float32, which another processor may round otherwise.

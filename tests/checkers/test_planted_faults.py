@@ -64,6 +64,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::torchnpg.ConvergenceWarning")  # from a solve with a wrong F
 @pytest.mark.parametrize("plant", FAULTS)
 def test_a_planted_fault_is_reported(cli, monkeypatch, plant):
     plant(monkeypatch.setattr)

@@ -1,8 +1,10 @@
 import errno
+import multiprocessing
 import os
 import signal
 import subprocess
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -36,11 +38,27 @@ def start(executable, *arguments, until):
     process = subprocess.Popen(
         [executable, *arguments, "log.pictures=false"], stderr=subprocess.PIPE, text=True
     )
+    wait(until, is_running=lambda: process.poll() is None)
+    return process
+
+
+def kill(cli, *arguments, until):
+    """Run the command in a fork, which has its imports already, and kill it once `until()`."""
+    process = multiprocessing.get_context("fork").Process(
+        target=cli, args=arguments, kwargs={"to": None}
+    )
+    process.start()
+    wait(until, process.is_alive)
+    process.kill()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
+
+
+def wait(until, is_running):
     deadline = time.monotonic() + 120
     while not until():
-        assert process.poll() is None and time.monotonic() < deadline
+        assert is_running() and time.monotonic() < deadline
         time.sleep(0.01)
-    return process
 
 
 def has_rows():
@@ -48,24 +66,26 @@ def has_rows():
 
 
 def has_saved(step):
-    return lambda: torch.load("broken/checkpoint.pt")["step"] >= step
+    path = Path("broken/checkpoint.pt")
+    saved_step = cache(lambda modified: torch.load(path)["step"])
+    return lambda: saved_step(path.stat().st_mtime_ns) >= step
 
 
 @posix
 def test_kills_and_signals_change_nothing(cli, executable):
     cli(*NEURAL, to="whole")
-    process = start(
-        executable, *NEURAL, "hydra.run.dir=broken", "checkpoint_every=1000", until=has_rows
-    )
-    process.kill()  # with rows in the logs that no checkpoint covers
-    process.communicate()
+    # This leaves rows in the logs that no checkpoint covers.
+    kill(cli, *NEURAL, "hydra.run.dir=broken", "checkpoint_every=1000", until=has_rows)
+    resume = "resume=broken", "checkpoint_every=3"
     for number, step in [(signal.SIGINT, 15), (signal.SIGKILL, 27), (signal.SIGTERM, 39)]:
-        process = start(executable, "resume=broken", "checkpoint_every=3", until=has_saved(step))
+        if number == signal.SIGKILL:
+            kill(cli, *resume, until=has_saved(step))
+            continue
+        process = start(executable, *resume, until=has_saved(step))
         process.send_signal(number)
         err = process.communicate()[1]
-        if number != signal.SIGKILL:
-            assert process.returncode == 128 + number and "Traceback" not in err
-            assert f"Stopped after step {npg.load_run('broken').step}" in err
+        assert process.returncode == 128 + number and "Traceback" not in err
+        assert f"Stopped after step {npg.load_run('broken').step}" in err
     cli("resume=broken", to=None)
     assert_same_run(Path("broken"), Path("whole"))
     assert not Path("outputs").exists()

@@ -84,7 +84,9 @@ def test_training_on_a_table_needs_neither_hydra_nor_rollouts():
     code = (
         "import sys, torchnpg as npg; m = npg.problems.two_state();"
         "npg.train(npg.NPG(npg.TabularPolicy(m), m, 1, 0.1), 1);"
-        "assert not {'hydra', 'omegaconf', 'gymnasium', 'torchnpg.sampling'} & set(sys.modules)"
+        "assert not {'hydra', 'omegaconf', 'gymnasium', 'torchnpg.sampling'} & set(sys.modules);"
+        "npg.SampledNPG, npg.audit;"  # Even these import Gymnasium only when they are used.
+        "assert 'torchnpg.sampling.agent' in sys.modules and 'gymnasium' not in sys.modules"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -171,7 +171,7 @@ def _refined_solve(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -
 
 def _test_direction(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -> Tensor:
     """Return an irregular sum of all the scores, about as long as the natural gradient would be."""
-    irregular = torch.arange(1, scores.shape[-2] + 1).to(scores).square().sin()
+    irregular = torch.arange(1, scores.shape[-2] + 1, device=F.device).to(F.dtype).square().sin()
     length = _weighted_norm(weights, target) / _size_of_scores(F)
     length = torch.where((length > 0) & length.isfinite(), length, 1.0)
     return normalize(times(scores.mT, irregular), dim=-1, eps=1e-30) * length[..., None]

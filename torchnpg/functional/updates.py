@@ -88,7 +88,7 @@ def spi_update(q: Tensor, *, tau: Setting, ties: Setting = 0.0) -> Tensor:
     gap = centred(q)
     if not isinstance(tau, Tensor) and tau > 0:
         return log_softmax(gap / tau)
-    temperature = per_pair(torch.as_tensor(tau), q)
+    temperature = per_pair(torch.as_tensor(tau, device=q.device), q)
     is_soft = temperature > 0
     is_played = torch.where(is_soft, gap != -math.inf, gap >= -per_pair(ties, q))
     logits = finite(gap) * is_soft / torch.where(is_soft, temperature, 1.0)

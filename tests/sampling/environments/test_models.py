@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import gymnasium
 import numpy as np
 import pytest
@@ -147,11 +144,3 @@ def test_running_moments_are_those_of_all_rows():
         moments.update(part)
     assert distance(moments.mean, rows.mean(0)) < 1e-13
     assert distance(moments.variance, rows.var(0, correction=0)) < 1e-13
-
-
-def test_gymnasium_is_imported_only_on_use():
-    script = (
-        "import sys, torchnpg.sampling.agent, torchnpg.sampling.audit as _; print(*sys.modules)"
-    )
-    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert "torchnpg.sampling.agent" in modules and "gymnasium" not in modules.split()

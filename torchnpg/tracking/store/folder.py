@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, fields
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -100,16 +101,12 @@ class Folder:
                 )
 
     def write_record(self, record: Record) -> None:
-        versions = {"python": platform.python_version()}
-        for name in _LIBRARIES:
-            with suppress(PackageNotFoundError):
-                versions[name] = version(name)
         config = encoding.to_json(record.config)
         values = {
             "source": record.source,
             "config": config,
             "overrides": record.overrides,
-            "versions": versions,
+            "versions": _installed_versions(),
             "first_format_version": record.first_format_version,
         }
         _write_json(self.record, values)
@@ -204,6 +201,15 @@ def _read_json(path: Path) -> dict[str, Any]:
     except ValueError:
         values = None
     return _versioned(values, path)
+
+
+@cache
+def _installed_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(PackageNotFoundError):
+            versions[name] = version(name)
+    return versions
 
 
 def _versioned(values: Any, path: Path) -> dict[str, Any]:
