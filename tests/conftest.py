@@ -1,11 +1,14 @@
 import gc
+import pickle
 import sys
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import pytest
-import quick_hydra
+from hydra._internal.core_plugins import importlib_resources_config_source as packaged
 from hypothesis import settings
+from omegaconf import grammar_parser
 
 from torchnpg import command
 
@@ -20,9 +23,20 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def with_quick_hydra():
+def parsed_once():
+    """Hydra parses the packaged YAML, and each interpolation in it, anew for every command."""
+    source, kept = packaged.ImportlibResourcesConfigSource, {}
+    load = source.load_config
+
+    def loaded(self, config_path):
+        if (key := (self.path, self.provider, config_path)) not in kept:
+            kept[key] = pickle.dumps(load(self, config_path))
+        return pickle.loads(kept[key])
+
     with pytest.MonkeyPatch.context() as patch:
-        quick_hydra.speed_up(patch)
+        patch.setattr(source, "load_config", loaded)
+        for user in ("omegaconf.base", "omegaconf._utils"):
+            patch.setattr(f"{user}.parse", cache(grammar_parser.parse))
         yield
 
 
