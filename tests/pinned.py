@@ -26,7 +26,17 @@ import torchnpg as npg
 
 STORED = Path(__file__).absolute().with_name("stored")
 STORED_AT, RESUMED_TO = 2, 5
-NAMESPACES = ["command", "critics", "features", "lqr", "problems", "rules", "theory", "tracking"]
+NAMESPACES = [
+    "command",
+    "critics",
+    "features",
+    "functional",
+    "lqr",
+    "problems",
+    "rules",
+    "theory",
+    "tracking",
+]
 SMALL = {"n_envs": 4, "batch_size": 64, "critic_hidden": [8], "critic_updates": 3}
 SMALL_KEYS = ["env.n_envs=4", "env.batch_size=64", "++env.critic_hidden=[8]", "++env.hidden=[8]"]
 

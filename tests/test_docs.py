@@ -76,6 +76,7 @@ def test_every_public_name_is_documented():
         name
         for module in (
             npg,
+            npg.functional,
             npg.theory,
             npg.critics,
             npg.lqr,
