@@ -13,7 +13,9 @@ from pathlib import Path
 import numpy as np
 import pickled
 import pytest
+import torch
 from oracles import distance, logged
+from toys import small, toy
 
 import torchnpg as npg
 
@@ -132,3 +134,24 @@ def test_an_object_that_was_pickled_whole_goes_on(path, name, expected, monkeypa
     else:  # Ten iterations of CG on a float32 network keep fewer digits.
         assert distance(found, expected) < (1e-5 if name == "own loop" else 1e-9)
     assert callable(npg.fisher)
+
+
+def test_the_command_that_began_an_older_run_resumes_it(cli):
+    arguments = "mdp=two_state", "policy=mlp", "policy.width=2"
+    cli(*arguments, "steps=1")
+    record = json.loads(Path("run/run.json").read_text()) | {"format_version": 1}
+    del record["config"]["algo"]["solver"]
+    record["config"]["damping"] = record["config"]["algo"]["damping"] = 1e-6  # its default then
+    Path("run/run.json").write_text(json.dumps(record))
+    cli(*arguments, "steps=2")
+    assert npg.load_run("run").metrics["step/damping"][2] == 1e-6
+
+
+def test_the_released_switches_of_an_agent():
+    agent = small(toy(), torch.nn.Linear(1, 2))
+    agent.policy.as_released()
+    assert agent.policy.dtype == torch.float64
+    agent.policy.as_released(False)
+    assert agent.policy.dtype == torch.float32
+    agent.resumes_exactly = False
+    assert not agent.resumes_exactly

@@ -12,7 +12,7 @@ from torch import nn
 import torchnpg as npg
 from torchnpg.fisher_matrix import costs
 from torchnpg.fisher_matrix.factor import Factor, Rows
-from torchnpg.fisher_matrix.solvers import dual, fallbacks, nystrom, plain
+from torchnpg.fisher_matrix.solvers import dual, fallbacks, graded, nystrom, plain
 from torchnpg.values.rare_states import log_visitation
 
 GARNET = npg.problems.garnet(8, 3)
@@ -317,3 +317,10 @@ def test_advantages_that_are_constant_in_each_state_move_no_table():
     result = F.fit(torch.linspace(0.1, 7, 8)[:, None].expand(8, 3))
     assert result.converged
     assert not result.direction.any()
+
+
+def test_the_graded_fit_leaves_out_rows_of_zeros():
+    rows = torch.tensor([[2.0, 0.0], [0.0, 0.0], [0.0, 1.0]], dtype=torch.float64)
+    log_weights, b = torch.tensor([[0.0, 0.0, -500.0], [4.0, 7.0, 3.0]], dtype=torch.float64)
+    assert distance(graded.weighted_fit(rows, log_weights, b).direction, [2.0, 3.0]) < 1e-14
+    assert graded.weighted_fit(0 * rows, log_weights, b).direction.tolist() == [0, 0]

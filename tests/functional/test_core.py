@@ -265,3 +265,13 @@ def test_solve_says_when_it_has_not_converged():
     given = inputs()
     with pytest.raises(npg.ConvergenceError, match="max_iterations = 1"):
         fn.solve(given["P"], given["r"], gamma=0.99, tau=0.5, max_iterations=1)
+
+
+def test_the_updates_refuse_what_would_broadcast_by_mistake():
+    log_pi = fn.log_softmax(drawn(5, 3))
+    with pytest.raises(ValueError, match="q must have shape"):
+        fn.closed_form_update(log_pi, drawn(5, 1), gamma=0.9, tau=0.1, eta=0.1)
+    with pytest.raises(ValueError, match="q must have shape"):
+        fn.cpi_update(log_pi, drawn(5, 1), tau=0.1, beta=0.5)
+    with pytest.raises(ValueError, match="beta must be in"):
+        fn.cpi_update(log_pi, drawn(5, 3), tau=0.1, beta=0.0)

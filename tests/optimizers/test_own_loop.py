@@ -262,3 +262,15 @@ def test_the_lora_example_learns_on_a_tiny_model():
         )
     (_, first_reward, first_kl), (_, reward, kl) = curve[0], curve[-1]
     assert first_kl < 1e-6 < kl and reward > first_reward + 0.5
+
+
+def test_a_copy_of_the_optimizer_takes_the_same_step():
+    original = npg.NaturalGradient(built(lambda: nn.Linear(3, 2)), max_kl=0.01)
+    observations = built(lambda: torch.randn(8, 3))
+    start = original.net.weight.detach().clone()
+    twin = copy.deepcopy(original)
+    for optimizer in (original, twin):
+        optimizer.net(observations).log_softmax(1)[:, 0].mean().backward()
+        optimizer.step(observations)
+    assert torch.equal(twin.net.weight, original.net.weight)
+    assert not torch.equal(twin.net.weight, start)

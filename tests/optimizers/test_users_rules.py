@@ -161,3 +161,18 @@ def test_a_target_of_the_rules_own_is_checked():
     optimizer.rows = 5
     with pytest.raises(ValueError, match="must have shape"):
         optimizer.step()
+
+
+def test_a_failed_step_restores_nested_state():
+    class Failing(npg.NPG):
+        def direction(self, F, target, damping):
+            self.state["past"]["sums"][0] += 1
+            self.state["past"]["seen"].add(1)
+            raise KeyError("on purpose")
+
+    mdp = npg.problems.two_state()
+    optimizer = Failing(npg.TabularPolicy(mdp), mdp, 0.1, 0.1)
+    optimizer.state["past"] = {"sums": [torch.zeros(())], "seen": set()}
+    with pytest.raises(KeyError, match="on purpose"):
+        optimizer.step()
+    assert optimizer.state["past"] == {"sums": [0], "seen": set()}

@@ -193,3 +193,21 @@ def test_a_torchscript_network_is_left_as_it_was():
         distance(npg.fisher(MDP, npg.NeuralPolicy(MDP, scripted, X)).to_dense(), expected) < 1e-14
     )
     assert all(p.dtype == torch.float32 and p.requires_grad for p in scripted.parameters())
+
+
+def test_a_network_that_needs_a_hidden_state_is_refused_as_recurrent():
+    class NeedsState(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.cell = nn.GRUCell(3, 2)
+
+        def forward(self, x, hidden):
+            return self.cell(x, hidden)
+
+    with pytest.raises(ValueError, match="needs a hidden state"):
+        npg.module_fisher(NeedsState(), torch.ones(4, 3))
+
+
+def test_observations_of_unequal_lengths_are_refused():
+    with pytest.raises(ValueError, match="one length"):
+        npg.module_fisher(nn.Linear(3, 2), {"a": torch.ones(4, 3), "b": torch.ones(5, 3)})

@@ -15,6 +15,7 @@ from torch import distributions as D, nn
 from toys import built, everything, same, small, toy, trained
 
 import torchnpg as npg
+from torchnpg.policies import families
 from torchnpg.sampling import advantages
 
 QUIET = {"pictures": False, "progress": False, "episodes": 0}
@@ -339,3 +340,16 @@ def test_at_gamma_1_an_episode_ends_in_an_absorbing_state_that_has_a_choice():
 def test_too_many_actions_are_refused_before_a_row_of_logits_is_made():
     with pytest.raises(ValueError, match="action distributions"):
         small(toy(action_space=spaces.Discrete(10**13)))
+
+
+@pytest.mark.parametrize(
+    ("name", "family"),
+    [
+        ("beta", families.Beta),
+        ("normal", families.Normal),
+        ("full_covariance", families.MultivariateNormal),
+    ],
+)
+def test_a_family_may_be_given_as_its_class(name, family):
+    by_name, by_class = (trained(small(one_step(), family=x), 1) for x in (name, family))
+    assert same(everything(by_name), everything(by_class))

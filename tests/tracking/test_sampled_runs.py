@@ -194,3 +194,10 @@ def test_a_learners_numpy_numbers_are_stored_as_numbers(tmp_path):
             return {}
 
     assert npg.train(Counter(), 2, tmp_path).metrics["x"].tolist() == [0, 0.5, 1]
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_nested_info_of_a_vector_environment_is_averaged(mode):
+    make = toy(info=lambda self: {"outer": {"inner": 3.0}})
+    env = gymnasium.vector.SyncVectorEnv([make] * 4, autoreset_mode=mode)
+    assert small(env, info=["outer.inner"]).step().info == {"outer.inner": 3.0}

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from oracles import distance, logged, random_mdp
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
+from toys import small, toy
 
 import torchnpg as npg
 from torchnpg.tracking import Learner, Snapshot
@@ -218,3 +220,10 @@ def test_results_print_as_short_summaries():
         (npg.train(table(), 1, progress=False), "needs more steps"),
     ]:
         assert word in repr(thing) and "tensor" not in repr(thing) and len(repr(thing)) < 1500
+
+
+def test_each_result_describes_itself_in_a_line():
+    mdp = npg.problems.two_state()
+    policy = npg.TabularPolicy(mdp)
+    for result in (npg.evaluate(mdp, policy(), 0.1), npg.fisher(mdp, policy), small(toy())):
+        assert re.fullmatch(r"\w+\(.{10,200}\)", repr(result))

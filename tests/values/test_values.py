@@ -158,3 +158,20 @@ def test_torch_func_differentiates_a_sparse_model():
 
     expected = torch.autograd.functional.jacobian(value, theta)
     torch.testing.assert_close(torch.func.grad(value)(theta), expected)
+
+
+def test_the_sparse_chain_of_rows_of_very_unequal_lengths():
+    P = torch.eye(6, dtype=torch.float64).roll(1, 1)[:, None].repeat(1, 2, 1)
+    P[0, 1] = P[3, 0] = 1 / 6
+    pi = torch.tensor([[0.25, 0.75], [1.0, 0.0]], dtype=torch.float64).repeat(3, 1)
+    mdp = npg.MDP(scipy.sparse.csr_array(P.reshape(12, 6).numpy()), torch.zeros(6, 2), 0.9)
+    v = torch.arange(6.0, dtype=torch.float64).square()
+    assert distance(mdp.transitions.chain(pi) @ v, torch.einsum("sa,sat,t->s", pi, P, v)) < 1e-14
+
+
+@pytest.mark.parametrize("reference", [None, "uniform"])
+def test_the_soft_reward_is_what_the_values_sum(reference):
+    mdp = npg.problems.garnet(5, 3)
+    evaluation = npg.evaluate(mdp, mdp.r.log_softmax(1), 0.3, reference=reference)
+    later = torch.einsum("sa,sat,t->s", evaluation.pi, kernel(mdp), evaluation.v)
+    assert distance(evaluation.soft_reward(), evaluation.v - mdp.gamma * later) < 1e-13

@@ -16,7 +16,7 @@ from torchnpg.command.learners import (
     build_policy,
     importing_from_here,
 )
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.policy_file import read_policy
 from torchnpg.policies.softmax import Policy, TabularPolicy
@@ -112,7 +112,7 @@ def start_from(policy: nn.Module, path: str) -> None:
     snapshot = read_better(source) if source.is_file() else folder.read_checkpoint().snapshot
     table = snapshot.log_pi
     if type(policy) is TabularPolicy and table is not None:
-        snapshot = Snapshot({"theta": finite(table)})
+        snapshot = Snapshot({"theta": neginf_to_zero(table)})
     loaded(policy, snapshot, folder)
     if isinstance(policy, Policy) and table is not None:
         log_pi = policy().detach().cpu()

@@ -115,7 +115,11 @@ class ExplicitFisher(MatrixFreeFisher):
 
 
 class LogLinearFisher(ExplicitFisher):
-    """The explicit F of a log-linear policy, which the core can form and solve."""
+    """The explicit F of a log-linear policy.
+
+    The default solver has the core form F from `pairs` and the features. The stored scores serve
+    `Step.fisher`, the checks and the other solvers.
+    """
 
     offers = ExplicitFisher.offers | {"log-linear"}
 

@@ -24,7 +24,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torchnpg._runtime.modes import tracked
 from torchnpg._runtime.random import probe
 from torchnpg.fisher_matrix.convolutions import with_tangents
-from torchnpg.functional.softmax import finite, log_softmax
+from torchnpg.functional.softmax import log_softmax, neginf_to_zero
 from torchnpg.policies.networks import call_network
 from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.observations import Observations, rows
@@ -253,7 +253,7 @@ def _same_policy(fast: Logits, whole: Logits, mask: Tensor) -> bool:
     if logits.shape != mask.shape:
         return False
     log_pi = log_softmax(torch.where(mask, logits, -math.inf))
-    if not agree(finite(log_pi), finite(whole.outputs)):
+    if not agree(neginf_to_zero(log_pi), neginf_to_zero(whole.outputs)):
         return False
     u = probe(mask.shape, mask.device) * mask
     return agree(flatten(gradients(log_pi, leaves, u)), flatten(whole.transposed(u)))

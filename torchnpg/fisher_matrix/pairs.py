@@ -1,13 +1,16 @@
 """What F averages over: the state-action pairs of a policy or of a batch, with their weights.
 
-Each of N states adds K rows Jᵀc to a matrix Ψ [N·K, P], where J is the network's Jacobian and the
-vectors c factor the action distribution's own Fisher matrix. With the rows' weights ν [N, K],
+For a softmax, a pair is a state and an action. The matrix Ψ has a row for each pair, which is its
+score ∇_θ log π(a|s). The pair's weight ν is d_ρ^π(s)·π(a|s), or its frequency among samples. Then
 
     F = Ψᵀ diag(ν) Ψ,  eq. (14),    and    ∇V_τ = Ψᵀ diag(ν) A_τ / (1 − γ),  eq. (90).
 
-A *pair* is a state and one of its K rows. For a softmax that is an action, Ψ holds the scores
-∇_θ log π(a|s), and in an MDP ν = d_ρ^π·π. For a sampled F, ν is the frequency of each pair among
-the samples. A *target* is a table [N, K] in the place of A_τ/(1 − γ).
+Each row is Jᵀc, where J is the network's Jacobian and c = e_a − π. Another action distribution,
+such as a Gaussian, has other vectors c, which factor its own Fisher matrix. Their weights within a
+state are its `shares`, which for a softmax are π.
+
+The letters in this folder differ from the core's. There are N states, K rows for each state (the
+actions of a softmax), and P parameters. A *target* is a table [N, K] in the place of A_τ/(1 − γ).
 """
 
 import math
@@ -30,6 +33,7 @@ class Pairs:
     If actions were sampled, ν = weights·chosen.
 
     Attributes:
+        weights: [N], the weight of each state, which in an MDP is the visitation d.
         visited: [N], the states whose weight is positive in exact arithmetic.
         chosen: the frequency of each pair within its state, if actions were sampled.
     """

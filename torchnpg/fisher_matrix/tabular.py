@@ -13,7 +13,7 @@ import torchnpg._legacy.names as old_names
 import torchnpg.functional as fn
 from torchnpg.fisher_matrix.base import Fisher, spectrum_of
 from torchnpg.functional.batches import times
-from torchnpg.functional.softmax import deviation
+from torchnpg.functional.softmax import minus_mean
 
 _STORED_ENTRIES = 2**25
 
@@ -38,6 +38,12 @@ class Blocks:
 
 
 class BlockFisher(Fisher):
+    """A table's F, as one block for each state.
+
+    The default solver forms its own blocks from `pairs`, with the same two functions of the core.
+    The ones here serve `Step.fisher`, the checks and the other solvers.
+    """
+
     form = "explicit blocks"
     offers = frozenset({"scores", "blocks"})
     multiplies_by_matrix = True
@@ -59,7 +65,7 @@ class BlockFisher(Fisher):
     def checked_target(self, advantages: Any) -> Tensor:
         target = super().checked_target(advantages)
         # A constant in a state adds nothing to the exact gradient, but its rounding would.
-        return target if self.pairs.sampled else deviation(target, self.pairs.pi)
+        return target if self.pairs.sampled else minus_mean(target, self.pairs.pi)
 
     def times(self, vector: Tensor) -> Tensor:
         v = vector.view(self.pairs.pi.shape)
@@ -69,7 +75,7 @@ class BlockFisher(Fisher):
         return torch.cat([b.right_side(target) for b in self.blocks()]).view(-1)
 
     def scores_times(self, vector: Tensor) -> Tensor:
-        return deviation(vector.view(self.pairs.pi.shape), self.pairs.pi)
+        return minus_mean(vector.view(self.pairs.pi.shape), self.pairs.pi)
 
     def times_scores(self, weights: Tensor) -> Tensor:
         return (weights - self.pairs.pi * weights.sum(1, keepdim=True)).reshape(-1)

@@ -1,4 +1,4 @@
-"""The paper as pure functions of tensors. Every optimizer in the package runs these.
+"""The paper as pure functions of tensors. The optimizers on a known model run these.
 
 Read the files in this order, with the paper open:
 
@@ -16,7 +16,8 @@ There are S states, A actions and K features. P is [..., S, A, S], and r, log π
 or tensors [...]. The leading axes broadcast, so one P can serve many policies. An action is
 unavailable where its reward is -inf, and log π must be -inf there too.
 
-The functions check shapes, but not values: `MDP` does that.
+`evaluate`, `solve`, CG and the updates check their shapes. No function reads a tensor to check
+its values, such as γ < 1: `MDP` does that.
 """
 
 from torchnpg.functional.cg import CGSolution, conjugate_gradient

@@ -24,7 +24,7 @@ def per_pair(setting: Setting, like: Tensor) -> Any:
 
 
 def one_minus(gamma: Setting) -> Any:
-    """Return the paper's 1 − γ. Without a discount, the same formulas hold with 1 in its place."""
+    """Return the paper's 1 − γ, or 1 for the number γ = 1, which `MDP` passes for episodes."""
     return 1.0 if not isinstance(gamma, Tensor) and gamma == 1 else 1 - gamma
 
 

@@ -19,6 +19,7 @@ from torchnpg.functional.batches import times
 Product = Callable[[Tensor], Tensor]
 
 MAX_ITERATIONS = 1000
+_LARGEST_RESIDUAL = 1e-4  # Beyond this, a residual is not put down to an ill-conditioned F.
 BASIS_ENTRIES = 2**24  # The past residuals take at most 128 MB.
 
 
@@ -28,6 +29,7 @@ class CGSolution(NamedTuple):
     Attributes:
         direction: the solution w, [..., K].
         converged: [...], whether w is within the tolerance, or as close as rounding allows.
+            For an ill-conditioned F, rounding may leave a residual of up to 1e-4.
         at_limit: [...], whether the iterations ran out first.
         residual: [...], ‖g − (F + damping·I) w‖/‖g‖, computed afresh from w.
         residuals: [..., iterations], that ratio after each iteration, by CG's own recurrence.
@@ -134,7 +136,7 @@ def _iterate(
     residual = _norm(g - product(w)) / g_norm
     # If g is outside F's range, the loop stops too: for lack of curvature while the residual is
     # still large, or after w has grown until its own rounding hides the residual.
-    is_solved = (residual <= eps**0.5) | (~is_large & (residual <= 2 * tol + 1e-4))
+    is_solved = (residual <= eps**0.5) | (~is_large & (residual <= 2 * tol + _LARGEST_RESIDUAL))
     return CGSolution(
         direction=w * scale,
         converged=(is_solved & ~is_active).squeeze(-1),

@@ -7,9 +7,10 @@ For a log-linear policy, that axis holds all S·A pairs. In a table, the logits 
 that state alone. F is then block diagonal, with one A×A block for each state, and the states act as
 one more batch axis, with N = A pairs in each.
 
-The natural gradients take the `target` A_τ/(1 − γ) of eq. (90), and form the gradient themselves.
-As a policy saturates, ν comes to span hundreds of orders of magnitude, and a gradient that was
-formed without care has then lost the rare actions to rounding.
+Eq. (90), averaged over s₀ ∼ ρ, is ∇V_τ(ρ) = Σ ν ψ·A_τ/(1 − γ). So F†∇V is the least-squares fit of
+A_τ/(1 − γ) by the scores, and that scaled advantage is called the `target`, as in a regression.
+The natural gradients take the target and form the gradient themselves. As a policy saturates, ν
+comes to span hundreds of orders of magnitude, and a gradient alone has lost the rare actions.
 """
 
 import math
@@ -27,7 +28,7 @@ from torchnpg.functional.cg import (
     is_differentiated,
     with_derivative,
 )
-from torchnpg.functional.softmax import deviation
+from torchnpg.functional.softmax import minus_mean
 
 
 def tabular_scores(pi: Tensor) -> Tensor:
@@ -40,27 +41,27 @@ def tabular_scores(pi: Tensor) -> Tensor:
 
 def log_linear_scores(pi: Tensor, features: Tensor) -> Tensor:
     """Return ψ(s, a) = φ(s, a) − E_{b∼π}[φ(s, b)] for the logits φ·θ, as [..., S, A, K]."""
-    return deviation(features, pi[..., None], axis=-2)
+    return minus_mean(features, pi[..., None], axis=-2)
 
 
-def fisher_matrix(scores: Tensor, weights: Tensor) -> Tensor:
+def fisher_matrix(scores: Tensor, nu: Tensor) -> Tensor:
     """Return F = Σ ν ψ ψᵀ, eq. (14), as [..., K, K].
 
     Args:
         scores: ψ for N pairs, [..., N, K].
-        weights: ν, [..., N].
+        nu: the weights ν, [..., N].
     """
-    return (weights.unsqueeze(-1) * scores).mT @ scores
+    return (nu.unsqueeze(-1) * scores).mT @ scores
 
 
-def policy_gradient(scores: Tensor, weights: Tensor, target: Tensor) -> Tensor:
+def policy_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> Tensor:
     """Return Σ ν ψ·target [..., K]. For the target A_τ/(1 − γ) it is ∇V_τ(ρ), eq. (90).
 
     Args:
         scores: ψ for N pairs, [..., N, K].
-        weights, target: [..., N].
+        nu, target: [..., N].
     """
-    return times(scores.mT, weights * target)
+    return times(scores.mT, nu * target)
 
 
 def tabular_natural_gradient(
@@ -78,6 +79,8 @@ def tabular_natural_gradient(
     action. Each row is divided by its ν first, which changes no solution. That leaves a matrix M
     that is well conditioned but not symmetric, so CG runs on MᵀM w = Mᵀb. M has the null space of
     F, so the solution of least norm is the same.
+
+    On paper M = I − 1πᵀ and b = target, so M w = b is Lemma 6. The code does not use that.
 
     Args:
         log_pi: [..., S, A].
@@ -107,7 +110,7 @@ def tabular_natural_gradient(
     )
 
 
-def log_linear_natural_gradient(scores: Tensor, weights: Tensor, target: Tensor) -> CGSolution:
+def log_linear_natural_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> CGSolution:
     """Return F†∇V [..., K] for parameters that all states share.
 
     Here no scaling of rows can bring back what rounding has taken from F, and a small residual does
@@ -117,13 +120,14 @@ def log_linear_natural_gradient(scores: Tensor, weights: Tensor, target: Tensor)
 
     Args:
         scores: ψ for all N pairs, [..., N, K]. A pair that never occurs must have a score of 0.
-        weights, target: ν and A_τ/(1 − γ), [..., N].
+        nu, target: ν and A_τ/(1 − γ), [..., N].
     """
-    F = fisher_matrix(scores, weights)  # eq. (14)
-    fixed = [x.detach() for x in (F, scores, weights)]
-    z = _test_direction(*fixed, target.detach())
+    F = fisher_matrix(scores, nu)  # eq. (14)
+    detached = [x.detach() for x in (F, scores, nu)]
+    z = _test_direction(*detached, target.detach())
+    # Entry 0 is the real system, and entry 1 the test. Each gets its gradient and its CG below.
     targets = torch.stack(torch.broadcast_tensors(target, target + times(scores, z))).detach()
-    both = _refined_solve(*fixed, targets)
+    both = _refined_solve(*detached, targets)
     w, tested = both.direction
 
     eps = torch.finfo(F.dtype).eps
@@ -134,7 +138,7 @@ def log_linear_natural_gradient(scores: Tensor, weights: Tensor, target: Tensor)
     is_lost = (diagonal > 0) & (diagonal < eps * diagonal.amax(-1, keepdim=True))
 
     if is_differentiated(F, target):
-        w = with_derivative(w, F, policy_gradient(scores, weights, target))
+        w = with_derivative(w, F, policy_gradient(scores, nu, target))
     return CGSolution(
         direction=w,
         converged=passes_test & ~is_lost.any(-1) & ~both.at_limit[0],
@@ -144,7 +148,7 @@ def log_linear_natural_gradient(scores: Tensor, weights: Tensor, target: Tensor)
     )
 
 
-def _refined_solve(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -> CGSolution:
+def _refined_solve(F: Tensor, scores: Tensor, nu: Tensor, target: Tensor) -> CGSolution:
     """Solve F w = Σ ν ψ·target by CG, and once more for the part of the target that w misses.
 
     Forming F squares the condition number of the scores. That part is computed from the scores
@@ -153,14 +157,15 @@ def _refined_solve(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -
     eps = torch.finfo(F.dtype).eps
 
     def solve(y: Tensor, tol: float) -> tuple[CGSolution, Tensor]:
-        gradient = policy_gradient(scores, weights, y)  # eq. (90)
+        gradient = policy_gradient(scores, nu, y)  # eq. (90)
         size = vector_norm(gradient, dim=-1).clamp(min=torch.finfo(F.dtype).tiny)
         # The gradient is a sum of terms that cancel, and CG must not fit their rounding.
-        rounding = 4 * eps * _size_of_scores(F) * _weighted_norm(weights, y)
+        rounding = 4 * eps * _size_of_scores(F) * _weighted_norm(nu, y)
         return conjugate_gradient(F, gradient, tol=(rounding / size).clamp(tol, 1.0)), size
 
     first, first_size = solve(target, 0.0)
-    second, second_size = solve(target - times(scores, first.direction), eps**0.25)
+    missed = target - times(scores, first.direction)
+    second, second_size = solve(missed, eps**0.25)  # A correction needs only a few digits.
     share = second_size / first_size  # It makes both residuals relative to the whole gradient.
     return second._replace(
         direction=first.direction + second.direction,
@@ -169,10 +174,11 @@ def _refined_solve(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -
     )
 
 
-def _test_direction(F: Tensor, scores: Tensor, weights: Tensor, target: Tensor) -> Tensor:
+def _test_direction(F: Tensor, scores: Tensor, nu: Tensor, target: Tensor) -> Tensor:
     """Return an irregular sum of all the scores, about as long as the natural gradient would be."""
+    # sin(n²) looks random, but draws from no generator.
     irregular = torch.arange(1, scores.shape[-2] + 1, device=F.device).to(F.dtype).square().sin()
-    length = _weighted_norm(weights, target) / _size_of_scores(F)
+    length = _weighted_norm(nu, target) / _size_of_scores(F)
     length = torch.where((length > 0) & length.isfinite(), length, 1.0)
     return normalize(times(scores.mT, irregular), dim=-1, eps=1e-30) * length[..., None]
 
@@ -182,5 +188,5 @@ def _size_of_scores(F: Tensor) -> Tensor:
     return F.diagonal(0, -2, -1).sum(-1).sqrt()
 
 
-def _weighted_norm(weights: Tensor, x: Tensor) -> Tensor:
-    return (weights * x.square()).sum(-1).sqrt()
+def _weighted_norm(nu: Tensor, x: Tensor) -> Tensor:
+    return (nu * x.square()).sum(-1).sqrt()

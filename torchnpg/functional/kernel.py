@@ -85,7 +85,7 @@ class DenseSolver:
 
     def visits(self, rho: Tensor) -> Tensor:
         visits = self.plain_solve(rho, transpose=True)
-        # The sum of the equations says what the total must be.
+        # Summing (I − γ P_πᵀ) x = ρ over the states gives (1 − γ) Σx = Σρ. Rescale x to match.
         total = (visits * self.system_row_sums).sum(-1, keepdim=True)
         return visits * (rho.sum(-1, keepdim=True) / total)
 

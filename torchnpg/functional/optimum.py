@@ -39,6 +39,7 @@ def soft_maximum(q: Tensor, tau: Setting) -> Tensor:
     """Return τ log Σ_a exp(Q/τ) for Q [..., S, A], or at τ = 0 the maximum."""
     if isinstance(tau, Tensor):  # Some of the batch may have τ = 0.
         log_pi = spi_update(q, tau=tau)
+        # V = Q − τ log π for every action of that policy, and so for the best one.
         return q.amax(-1) - per_state(tau, q) * log_pi.amax(-1)
     return soft_maximum_and_terms(q, tau)[0] if tau else q.amax(-1)
 
@@ -73,7 +74,7 @@ def solve(
 def soft_policy_iteration(
     kernel: Kernel, r: Tensor, gamma: Setting, tau: Setting, max_iterations: int
 ) -> tuple[Tensor, int, bool]:
-    """Repeat eq. (17) until only rounding is left. Return Q, the iterations, and whether it was."""
+    """Repeat eq. (17) down to rounding. Return Q, the iterations, and whether they converged."""
     q = r
     for iteration in range(1, max_iterations + 1):
         v, q = _improved_values(kernel, r, q, gamma, tau)
@@ -88,9 +89,9 @@ def differentiable_optimum(
 ) -> Optimum:
     """Return the optimum with its derivatives, given its Q as a constant.
 
-    Soft policy iteration is Newton's method on the Bellman equation (Theorem 3). If the model moves
-    by ε, then one iteration from the old optimum is within O(ε²) of the new one, and two are within
-    O(ε⁴). So the derivatives of two iterations are those of the optimum itself.
+    Soft policy iteration is Newton's method on the Bellman equation, and Theorem 3 shows its
+    quadratic rate. If the model moves by ε, then one iteration from the old optimum is within O(ε²)
+    of the new one, and two are within O(ε⁴). So two iterations have the optimum's own derivatives.
     """
     for _ in range(2):
         v, q = _improved_values(kernel, r, q, gamma, tau, ties)

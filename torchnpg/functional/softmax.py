@@ -16,7 +16,7 @@ def log_softmax(logits: Tensor) -> Tensor:
     Torch's own is slow for short rows and wherever exp underflows. One formula serves all sizes
     here, so that a row's bits do not depend on the rows beside it.
     """
-    shifted = centred(logits)
+    shifted = minus_max(logits)
     return shifted - _exp(shifted).sum(-1, keepdim=True).log()
 
 
@@ -27,7 +27,7 @@ def probabilities(log_p: Tensor) -> Tensor:
 
 def entropy(log_p: Tensor) -> Tensor:
     """Return −Σ p log p over the last axis."""
-    return -(probabilities(log_p) * finite(log_p)).sum(-1)
+    return -(probabilities(log_p) * neginf_to_zero(log_p)).sum(-1)
 
 
 def kl(log_p: Tensor, log_q: Tensor) -> Tensor:
@@ -36,17 +36,17 @@ def kl(log_p: Tensor, log_q: Tensor) -> Tensor:
     return (p * torch.where(p > 0, log_p - log_q, 0.0)).sum(-1).clamp(min=0)
 
 
-def finite(x: Tensor) -> Tensor:
+def neginf_to_zero(x: Tensor) -> Tensor:
     """Return x with 0 in the place of -inf, for sums in which those entries have no weight."""
     return x.nan_to_num(nan=math.nan, posinf=math.inf, neginf=0.0)
 
 
-def centred(x: Tensor) -> Tensor:
+def minus_max(x: Tensor) -> Tensor:
     """Subtract each row's largest entry, which keeps the digits in a division by a small τ."""
     return x - x.detach().amax(-1, keepdim=True)
 
 
-def deviation(x: Tensor, p: Tensor, axis: int = -1) -> Tensor:
+def minus_mean(x: Tensor, p: Tensor, axis: int = -1) -> Tensor:
     """Return x − E_p[x] along an axis.
 
     The likeliest entry is subtracted first. The result then has mean 0 to its own precision even

@@ -14,7 +14,7 @@ from torchnpg.functional.fisher import (
     tabular_natural_gradient,
 )
 from torchnpg.functional.kernel import policy_chain
-from torchnpg.functional.softmax import centred, finite, log_softmax, probabilities
+from torchnpg.functional.softmax import log_softmax, minus_max, neginf_to_zero, probabilities
 from torchnpg.functional.values import evaluate
 
 
@@ -73,10 +73,14 @@ def closed_form_update(
 ) -> Tensor:
     """Return log π' for π' ∝ π^(1 − ητ/(1−γ)) · exp(η Q/(1−γ)), eq. (16), or with a Q̂ eq. (26).
 
-    For a table this is where `npg_step` leads, by Lemma 6. No step through F uses it.
+    For a table this is where `npg_step` leads, by Lemma 6, in every state that ρ can reach. In the
+    others F is 0, and θ does not move. No step through F uses this formula.
     """
+    batch_shape(log_pi=log_pi, q=q)
     rate = per_pair(eta, q) / one_minus(per_pair(gamma, q))
-    logits = (1 - rate * per_pair(tau, q)) * finite(log_pi) + rate * finite(centred(q))
+    logits = (1 - rate * per_pair(tau, q)) * neginf_to_zero(log_pi) + rate * neginf_to_zero(
+        minus_max(q)
+    )
     return log_softmax(torch.where((log_pi == -math.inf) | (q == -math.inf), -math.inf, logits))
 
 
@@ -85,18 +89,21 @@ def spi_update(q: Tensor, *, tau: Setting, ties: Setting = 0.0) -> Tensor:
 
     At τ = 0 the policy is uniform over the actions whose Q is within `ties` of the best.
     """
-    gap = centred(q)
+    gap = minus_max(q)
     if not isinstance(tau, Tensor) and tau > 0:
         return log_softmax(gap / tau)
     temperature = per_pair(torch.as_tensor(tau, device=q.device), q)
     is_soft = temperature > 0
     is_played = torch.where(is_soft, gap != -math.inf, gap >= -per_pair(ties, q))
-    logits = finite(gap) * is_soft / torch.where(is_soft, temperature, 1.0)
+    logits = neginf_to_zero(gap) * is_soft / torch.where(is_soft, temperature, 1.0)
     return log_softmax(torch.where(is_played, logits, -math.inf))
 
 
 def cpi_update(log_pi: Tensor, q: Tensor, *, tau: Setting, beta: float) -> Tensor:
     """Return log π' of conservative policy iteration, π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
+    batch_shape(log_pi=log_pi, q=q)
+    if not 0 < beta <= 1:
+        raise ValueError(f"beta must be in (0, 1], got {beta!r}")
     improved = spi_update(q, tau=tau)
     if beta == 1:
         return improved

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state
 from torchnpg.functional.kernel import DenseKernel, Expectation, LinearSolver
-from torchnpg.functional.softmax import centred, deviation, finite, probabilities
+from torchnpg.functional.softmax import minus_max, minus_mean, neginf_to_zero, probabilities
 
 
 class Values(NamedTuple):
@@ -62,7 +62,7 @@ def visitation(solver: LinearSolver, rho: Tensor, *, gamma: Setting) -> Tensor:
 
 def soft_reward(r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
     """Return E_{a∼π}[r − τ log π] in each state, the mean of the reward of eq. (10)."""
-    reward = r - per_pair(tau, r) * finite(log_pi)
+    reward = r - per_pair(tau, r) * neginf_to_zero(log_pi)
     return (probabilities(log_pi) * reward.masked_fill(log_pi.isneginf(), 0.0)).sum(-1)
 
 
@@ -82,5 +82,5 @@ def advantage(q: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
     `q` may be a critic's estimate. The result is 0 at an unavailable action, and an action of
     probability 0 gets no term τ log π.
     """
-    regularized = finite(centred(q)) - per_pair(tau, q) * finite(log_pi)
-    return deviation(regularized, probabilities(log_pi)).masked_fill(q.isneginf(), 0.0)
+    regularized = neginf_to_zero(minus_max(q)) - per_pair(tau, q) * neginf_to_zero(log_pi)
+    return minus_mean(regularized, probabilities(log_pi)).masked_fill(q.isneginf(), 0.0)

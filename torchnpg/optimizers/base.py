@@ -252,7 +252,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         eta = self.eta
         evaluation = self.evaluate().shaped  # With a reference, its reward is r + τ log π_ref.
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
-        exact_q = evaluation.q  # eq. (11)
+        exact_q = evaluation.q  # Reading it solves for V, eq. (11).
         estimate = self.critic(evaluation, generator)
         if estimate.q is not exact_q:
             estimate = self._checked_estimate(estimate, evaluation)
@@ -301,7 +301,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
         group["unsaved"] = sorted({*group.get("unsaved", ()), *changed})
         return step
 
-    def _precision(self) -> dict[str, Any]:
+    def _error_bounds(self) -> dict[str, Any]:
         """Return the entries of `rule` that say how exact the steps are.
 
         "delta" is the error δ of Q̂ in eq. (26), or how `theory.Trace` should measure it. "eps" is

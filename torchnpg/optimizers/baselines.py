@@ -96,7 +96,7 @@ class ClosedFormNPG(_InPolicySpace):
         )
 
     def _rule(self) -> dict[str, Any]:
-        return {"eta": self.eta, **self._precision()} if self.eta else {}
+        return {"eta": self.eta, **self._error_bounds()} if self.eta else {}
 
 
 @built_in
@@ -126,7 +126,7 @@ class ConservativePolicyIteration(_InPolicySpace):
         return self._step_to(cpi_update(evaluation.log_pi, q, tau=tau, beta=beta))
 
     def _rule(self) -> dict[str, Any]:
-        return {"beta": self.param_groups[0]["beta"], **self._precision()}
+        return {"beta": self.param_groups[0]["beta"], **self._error_bounds()}
 
 
 @built_in

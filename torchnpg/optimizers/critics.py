@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchnpg._inputs.checks as check
 from torchnpg.fisher_matrix.solvers.graded import weighted_fit
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.transitions import SparseTransitions, csr
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.rare_states import log_visitation
@@ -187,7 +187,7 @@ class MonteCarlo:
         possible = pi.reshape(-1).nonzero()[:, 0]
         starts = torch.cat([possible.new_zeros(1), pi.count_nonzero(1).cumsum(0)])
         draw_action = _Sampler(starts, pi.reshape(-1)[possible], generator)
-        soft_reward = (mdp.r - evaluation.tau * finite(evaluation.log_pi)).reshape(-1)
+        soft_reward = (mdp.r - evaluation.tau * neginf_to_zero(evaluation.log_pi)).reshape(-1)
         next_states = P.col_indices().long()
 
         pairs = mdp.mask.reshape(-1).nonzero()[:, 0]

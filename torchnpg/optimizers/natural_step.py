@@ -1,9 +1,10 @@
-"""The natural gradient step, eq. (15). `NPG`, `NaturalGradient` and `SampledNPG` all take it here.
+"""The natural gradient step, eq. (15). `NPG`, `NaturalGradient` and `SampledNPG` all solve here.
 
     solution = step.solve(F, right_side, damping)        w = (F + damping·I)† g
     move = step.move(F, solution.direction, ...)         θ ← θ + size·w
 
-They differ in where F and the gradient come from, and in how they measure a trial step.
+They differ in where F and the gradient come from, and in how they measure a trial step. `move` is
+the search in a trust region. An `NPG` without one adds η·w itself.
 """
 
 from collections.abc import Callable
@@ -39,7 +40,7 @@ class NaturalStep:
         self._undamped = SolveOptions.checked(0.0, cg_tol, cg_iterations)
 
     @classmethod
-    def of(
+    def reuse_or_create(
         cls,
         last: "NaturalStep | None",
         solver: SolverLike,
@@ -54,7 +55,10 @@ class NaturalStep:
     def solve(
         self, F: Fisher, right_side: Tensor, damping: float, start: Tensor | None = None
     ) -> CGResult:
-        """Return (F + damping·I)† g, for a gradient g [P] or for a target [N, K] that gives g."""
+        """Return (F + damping·I)† g, given a flat g or the scaled advantages that g is made of.
+
+        Unless another solver was named, `run` is `solve` in `fisher_matrix/solvers/auto.py`.
+        """
         return self.solver.run(LinearSystem(F, right_side, self.options(damping), start))
 
     def options(self, damping: float) -> SolveOptions:

@@ -91,8 +91,9 @@ class NPG(PolicyOptimizer):
         warn_if_inadmissible(eta, tau, mdp.gamma)
 
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
-        """Form F, solve for the natural gradient, and move θ along it."""
+        """Solve for the natural gradient, and move θ along it."""
         group = self.param_groups[0]
+        # This holds π and d, eq. (6). The scores, F's entries and ∇V are formed during the solve.
         F = fisher_at(evaluation, self.policy, group["form"], group["samples"], generator)
         target = self._target = scaled_advantage(evaluation, q)  # ∇V = Σ ν ψ·target, eq. (90)
         damping = check.damping(group["damping"])
@@ -121,7 +122,7 @@ class NPG(PolicyOptimizer):
             size=move.size,
             backtracks=move.backtracks,
             rejected=move.rejected,
-            system=SolvedSystem(target, self._settings().options(damping), q),
+            system=SolvedSystem(target, self._checked_step().options(damping), q),
         )
 
     def direction(self, F: Fisher, target: Tensor, damping: float) -> CGResult:
@@ -129,9 +130,9 @@ class NPG(PolicyOptimizer):
 
         Here ν = d_ρ^π·π is the weight of each state-action pair, ψ = ∇_θ log π is its score, and
         `target` [S, A] is A_τ/(1 − γ). So the sum is the policy gradient ∇V_τ(ρ). Since
-        F = Σ ν ψψᵀ, the result is also the ν-weighted least-squares fit of `target` by the scores,
-        which `F.fit` computes. For a table and for a log-linear policy, the default solver forms F
-        and runs conjugate gradients: see `fisher_matrix/solvers/auto.py`.
+        F = Σ ν ψψᵀ, the result is also the ν-weighted least-squares fit of `target` by the scores.
+        The default solver is `fisher_matrix/solvers/auto.py`. For a table and for a log-linear
+        policy it calls `functional/fisher.py`, which forms F and runs conjugate gradients.
 
         Override it to take the same step along another direction, given as a `CGResult` or as a
         flat tensor. Keep what you need between steps in `self.state`.
@@ -139,17 +140,17 @@ class NPG(PolicyOptimizer):
         start = self._warm_start() if self.state else None
         if target is not self._target:  # A subclass has made one of its own.
             target = F.checked_target(target)
-        return self._settings().solve(F, target, damping, start)
+        return self._checked_step().solve(F, target, damping, start)
 
     def is_custom(self) -> bool:
         return self._overrides("update") or self._overrides("direction")
 
-    def _settings(self) -> NaturalStep:
-        """Return the settings of the solve. They are checked again only if they have changed."""
+    def _checked_step(self) -> NaturalStep:
+        """Return the step with the present solver. It is built again only if a setting changed."""
         group = self.param_groups[0]
         solver = self._solvers.get(group["solver"], group["solver"])
         limits = group["cg_iterations"], group["cg_tol"]
-        self._natural_step = NaturalStep.of(self._natural_step, solver, *limits)
+        self._natural_step = NaturalStep.reuse_or_create(self._natural_step, solver, *limits)
         return self._natural_step
 
     def __getstate__(self) -> dict[str, Any]:
@@ -167,11 +168,11 @@ class NPG(PolicyOptimizer):
         )
         # Other solvers and the matrix-free form lose the rare actions, or only approximate F.
         is_explicit = group["form"] != "matrix_free"
-        has_exact_solver = is_explicit and self._settings().solver.claims_closed_form
+        has_exact_solver = is_explicit and self._checked_step().solver.claims_closed_form
         if has_inexact_option or not has_exact_solver or not self._tabular or self.is_custom():
             # The step may differ from eq. (18), so its error δ is measured from the step itself.
             return {"eta": eta, "delta": "effective"}
-        return {"eta": eta, **self._precision()}
+        return {"eta": eta, **self._error_bounds()}
 
     def _warm_start(self) -> Tensor | None:
         """Return the last direction, if it was kept for every parameter."""

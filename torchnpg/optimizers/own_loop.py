@@ -178,7 +178,7 @@ class NaturalGradient(torch.optim.Optimizer):
         gradient = _flat_gradient(parameters, gradients)
 
         solver = self._solvers.get(group["solver"], group["solver"])
-        step = NaturalStep.of(self._natural_step, solver, group["cg_iterations"])
+        step = NaturalStep.reuse_or_create(self._natural_step, solver, group["cg_iterations"])
         self._natural_step = step
         dtype = step.dtype(own_dtype(self.net))
         probe, inputs = self._read(observations, dtype)

@@ -16,7 +16,7 @@ from torchnpg._errors import TheoryWarning
 from torchnpg._runtime.modes import tracked
 from torchnpg.fisher_matrix.jacobians import flatten, gradients, unflatten
 from torchnpg.functional.errors import ConvergenceWarning
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.mdp.validation import checked_distribution
 from torchnpg.optimizers.npg import NPG
@@ -89,7 +89,7 @@ def project(
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         theta = [value.detach().requires_grad_() for value in as_parameters(x)]
         log_pi = call_pure(policy, policy, list(zip(parameters, theta, strict=True)))
-        kl = (nu * (finite(goal.log_pi) - log_pi.masked_fill(~mdp.mask, 0))).sum()
+        kl = (nu * (neginf_to_zero(goal.log_pi) - log_pi.masked_fill(~mdp.mask, 0))).sum()
         return kl.item(), flatten(gradients(kl, theta)).cpu().numpy()
 
     def check_time(_: np.ndarray) -> None:

@@ -14,7 +14,7 @@ import torchnpg._inputs.checks as check
 import torchnpg.functional as fn
 from torchnpg._errors import TheoryWarning
 from torchnpg._horizon import Horizon, step_fraction
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 
 
 def closed_form_update(log_pi: Any, q: Any, *, tau: float, eta: float, gamma: float) -> Tensor:
@@ -58,7 +58,7 @@ def _checked_tables(log_pi: Any, q: Any) -> tuple[Tensor, Tensor]:
     if log_pi.ndim == 0 or not allowed.any(-1).all():
         raise ValueError("every state must have an available action")
     q = torch.where(allowed, q, 0.0)
-    if not (q.sum() + finite(log_pi).sum()).isfinite():
+    if not (q.sum() + neginf_to_zero(log_pi).sum()).isfinite():
         check.require_finite(q, "q")
-        check.require_finite(finite(log_pi), "log_pi")
+        check.require_finite(neginf_to_zero(log_pi), "log_pi")
     return log_pi, torch.where(allowed, q, -math.inf)

@@ -43,9 +43,12 @@ _TRAINING, _EVALUATION = 0, 1  # separate streams of random numbers
 
 @old_names.with_agent_aliases
 class SampledNPG:
-    """An agent that learns from rollouts, by default by eq. (15) with F and ∇V_τ estimated.
+    """An agent that learns from rollouts, with F and ∇V_τ estimated from them.
 
     Each step collects a batch, estimates its advantages with a critic, and lets a rule update θ.
+    The defaults are like TRPO's: equal weights for the states, damping, a few iterations of CG and
+    a line search on the KL. To estimate eq. (15) itself, give an `eta` with weighting="discounted",
+    damping=0, cg_iterations=None and max_kl=None.
 
     Args:
         net: the policy's network, as `Actor` describes it, trained in place; None for a built-in.
@@ -260,7 +263,9 @@ class SampledNPG:
     def _experience(self, batch: Batch, gae: np.ndarray) -> Experience:
         """Return the batch as an update rule takes it, with its advantages and state weights."""
         options = self.options
-        total_weight = 1.0  # the batch's total discount weight, relative to recent batches'
+        # With weighting="discounted", a batch from late in its episodes counts for less in d. This
+        # is its sum of γᵗ relative to that of recent batches, and scales both F̂ and ĝ.
+        total_weight = 1.0
         if options.weighting == "discounted" and options.pool_weights:
             self._pool, total_weight = self._pool.with_batch(batch, self.gamma)
         obs = batch.obs
@@ -296,7 +301,7 @@ class SampledNPG:
         is_known = self.mdp is not None or self.lqr is not None
         exact = self.exact.direction(self.tau) if self.audit and is_known else None
         before = flatten(experience.parameters).double()
-        update = self._runner.update(experience, rng)
+        update = self._runner.update(experience, rng)  # by default `NPG.update` in rules/npg.py
         if self._runner.limitation:
             self.notes["unsaved"] = self._runner.limitation
         change = flatten(experience.parameters).double() - before

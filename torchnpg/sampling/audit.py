@@ -15,7 +15,7 @@ from torchnpg._inputs.sampled_settings import Settings
 from torchnpg._runtime.modes import untracked
 from torchnpg.fisher_matrix.forms import in_form, log_policy
 from torchnpg.fisher_matrix.jacobians import NetworkLogits
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.policies.families import Categorical
@@ -149,7 +149,7 @@ class _Rows(nn.Module):
     def forward(self, states: Tensor) -> Tensor:
         policy = self.policy
         if own_dtype(policy) == torch.float64:
-            return finite(policy()).index_select(0, states)
+            return neginf_to_zero(policy()).index_select(0, states)
         # Called as it is, a policy of an MDP would compute in float64.
         if type(policy) is NeuralPolicy:
             inputs = each(lambda x: x.float() if x.is_floating_point() else x, policy.observations)
@@ -157,7 +157,7 @@ class _Rows(nn.Module):
         elif type(policy) is LogLinearPolicy:
             logits = policy.features.float() @ policy.theta
         else:
-            logits = finite(policy()).float()
+            logits = neginf_to_zero(policy()).float()
         return logits.index_select(0, states)
 
 

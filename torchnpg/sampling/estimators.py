@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpg._horizon import Horizon
 from torchnpg._inputs.sampled_settings import Settings
 from torchnpg.fisher_matrix.base import Fisher
 from torchnpg.fisher_matrix.jacobians import NetworkLogits
 from torchnpg.fisher_matrix.pairs import Pairs
 from torchnpg.fisher_matrix.solvers.result import CGResult
+from torchnpg.functional.batches import one_minus
 from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.policies.families import Family
 from torchnpg.policies.observations import rows as rows_of
@@ -53,7 +53,7 @@ class Sample:
         """Build a sample. Advantages may be centred, but not standardised: η keeps its units."""
         assert settings.gamma is not None
         centred = advantages - (weights @ advantages if settings.centre else 0.0)
-        return cls(rows, actions, weights, centred / Horizon(settings.gamma).scale, total_weight)
+        return cls(rows, actions, weights, centred / one_minus(settings.gamma), total_weight)
 
     def totals(self, states: int) -> Tensor:
         """Return the sum of `weights` in each state."""
@@ -64,14 +64,15 @@ class Sample:
 
         For a softmax, `policy.taken` is the one-hot action and `policy.shares` is π. So y(s, a) is
         the weighted sum of the advantages of the transitions that took a in s, over ν(s, a).
+        In the gradient ν cancels again, which leaves ĝ = Σ_t w_t ψ_t Â_t/(1 − γ).
         """
         rows, actions, weighted = (
             torch.from_numpy(x).to(policy.z.device)
             for x in (self.rows, self.actions, self.weights * self.scaled_advantages)
         )
-        scores = policy[rows].taken(actions) * weighted[:, None, None]
+        weighted_one_hots = policy[rows].taken(actions) * weighted[:, None, None]
         nu = self.totals(len(policy.z)).to(policy.z)[:, None, None] * policy.shares
-        sums = torch.zeros_like(nu).index_add_(0, rows, scores)
+        sums = torch.zeros_like(nu).index_add_(0, rows, weighted_one_hots)
         return torch.where(nu > 0, sums / nu, 0.0).flatten(1)
 
 

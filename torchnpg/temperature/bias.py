@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torchnpg._inputs.checks as check
-from torchnpg.functional.softmax import centred, finite, log_softmax
+from torchnpg.functional.softmax import log_softmax, minus_max, neginf_to_zero
 from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.temperature.target import Target
 from torchnpg.values.evaluation import Evaluation
@@ -64,7 +64,7 @@ def largest_tau(mdp: MDP, epsilon: float) -> float:
 def _gaps(mdp: MDP) -> Tensor:
     """Return V* − Q* [S, A], with 0 for ties within rounding and for pairs that never occur."""
     best = solve(mdp, 0.0, tol=None)
-    gaps = -finite(centred(best.q)) * mdp.reachable[:, None]
+    gaps = -neginf_to_zero(minus_max(best.q)) * mdp.reachable[:, None]
     return torch.threshold(gaps, 2 * best.error_bound, 0.0)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchnpg.functional import soft_maximum
-from torchnpg.functional.softmax import finite, log_softmax
+from torchnpg.functional.softmax import log_softmax, neginf_to_zero
 from torchnpg.theory import hypotheses, rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.report import Comparison, claim, compare, require
@@ -179,7 +179,7 @@ def lemma_6(trace: Trace) -> list[Comparison]:
         evaluation = Evaluation(trace.mdp, log_softmax(theta), trace.tau)
         (gradient,) = torch.autograd.grad(evaluation.value, theta)
     scale = trace.mdp.discounting.scale
-    advantage = finite(evaluation.advantage.detach())
+    advantage = neginf_to_zero(evaluation.advantage.detach())
     formula = (evaluation.visitation[:, None] * evaluation.pi).detach() * advantage / scale
     # Autograd differentiates π·Q, not π·A, so its rounding is relative to Q.
     size = float(evaluation.v.detach().abs().max() + advantage.abs().max())

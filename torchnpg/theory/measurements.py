@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnpg.functional import closed_form_update, soft_maximum, spi_update
-from torchnpg.functional.softmax import deviation, finite, probabilities
+from torchnpg.functional.softmax import minus_mean, neginf_to_zero, probabilities
 from torchnpg.theory.columns import Column
 from torchnpg.theory.setting import Setting
 from torchnpg.values.evaluation import action_values
@@ -67,7 +67,9 @@ class Window:
             stack(iterates, key, setting) for key in ("log_pi", "q", "v", "visitation")
         )
         is_zero = (log_pi == -math.inf) & setting.mask
-        return cls(setting, finite(log_pi), probabilities(log_pi), finite(q), v, d, is_zero)
+        return cls(
+            setting, neginf_to_zero(log_pi), probabilities(log_pi), neginf_to_zero(q), v, d, is_zero
+        )
 
     def last(self) -> "Window":
         return Window(self.setting, *(table[-1:] for table in self._tables()))
@@ -88,7 +90,7 @@ class Window:
 
     def advantage(self) -> Tensor:
         """Return the soft advantage Q − τ log π − V, as a new tensor."""
-        return deviation(torch.sub(self.q, self.log_pi, alpha=self.setting.tau), self.pi)
+        return minus_mean(torch.sub(self.q, self.log_pi, alpha=self.setting.tau), self.pi)
 
     def kl_to(self, log_other: Tensor) -> Tensor:
         return _kl(self.pi, self.log_pi, log_other)
@@ -104,7 +106,7 @@ def measure_policies(now: Window, iterates: list[Iterate]) -> Columns:
     setting = now.setting
     soft_max = soft_maximum(_stack([iterate.q for iterate in iterates]), setting.tau)
     backed_up = _stack(
-        [finite(setting.restrict(action_values(setting.mdp, m), 0)) for m in soft_max]
+        [neginf_to_zero(setting.restrict(action_values(setting.mdp, m), 0)) for m in soft_max]
     )
     ratio = torch.where(setting.d_star > 0, setting.d_star / now.d, 0.0)
     columns = {
@@ -148,7 +150,7 @@ def measure_steps(before: Window, now: Window) -> Columns:
         Column.V_DROP: (before.v - now.v).amax(1),
     }
     if setting.beta is not None:
-        greedy = finite(spi_update(before.masked_q, tau=setting.tau))
+        greedy = neginf_to_zero(spi_update(before.masked_q, tau=setting.tau))
         columns[Column.KL_OLD_GREEDY] = _mean(before.kl_to(greedy), now.d)
     return columns
 
@@ -163,7 +165,7 @@ def measure_against_closed_form(
     """
     setting = now.setting
     assert setting.eta is not None
-    closed = finite(
+    closed = neginf_to_zero(
         closed_form_update(
             before.log_pi,
             before.masked_q,
@@ -183,7 +185,7 @@ def measure_against_closed_form(
     error = _masked((difference - (high + low) / 2).mul_(unit), setting, 0.0)
     if q_hat is not None:  # the gap is then to eq. (26), with the same Q̂
         estimate = _masked(q_hat, setting, -math.inf)
-        difference = now.log_pi - finite(
+        difference = now.log_pi - neginf_to_zero(
             closed_form_update(
                 before.log_pi, estimate, gamma=setting.mdp.gamma, tau=setting.tau, eta=setting.eta
             )
@@ -230,9 +232,9 @@ def measure_budget(
     transfer = by_state.sum(-1)
     critic = torch.zeros_like(eta)
     if q_hat is not None:
-        critic = inverse_scale * under_optimum(deviation(before.q - finite(q_hat), before.pi)).sum(
-            -1
-        )
+        critic = inverse_scale * under_optimum(
+            minus_mean(before.q - neginf_to_zero(q_hat), before.pi)
+        ).sum(-1)
     curvature = under_optimum(eta[:, None, None] * fit - (now.log_pi - before.log_pi)).sum(-1)
     old, new = (under_optimum(setting.log_pi_star - at.log_pi).sum(-1) for at in (before, now))
     contraction = (1 - eta * setting.tau * inverse_scale) * old

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnpg._horizon import step_fraction
 from torchnpg.functional import soft_maximum
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation, action_values
 from torchnpg.values.optimal import Solution
@@ -76,16 +76,16 @@ class Setting:
 
     @cached_property
     def q_star(self) -> Tensor:
-        return finite(self.restrict(self.optimum.q, 0))
+        return neginf_to_zero(self.restrict(self.optimum.q, 0))
 
     @cached_property
     def backed_up_q_star(self) -> Tensor:
         backed_up = action_values(self.mdp, soft_maximum(self.optimum.q, self.tau))
-        return finite(self.restrict(backed_up, 0))
+        return neginf_to_zero(self.restrict(backed_up, 0))
 
     @cached_property
     def log_pi_star(self) -> Tensor:
-        return finite(self.restrict(self.optimum.log_pi, 0))
+        return neginf_to_zero(self.restrict(self.optimum.log_pi, 0))
 
     @cached_property
     def pi_star(self) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchnpg._inputs.checks as check
 from torchnpg._horizon import step_fraction
-from torchnpg.functional.softmax import deviation, finite
+from torchnpg.functional.softmax import minus_mean, neginf_to_zero
 from torchnpg.mdp.model import MDP
 from torchnpg.theory import measurements
 from torchnpg.theory.columns import Column
@@ -270,11 +270,11 @@ class Trace:
         if all(iterate.size is None for iterate in iterates):
             return {}
         eta = now.v.new_tensor([math.nan if x.size is None else x.size for x in iterates])
-        fit = deviation(now.log_pi - before.log_pi, before.pi)
+        fit = minus_mean(now.log_pi - before.log_pi, before.pi)
         fit /= eta.masked_fill(eta == 0, math.inf)[:, None, None]
         with_fit = [i for i, iterate in enumerate(iterates) if iterate.fit is not None]
         if with_fit:
-            fit[with_fit] = finite(
+            fit[with_fit] = neginf_to_zero(
                 measurements.stack([iterates[i] for i in with_fit], "fit", self.setting)
             )
         columns, by_state = measurements.measure_budget(before, now, eta, fit, q_hat)

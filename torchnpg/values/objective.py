@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 import torchnpg._inputs.checks as check
 from torchnpg._runtime.modes import untracked
-from torchnpg.functional.softmax import finite, log_softmax, probabilities
+from torchnpg.functional.softmax import log_softmax, neginf_to_zero, probabilities
 from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.values.evaluation import Evaluation, checked_log_policy, log_sum_tolerance
 
@@ -60,12 +60,12 @@ class Objective:
     def shaped(self, tau: float) -> MDP:
         """Return the model whose reward is r + τ log π_ref, or r if there is no reference."""
         if self.reference is not None and self._shaped[0] != tau:
-            self._shaped = tau, self.mdp.with_bonus(tau * finite(self.reference))
+            self._shaped = tau, self.mdp.with_bonus(tau * neginf_to_zero(self.reference))
         return self._shaped[1]
 
     def shaped_q(self, q: Tensor, tau: float) -> Tensor:
         """Convert a Q in the usual convention to the shaped problem's Q + τ log π_ref."""
-        return q if self.reference is None else q + tau * finite(self.reference)
+        return q if self.reference is None else q + tau * neginf_to_zero(self.reference)
 
     def usual_q(self, shaped_q: Tensor, tau: float) -> Tensor:
         """Convert the shaped problem's Q back to r + γ·E V."""

@@ -9,7 +9,7 @@ from torch import Tensor
 import torchnpg._inputs.checks as check
 from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.functional.optimum import differentiable_optimum
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.model import MDP
 from torchnpg.values.episodic_optimum import backward_pass, undiscounted_optimum
 from torchnpg.values.evaluation import kernel_of
@@ -97,5 +97,7 @@ def _with_derivatives(optimum: OptimalValues, mdp: MDP, tau: float) -> OptimalVa
     """Return the same numbers, with their derivatives in a model that requires a gradient."""
     ties = 2 * optimum.error_bound
     tracked = differentiable_optimum(kernel_of(mdp), mdp.masked_r, optimum.q, mdp.gamma, tau, ties)
-    v, q, log_pi = (finite(x) - finite(x).detach() for x in tracked)  # Each is 0, but has a slope.
+    v, q, log_pi = (
+        neginf_to_zero(x) - neginf_to_zero(x).detach() for x in tracked
+    )  # Each is 0, but has a slope.
     return replace(optimum, v=optimum.v + v, q=optimum.q + q, log_pi=optimum.log_pi + log_pi)

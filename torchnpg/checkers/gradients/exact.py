@@ -20,7 +20,7 @@ from torchnpg.fisher_matrix.solvers.cgls import least_squares
 from torchnpg.fisher_matrix.solvers.methods import traits_of
 from torchnpg.fisher_matrix.solvers.result import CGResult, SolveOptions
 from torchnpg.functional import closed_form_update
-from torchnpg.functional.softmax import finite
+from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.theory.report import Report, Verdict
 
 _VERIFIED = 1e-6  # the relative error up to which any other solver may call its answer converged
@@ -218,13 +218,15 @@ class ExactChecker(Checker[ExactOracle]):
         theta = self.logits.theta
         eta = oracle.scale / (2 * oracle.tau or 1.0)
         with torch.no_grad():
-            stepped = finite(oracle.policy(unflatten(flatten(theta) + eta * w, theta)))
-            closed = finite(
+            stepped = neginf_to_zero(oracle.policy(unflatten(flatten(theta) + eta * w, theta)))
+            closed = neginf_to_zero(
                 closed_form_update(
                     oracle.log_pi, oracle.q, gamma=oracle.mdp.gamma, tau=oracle.tau, eta=eta
                 )
             )
-        size = (closed.abs().max() + finite(self.logits.outputs.detach()).abs().max()).item()
+        size = (
+            closed.abs().max() + neginf_to_zero(self.logits.outputs.detach()).abs().max()
+        ).item()
         error = ((stepped - closed) * oracle.support).abs().max()
         slack = 2 * eta * slack + 32 * EPS * (1 + size)
         return judge(

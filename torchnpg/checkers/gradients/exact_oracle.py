@@ -17,7 +17,7 @@ from torchnpg._runtime.random import probe
 from torchnpg.checkers.gradients.oracle import Oracle, Product
 from torchnpg.fisher_matrix.jacobians import Logits, backward, dense, flatten, gradients, unflatten
 from torchnpg.fisher_matrix.linearization import Autograd
-from torchnpg.functional.softmax import deviation, finite, probabilities
+from torchnpg.functional.softmax import minus_mean, neginf_to_zero, probabilities
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.softmax import is_stock
 from torchnpg.theory.rounding import relative_visitation_error
@@ -68,7 +68,7 @@ class ExactOracle(Oracle):
         # A level common to all actions has no derivative, and would only add rounding.
         level = known.v.mean()
         relative_q = mdp.r.add(mdp.transitions.expect(known.v - level), alpha=mdp.gamma)
-        backup = (probabilities(log_pi) * relative_q.sub(finite(log_pi), alpha=tau)).sum(1)
+        backup = (probabilities(log_pi) * relative_q.sub(neginf_to_zero(log_pi), alpha=tau)).sum(1)
         bonus = torch.zeros_like(mdp.rho, requires_grad=True)  # an extra reward in each state
         v = known.discounted_sum(backup + bonus, refined=False)
         *by_parameter, visits = gradients(v, [*leaves, bonus], mdp.rho)  # of V(ρ) = ρᵀV
@@ -96,8 +96,8 @@ class ExactOracle(Oracle):
     @cached_property
     def target(self) -> Tensor:
         """A_τ/(1−γ), which Lemma 6 compares the direction with."""
-        soft = finite(self.q) - self.tau * finite(self.log_pi)
-        return deviation(soft, self.pi) * self.mdp.mask / self.scale
+        soft = neginf_to_zero(self.q) - self.tau * neginf_to_zero(self.log_pi)
+        return minus_mean(soft, self.pi) * self.mdp.mask / self.scale
 
     def scores_times(self, vector: Tensor) -> Tensor:
         """Return Ψv [S, A], the change of log π along a vector."""
@@ -144,7 +144,7 @@ class ExactOracle(Oracle):
     def wrong_gradients(self, g: Tensor) -> Iterator[tuple[str, Tensor]]:
         if self.tau:
             for q in (self.q, Evaluation(self.mdp, self.log_pi, 0.0).q):
-                advantage = deviation(finite(q), self.pi) / self.scale
+                advantage = minus_mean(neginf_to_zero(q), self.pi) / self.scale
                 yield "the entropy term is left out", self.times_scores(self.nu * advantage)
         for name, nu in self._wrong_weights():
             yield name, self.times_scores(nu * self.target)
@@ -202,7 +202,9 @@ class ExactOracle(Oracle):
     @cached_property
     def _sizes(self) -> tuple[float, float, float]:
         """The largest |Q|, the largest entry of `target`, and the rounding error of the values."""
-        largest_q, largest_target = (x.abs().max().item() for x in (finite(self.q), self.target))
+        largest_q, largest_target = (
+            x.abs().max().item() for x in (neginf_to_zero(self.q), self.target)
+        )
         return largest_q, largest_target, self._evaluation.error_bound
 
     @cached_property

@@ -40,12 +40,12 @@ class Oracle(ABC):
     def wrong_factors(self) -> Iterator[tuple[str, float]]:
         """Yield the description of each mistake that scales a result, with its factor."""
 
+    @abstractmethod
     def wrong_gradients(self, g: Tensor) -> Iterator[tuple[str, Tensor]]:
         """Yield the description of each common mistake in g, with the gradient that it gives.
 
         A mistake that has a parameter takes the value that best explains `g`.
         """
-        yield from ()
 
     @property
     def baseline_gradient(self) -> Tensor | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchnpg._runtime.modes import tracked
 from torchnpg.checkers.losses.tree import IN_PROMPT, Scenario, Tree
-from torchnpg.functional.softmax import finite, log_softmax
+from torchnpg.functional.softmax import log_softmax, neginf_to_zero
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import evaluate
@@ -40,7 +40,7 @@ def term_gradients(tree: Tree, scenario: Scenario) -> dict[str, Tensor]:
     log_reference = log_policy(tree, scenario.reference)
     rewarded = Evaluation(model_of(tree, scenario), log_pi, 0.0)
     visits = rewarded.visitation.detach()
-    log_ratio = finite(log_pi) - finite(log_reference)
+    log_ratio = neginf_to_zero(log_pi) - neginf_to_zero(log_reference)
     objectives = {
         "reward": rewarded.value,
         "kl": -evaluate(tree.mdp, log_pi, 1.0, reference=log_reference).value,

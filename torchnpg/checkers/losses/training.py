@@ -12,7 +12,7 @@ from torchnpg._runtime.modes import untracked
 from torchnpg.checkers.losses.expectation import LossGradients
 from torchnpg.checkers.losses.oracle import log_policy, model_of
 from torchnpg.checkers.losses.tree import AFTER_END, Scenario
-from torchnpg.functional.softmax import deviation
+from torchnpg.functional.softmax import minus_mean
 from torchnpg.values.objective import evaluate
 from torchnpg.values.optimal import solve
 
@@ -63,7 +63,7 @@ def train(gradients: LossGradients, scenario: Scenario, tau: float, max_steps: i
         gradient = gradients.moments(replace(scenario, policy=logits, old_policy=logits)).mean
         visits = evaluation.visitation[:-1, None]
         pi = evaluation.pi[:-1]
-        direction = deviation(gradient[:AFTER_END] / (visits * pi), pi)
+        direction = minus_mean(gradient[:AFTER_END] / (visits * pi), pi)
         matters = (visits > _EXTINCT) & ((pi > _EXTINCT) | (direction > 0))
         change = step_size.step(direction, matters)
         # A step size that has become tiny must not pass for a gradient that has vanished.

@@ -1,7 +1,7 @@
 """The solver "auto": form F and run conjugate gradients, wherever that is accurate.
 
-That is the core's method, for a table and for a log-linear policy. Everything else, such as a
-network, goes to `fallbacks`.
+That is the core's method, for a table and for a log-linear policy. A bare gradient, as in the
+default step from rollouts, goes to plain CG on products with F. The rest goes to `fallbacks`.
 """
 
 from dataclasses import replace
@@ -22,7 +22,7 @@ _PLAIN = "forming F and running CG on it is accurate here"
 def solve(system: LinearSystem) -> CGResult:
     """Return (F + damping·I)† g, by the plainest method that is accurate for this system."""
     F = system.F
-    if system.right_side.ndim == 1:
+    if not system.has_target:
         return replace(plain.solve_by_products(system), reason="only the gradient was given")
     if "blocks" in F.offers:
         return _solve_table(system)
@@ -40,9 +40,9 @@ def _solve_table(system: LinearSystem) -> CGResult:
     with torch.inference_mode():  # Each of the many small operations then costs a third less.
         solutions = [
             fn.tabular_natural_gradient(
-                pairs.log_pi[states],
-                pairs.weights[states],
-                system.right_side[states],
+                log_pi=pairs.log_pi[states],
+                d=pairs.weights[states],
+                target=system.right_side[states],
                 reachable=pairs.visited[states],
                 tol=options.tol,
                 max_iterations=options.max_iterations,
@@ -56,11 +56,14 @@ def _solve_table(system: LinearSystem) -> CGResult:
 def _solve_log_linear(system: LinearSystem) -> CGResult:
     """Solve with the whole of F, and fall back unless the core verifies its answer."""
     pairs = system.F.pairs
-    if system.options.limited or _rests_on_rare_pairs(pairs, system.F.shape[0]):
+    stops_early = system.options.limited  # by the user's `cg_tol` or `cg_iterations`
+    if stops_early or _rests_on_rare_pairs(pairs, system.F.shape[0]):
         return fallbacks.solve(system)
     nu = pairs.nu
-    if pairs.span > fallbacks.MILDLY_SATURATED and not pairs.sampled:
-        nu = pairs.log_weights.exp()[:, None] * pairs.pi  # Even the rarest states may count.
+    if pairs.span > fallbacks.MILDLY_SATURATED and not pairs.sampled:  # ν spans more than e³⁰
+        # The plain d is accurate only to 1e-16 in absolute terms, but even rarer states may count.
+        accurate_d = pairs.log_weights.exp()
+        nu = accurate_d[:, None] * pairs.pi
     target = system.right_side.flatten()
     solution = fn.log_linear_natural_gradient(_scores(system), nu.flatten(), target)
     if not solution.converged:
@@ -80,7 +83,7 @@ def _solve_damped(system: LinearSystem) -> CGResult:
 
 
 def _scores(system: LinearSystem) -> Tensor:
-    """Return a log-linear policy's scores [S·A, K], with 0 for the pairs that never occur."""
+    """Return a log-linear policy's scores, a row for each pair, and 0 if it never occurs."""
     pairs = system.F.pairs
     features = system.F.logits.features
     assert features is not None

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchnpg._horizon import Horizon
 from torchnpg.fisher_matrix.solvers.methods import known_curvature
+from torchnpg.functional.batches import one_minus
 from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.optimizers.trust_region import Move, TrustRegion
 from torchnpg.policies.families import Family
@@ -22,7 +22,8 @@ _FRACTIONS = (1.0, 0.3, 0.1)  # the moves toward the running moments that are tr
 class NPG(UpdateRule):
     """Takes the step θ ← θ + size·(F̂ + damping·I)⁻¹ĝ: eq. (15), with F and ∇V_τ from a batch.
 
-    It is the default rule, and its settings are keywords of `SampledNPG`.
+    It is the default rule, and its settings are keywords of `SampledNPG`. By default F̂ is never
+    formed: CG uses its products, `Operator.times`, and `TrustRegion.search` finds the size.
     """
 
     settings_used = (
@@ -43,7 +44,9 @@ class NPG(UpdateRule):
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
         actor = experience.actor
         settings = experience.settings
-        step = NaturalStep.of(self._natural_step, settings.solver, settings.cg_iterations)
+        step = NaturalStep.reuse_or_create(
+            self._natural_step, settings.solver, settings.cg_iterations
+        )
         self._natural_step = step
         sample = Sample.of(
             experience.rows,
@@ -53,6 +56,7 @@ class NPG(UpdateRule):
             settings,
             experience.total_weight,
         )
+        # One forward pass gives π at the batch, and later the products with the scores.
         network = actor.linearized(experience.obs, step.dtype(actor.dtype))
         policy = actor.checked(network.outputs.detach(), experience.mask)
         solved = estimators.natural_gradient(step, network, policy, sample, settings, rng)
@@ -66,7 +70,7 @@ class NPG(UpdateRule):
         move = step.move(  # eq. (15)
             solved.F, solved.cg.direction, region, surrogate, curvature, sample.total_weight
         )
-        move = _with_normalization(surrogate, region, move)
+        move = _update_observation_normalization(surrogate, region, move)
         return Update(move.kl, solved.cg, move.size, move.backtracks, move.rejected, certificate)
 
 
@@ -94,7 +98,7 @@ class Surrogate:
         log_ratio = new[sample.rows].log_prob(actions) - old[sample.rows].log_prob(actions)
         weighted_advantages = torch.from_numpy(sample.weights * sample.scaled_advantages).to(z)
         state_weights = sample.totals(len(z)).to(z)
-        penalty = experience.tau / Horizon(experience.settings.gamma or 0.0).scale
+        penalty = experience.tau / one_minus(experience.settings.gamma or 0.0)
         gain = log_ratio.sum(1).expm1() @ weighted_advantages
         gain = gain - penalty * state_weights @ new.kl(old).sum(1)
         return float(gain), float(state_weights @ old.kl(new).sum(1))
@@ -113,7 +117,9 @@ def _kl_limit(experience: Experience) -> float | None:
     return settings.max_kl * decay * min(experience.total_weight, 1.0) ** 2
 
 
-def _with_normalization(surrogate: Surrogate, region: TrustRegion, move: Move) -> Move:
+def _update_observation_normalization(
+    surrogate: Surrogate, region: TrustRegion, move: Move
+) -> Move:
     """Move the observations' standardisation toward the running moments, after the step in θ.
 
     That changes the policy too. So a move is kept only if the policy stays in the trust region and

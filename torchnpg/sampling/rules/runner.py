@@ -29,8 +29,8 @@ class RuleRunner:
 
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
         before = self._attributes()
-        entropy = [experience.settings.seed, _GLOBAL_GENERATORS, experience.step]
-        with torch.enable_grad(), all_seeded(entropy):
+        seeds = [experience.settings.seed, _GLOBAL_GENERATORS, experience.step]
+        with torch.enable_grad(), all_seeded(seeds):
             update = self.rule.update(experience, rng)
         self.unsaved = sorted({*self.unsaved, *attributes.changed(before, self._attributes())})
         return update or Update()

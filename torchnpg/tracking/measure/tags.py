@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnpg.functional.softmax import finite, kl
+from torchnpg.functional.softmax import kl, neginf_to_zero
 from torchnpg.theory.columns import Column
 from torchnpg.theory.lemmas import improvement_identity
 from torchnpg.theory.report import Claim
@@ -75,7 +75,7 @@ def _unregularized(moment: Moment) -> Tensor:
     """Return E_d r/(1 − γ). The visitation is known already, so this needs no further solve."""
     evaluation = moment.evaluation
     mdp = moment.evaluation.mdp
-    rewards = (evaluation.pi * finite(mdp.r)).sum(1)
+    rewards = (evaluation.pi * neginf_to_zero(mdp.r)).sum(1)
     return evaluation.visitation @ rewards / mdp.discounting.scale
 
 
