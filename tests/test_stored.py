@@ -138,10 +138,10 @@ def test_an_object_that_was_pickled_whole_goes_on(path, name, expected, monkeypa
 
 def test_the_command_that_began_an_older_run_resumes_it(cli):
     arguments = "mdp=two_state", "policy=mlp", "policy.width=2"
-    cli(*arguments, "steps=1")
+    cli(*arguments, "damping=1e-6", "steps=1")
     record = json.loads(Path("run/run.json").read_text()) | {"format_version": 1}
     del record["config"]["algo"]["solver"]
-    record["config"]["damping"] = record["config"]["algo"]["damping"] = 1e-6  # its default then
+    record["overrides"].remove("damping=1e-6")  # It was the default of that version.
     Path("run/run.json").write_text(json.dumps(record))
     cli(*arguments, "steps=2")
     assert npg.load_run("run").metrics["step/damping"][2] == 1e-6

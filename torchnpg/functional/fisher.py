@@ -123,7 +123,7 @@ def log_linear_natural_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> C
         nu, target: ν and A_τ/(1 − γ), [..., N].
     """
     F = fisher_matrix(scores, nu)  # eq. (14)
-    detached = [x.detach() for x in (F, scores, nu)]
+    detached = F.detach(), scores.detach(), nu.detach()
     z = _test_direction(*detached, target.detach())
     # Entry 0 is the real system, and entry 1 the test. Each gets its gradient and its CG below.
     targets = torch.stack(torch.broadcast_tensors(target, target + times(scores, z))).detach()
