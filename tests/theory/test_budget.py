@@ -164,7 +164,7 @@ def test_the_regret_bound_is_the_stated_sum(tau):
 
 def test_wrong_values_violate_the_claims(monkeypatch):
     assert theory.error_budget(trace_of(TAU, 2, lambda at: at.v - 1e-9)).verdict == "violated"
-    monkeypatch.setattr(measurements, "deviation", lambda x, p: x)  # Q in the place of A
+    monkeypatch.setattr(measurements, "minus_mean", lambda x, p: x)  # Q in the place of A
     assert theory.error_budget(trace_of(TAU, 2)).verdict == "violated"
     monkeypatch.undo()
     trace = trace_of(TAU, 2)
