@@ -13,20 +13,20 @@ from torch import Tensor
 
 from torchnpg._inputs.checks import integer
 
-_RUN = 20
+_STEPS_AT_ONCE = 20
 
 
 def generator_for(device: torch.device, seed: int, step: int = 0) -> torch.Generator:
     """Return a generator for this seed and step, so that a resumed run needs no generator state."""
-    run, place = divmod(step, _RUN)
-    return torch.Generator(device).manual_seed(_seeds(seed, run)[place])
+    block, place = divmod(step, _STEPS_AT_ONCE)
+    return torch.Generator(device).manual_seed(_seeds(seed, block)[place])
 
 
 @lru_cache(4, typed=True)
-def _seeds(seed: int, run: int) -> list[int]:
-    """Return the seeds of consecutive steps. That is five times faster than one by one."""
+def _seeds(seed: int, block: int) -> list[int]:
+    """Return the seeds of a block of steps. That is five times faster than one by one."""
     seed = integer(seed, "seed", 0)
-    steps = range(run * _RUN, (run + 1) * _RUN)
+    steps = range(block * _STEPS_AT_ONCE, (block + 1) * _STEPS_AT_ONCE)
     return [int(np.random.SeedSequence([seed, t]).generate_state(1, np.uint64)[0]) for t in steps]
 
 

@@ -46,7 +46,7 @@ class NPG(PolicyOptimizer):
 
     _tabular: bool | None = None  # whether the policy is a plain table, as of the last step
     _natural_step: NaturalStep | None = None
-    _target: Tensor | None = None  # that of the last step
+    _target: Tensor | None = None  # the scaled advantages of the last step, which need no check
     _solvers: Mapping[str, SolverLike] = {}
 
     _restored_attributes = (*PolicyOptimizer._restored_attributes, "_tabular", "_target")
