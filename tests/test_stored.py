@@ -45,7 +45,9 @@ def test_a_stored_run_opens_and_goes_on(stored, cli):
     cli(*RUN, "steps=3", to="three")
     assert old.step == 3 and distance(old.log_pi, npg.load_run("three").log_pi) < 1e-12
 
-    assert distance(npg.load_policy(stored / "run")(), old.log_pi) == 0
+    policy = npg.load_policy(stored / "run")
+    torch.testing.assert_close(dict(policy.state_dict()), dict(old.policy_state), rtol=0, atol=0)
+    assert distance(policy(), old.log_pi) < 1e-15  # Another processor computed the stored log π.
     cli("init=run", "tau=0.1", "steps=0", to="next")
     assert distance(npg.load_run("next").log_pi, old.log_pi) < 1e-15
 
@@ -131,8 +133,9 @@ def test_an_object_that_was_pickled_whole_goes_on(path, name, expected, monkeypa
     found = pickled.as_plain(pickled.figures(loaded))
     if isinstance(expected, str):
         assert found == expected
-    else:  # Ten iterations of CG on a float32 network keep fewer digits.
-        assert distance(found, expected) < (1e-5 if name == "own loop" else 1e-9)
+    else:  # A float32 network is rounded otherwise on another processor, by the release too.
+        is_float32 = isinstance(loaded, npg.NaturalGradient)
+        assert distance(found, expected) < (1e-5 if is_float32 else 1e-9)
     assert callable(npg.fisher)
 
 
