@@ -249,6 +249,7 @@ def test_float32_stays_float32(function):
         ({"P": drawn(3, 3, 2)}, r"P must have shape \[..., S, A, S\]"),
         ({"r": drawn(3, 2)}, r"r must have shape \[..., S, A\], S = 3, A = 3; got \[3, 2\]"),
         ({"r": drawn(3)}, "r must have shape"),
+        ({"P": drawn(9, 3).to_sparse()}, r"pass mdp.P.to_dense\(\).view\(S, A, S\)"),
         ({"theta": [[0.0] * 3] * 3}, "theta must be a floating-point tensor, got list"),
         ({"rho": drawn(3).float()}, "one dtype"),
         ({"tau": drawn(2), "eta": drawn(3)}, r"do not broadcast: tau \[2\], eta \[3\]"),
@@ -273,5 +274,9 @@ def test_the_updates_refuse_what_would_broadcast_by_mistake():
         fn.closed_form_update(log_pi, drawn(5, 1), gamma=0.9, tau=0.1, eta=0.1)
     with pytest.raises(ValueError, match="q must have shape"):
         fn.cpi_update(log_pi, drawn(5, 1), tau=0.1, beta=0.5)
+    with pytest.raises(ValueError, match=r"do not broadcast: tau \[2\], eta \[3\]"):
+        fn.closed_form_update(log_pi, drawn(5, 3), gamma=0.9, tau=drawn(2), eta=drawn(3))
+    with pytest.raises(ValueError, match="gamma must be"):
+        fn.closed_form_update(log_pi, drawn(5, 3), gamma=1.5, tau=0.1, eta=0.1)
     with pytest.raises(ValueError, match="beta must be in"):
         fn.cpi_update(log_pi, drawn(5, 3), tau=0.1, beta=0.0)

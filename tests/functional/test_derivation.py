@@ -154,3 +154,8 @@ def test_eq_36_the_optimum_is_the_limit_of_the_soft_bellman_operator():
     best = fn.solve(P, R, gamma=GAMMA, tau=TAU)
     assert distance(best.q, q) < 1e-13
     assert distance(best.log_pi, (q / TAU).log_softmax(1)) < 1e-13
+
+
+def test_eq_93_conservative_policy_iteration_mixes_the_policy_with_the_soft_greedy_one():
+    mixed = 0.7 * PI + 0.3 * (VALUES.q / TAU).softmax(1)
+    assert distance(fn.cpi_update(LOG_PI, VALUES.q, tau=TAU, beta=0.3).exp(), mixed) < 1e-15

@@ -201,3 +201,13 @@ def test_epsilon_optimal(epsilon):
     assert result.reached and gap <= epsilon and result.gap == pytest.approx(gap, abs=1e-12)
     with pytest.warns(npg.ConvergenceWarning):
         assert not npg.epsilon_optimal(mdp, epsilon, max_steps=0).reached
+
+
+def test_the_updates_take_a_single_state_as_a_vector():
+    log_pi, q = np.log([0.2, 0.8]), np.log([3.0, 1.0])
+    for found, expected in [
+        (npg.closed_form_update(log_pi, q, tau=0, eta=0.5, gamma=0.5), [3 / 7, 4 / 7]),
+        (npg.spi_update(q, tau=1), [0.75, 0.25]),
+        (npg.cpi_update(log_pi, q, tau=1, beta=0.2), [0.31, 0.69]),
+    ]:
+        assert found.shape == (2,) and distance(found.exp(), expected) < 1e-15

@@ -30,12 +30,13 @@ _TINY = torch.finfo(torch.float64).tiny
 class Pairs:
     """The pairs that eq. (14) averages over, with their weights ν = weights·shares.
 
-    If actions were sampled, ν = weights·chosen.
+    With `samples=` or `actions=`, the actions are drawn too, and ν = weights·chosen. A step from
+    rollouts does not count as `sampled` here: it draws the states, but sums over all their actions.
 
     Attributes:
-        weights: [N], the weight of each state, which in an MDP is the visitation d.
+        weights: [N], the weight of each state: the visitation d in an MDP, or 1 with `samples=`.
         visited: [N], the states whose weight is positive in exact arithmetic.
-        chosen: the frequency of each pair within its state, if actions were sampled.
+        chosen: [N, K], how often each pair was drawn, over its state's weight; None if none were.
     """
 
     chosen: Tensor | None = None

@@ -1,4 +1,7 @@
-"""The paper as pure functions of tensors. The optimizers on a known model run these.
+"""The paper as pure functions of tensors. The other folders call this one *the core*.
+
+`npg_step` is the whole step. `NPG.step` does not call it, but calls the same parts in the same
+order, from `values/evaluation.py` and `fisher_matrix/solvers/auto.py`.
 
 Read the files in this order, with the paper open:
 
@@ -16,8 +19,8 @@ There are S states, A actions and K features. P is [..., S, A, S], and r, log π
 or tensors [...]. The leading axes broadcast, so one P can serve many policies. An action is
 unavailable where its reward is -inf, and log π must be -inf there too.
 
-`evaluate`, `solve`, CG and the updates check their shapes. No function reads a tensor to check
-its values, such as γ < 1: `MDP` does that.
+`evaluate`, `solve`, CG and each update but `spi_update` check their shapes. No function reads a
+tensor to check its values, such as γ < 1: `MDP` does that.
 """
 
 from torchnpg.functional.cg import CGSolution, conjugate_gradient

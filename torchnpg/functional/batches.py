@@ -36,15 +36,18 @@ def times(matrix: Tensor, v: Tensor) -> Tensor:
     return multiply(v.unsqueeze(-2), matrix.mT).squeeze(-2)
 
 
-def batch_shape(**arguments: Any) -> tuple[int, ...]:
-    """Check that the arguments of a function fit together, and return the shape of the batch."""
+def batch_shape(*, allow_episodes: bool = False, **arguments: Any) -> tuple[int, ...]:
+    """Check that the arguments of a function fit together, and return the shape of the batch.
+
+    With `allow_episodes`, the number γ = 1 is accepted too.
+    """
     axes_of = _AXES | {"theta": "SA" if arguments.get("features") is None else "K"}
     sizes: dict[str, int] = {}
     batches: dict[str, tuple[int, ...]] = {}
     dtypes = set()
     for name, value in arguments.items():
         if name not in axes_of:
-            batches[name] = _setting_shape(name, value)
+            batches[name] = _setting_shape(name, value, allow_episodes)
         elif value is not None or name not in ("rho", "features"):
             batches[name] = _leading_axes(name, value, axes_of[name], sizes)
             dtypes.add(value.dtype)
@@ -62,6 +65,9 @@ def _leading_axes(name: str, value: Any, axes: str, sizes: dict[str, int]) -> tu
     if not (isinstance(value, Tensor) and value.is_floating_point()):
         got = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise ValueError(f"{name} must be a floating-point tensor, got {got}")
+    if value.layout != torch.strided:
+        advice = ". For a sparse MDP, pass mdp.P.to_dense().view(S, A, S)" if name == "P" else ""
+        raise ValueError(f"{name} must be a dense tensor{advice}")
     known = "".join(f", {axis} = {sizes[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
     last = zip(axes, value.shape[-len(axes) :], strict=True)
     if value.ndim < len(axes) or any(sizes.setdefault(axis, n) != n for axis, n in last):
@@ -71,9 +77,11 @@ def _leading_axes(name: str, value: Any, axes: str, sizes: dict[str, int]) -> tu
     return tuple(value.shape[: -len(axes)])
 
 
-def _setting_shape(name: str, value: Any) -> tuple[int, ...]:
+def _setting_shape(name: str, value: Any, allow_episodes: bool) -> tuple[int, ...]:
     if isinstance(value, Tensor):
         return tuple(value.shape)
+    if allow_episodes and name == "gamma" and value == 1:
+        return ()
     limit = 1 if name == "gamma" else math.inf
     if not (isinstance(value, int | float | np.number) and 0 <= value < limit):
         advice = ". For episodes with gamma = 1, use torchnpg.MDP" if name == "gamma" else ""

@@ -87,7 +87,14 @@ def _iterate(
     basis: "ResidualBasis | None",
     precondition: Product | None,
 ) -> CGSolution:
-    """Run the iterations. A number that each system has for itself is held as [..., 1]."""
+    """Run the iterations. A number that each system has for itself is held as [..., 1].
+
+    With the residual r, its preconditioned form z, and rz = rᵀz, one iteration is
+
+        p ← z + (rz / previous rz)·p,    step = rz / pᵀF p,    w ← w + step·p,    r ← r − step·F p.
+
+    The other lines decide when each system stops.
+    """
     eps = torch.finfo(g.dtype).eps
     tiny = torch.finfo(g.dtype).tiny
     scale = g.abs().amax(-1, keepdim=True).clamp_(min=tiny)

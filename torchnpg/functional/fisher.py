@@ -114,9 +114,10 @@ def log_linear_natural_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> C
     """Return F†∇V [..., K] for parameters that all states share.
 
     Here no scaling of rows can bring back what rounding has taken from F, and a small residual does
-    not show that anything is lost. So the answer is tested. Adding ψᵀz to the target must add z to
-    it, for a z in F's range that weighs rare and common pairs alike. The result is `converged` only
-    if that holds to two thirds of the dtype's digits, which is 4e-11 in float64.
+    not show that anything is lost. So the answer w is tested. Adding ψᵀz to the target must add z
+    to w, since F†F z = z for a z in F's range. This *test direction* z weighs rare and common pairs
+    alike. The result is `converged` only if the test holds to two thirds of the dtype's digits,
+    which is 4e-11 in float64.
 
     Args:
         scores: ψ for all N pairs, [..., N, K]. A pair that never occurs must have a score of 0.

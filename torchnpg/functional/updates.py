@@ -76,11 +76,10 @@ def closed_form_update(
     For a table this is where `npg_step` leads, by Lemma 6, in every state that ρ can reach. In the
     others F is 0, and θ does not move. No step through F uses this formula.
     """
-    batch_shape(log_pi=log_pi, q=q)
+    batch_shape(log_pi=log_pi, q=q, gamma=gamma, tau=tau, eta=eta, allow_episodes=True)
     rate = per_pair(eta, q) / one_minus(per_pair(gamma, q))
-    logits = (1 - rate * per_pair(tau, q)) * neginf_to_zero(log_pi) + rate * neginf_to_zero(
-        minus_max(q)
-    )
+    kept = (1 - rate * per_pair(tau, q)) * neginf_to_zero(log_pi)
+    logits = kept + rate * neginf_to_zero(minus_max(q))
     return log_softmax(torch.where((log_pi == -math.inf) | (q == -math.inf), -math.inf, logits))
 
 
@@ -101,7 +100,7 @@ def spi_update(q: Tensor, *, tau: Setting, ties: Setting = 0.0) -> Tensor:
 
 def cpi_update(log_pi: Tensor, q: Tensor, *, tau: Setting, beta: float) -> Tensor:
     """Return log π' of conservative policy iteration, π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
-    batch_shape(log_pi=log_pi, q=q)
+    batch_shape(log_pi=log_pi, q=q, tau=tau)
     if not 0 < beta <= 1:
         raise ValueError(f"beta must be in (0, 1], got {beta!r}")
     improved = spi_update(q, tau=tau)

@@ -36,8 +36,9 @@ class NPG(PolicyOptimizer):
 
     Args:
         damping, solver: as for `natural_gradient`.
-        max_kl: a trust region. The step is shortened until E_{s∼d} KL(π ‖ π') ≤ max_kl and the true
-            V_τ(ρ) does not fall, and is rejected if twelve halvings do not achieve that.
+        max_kl: a trust region. Along the direction w, the first size tried is the smaller of η and
+            √(2·max_kl/wᵀF w). It is halved until E_{s∼d} KL(π ‖ π') ≤ max_kl and the true V_τ(ρ)
+            does not fall. The step is rejected if twelve halvings do not achieve that.
         critic: the source of Q̂; exact by default.
         reference: as for `evaluate`.
         form, samples: as for `fisher`.
@@ -170,7 +171,7 @@ class NPG(PolicyOptimizer):
         is_explicit = group["form"] != "matrix_free"
         has_exact_solver = is_explicit and self._checked_step().solver.claims_closed_form
         if has_inexact_option or not has_exact_solver or not self._tabular or self.is_custom():
-            # The step may differ from eq. (18), so its error δ is measured from the step itself.
+            # The step may differ from eq. (16), so its error δ is measured from the step itself.
             return {"eta": eta, "delta": "effective"}
         return {"eta": eta, **self._error_bounds()}
 

@@ -1,6 +1,7 @@
 """The paper's updates in policy space, for any input. Each checks it and calls the core.
 
 Each takes tables [..., A] and returns the next log π. An action whose log π is -inf is unavailable.
+The core needs an axis of states, so a leading axis is added: a single state may be given as [A].
 """
 
 import math
@@ -22,7 +23,8 @@ def closed_form_update(log_pi: Any, q: Any, *, tau: float, eta: float, gamma: fl
     log_pi, q = _checked_tables(log_pi, q)
     tau = check.nonnegative(tau, "tau")
     eta = check.positive(eta, "eta")
-    return fn.closed_form_update(log_pi, q, gamma=check.discount(gamma), tau=tau, eta=eta)
+    gamma = check.discount(gamma)
+    return fn.closed_form_update(log_pi[None], q[None], gamma=gamma, tau=tau, eta=eta)[0]
 
 
 def spi_update(q: Any, *, tau: float) -> Tensor:
@@ -36,7 +38,7 @@ def cpi_update(log_pi: Any, q: Any, *, tau: float, beta: float) -> Tensor:
     """Return log π' of conservative policy iteration, π' = (1 − β) π + β softmax(Q/τ), eq. (93)."""
     log_pi, q = _checked_tables(log_pi, q)
     tau = check.positive(tau, "tau")
-    return fn.cpi_update(log_pi, q, tau=tau, beta=check.share(beta, "beta"))
+    return fn.cpi_update(log_pi[None], q[None], tau=tau, beta=check.share(beta, "beta"))[0]
 
 
 def warn_if_inadmissible(eta: float, tau: float, gamma: float) -> None:

@@ -48,7 +48,7 @@ class SampledNPG:
     Each step collects a batch, estimates its advantages with a critic, and lets a rule update θ.
     The defaults are like TRPO's: equal weights for the states, damping, a few iterations of CG and
     a line search on the KL. To estimate eq. (15) itself, give an `eta` with weighting="discounted",
-    damping=0, cg_iterations=None and max_kl=None.
+    damping=0, cg_iterations=None, max_kl=None and normalize=False.
 
     Args:
         net: the policy's network, as `Actor` describes it, trained in place; None for a built-in.
@@ -180,7 +180,8 @@ class SampledNPG:
             # A known MDP's batch holds the indices of states, which become the networks' inputs.
             obs = self.behaviour.observations(batch.obs)
             self._warn_about(replace(batch, obs=obs), metrics["entropy"])
-            # This updates the running moments. The policy follows them only after its update.
+            # This updates the running moments. The policy follows them only after its update,
+            # except on the first batch, whose step is therefore slightly off-policy.
             self.policy.features.observe(torch.from_numpy(obs).to(self.policy.device))
 
             values, gae = self._estimate(batch, reference)

@@ -30,7 +30,7 @@ class Sample:
 
     Attributes:
         rows: the index of each transition's state, so that equal states can share a row of F̂.
-        weights, total_weight: transition t has the weight w_t = total_weight·weights[t].
+        weights, total_weight: `weights` sum to 1. In F̂ and ĝ, each is multiplied by `total_weight`.
         scaled_advantages: Â_t/(1 − γ).
     """
 
@@ -60,11 +60,12 @@ class Sample:
         return torch.from_numpy(np.bincount(self.rows, self.weights, states))
 
     def target(self, policy: Family) -> Tensor:
-        """Return the y [states, K] for which ĝ = Σ ν ψ·y, so that `Fisher.fit` gives F̂†ĝ.
+        """Return the table y [states, K] for which ĝ = Σ ν ψ·y.
 
-        For a softmax, `policy.taken` is the one-hot action and `policy.shares` is π. So y(s, a) is
-        the weighted sum of the advantages of the transitions that took a in s, over ν(s, a).
-        In the gradient ν cancels again, which leaves ĝ = Σ_t w_t ψ_t Â_t/(1 − γ).
+        For a softmax, K counts the actions, `policy.taken` is the one-hot action and
+        `policy.shares` is π. So y(s, a) is the weighted sum of the advantages of the transitions
+        that took a in s, over ν(s, a). In the gradient ν cancels again, which leaves the weighted
+        sum of ψ_t Â_t/(1 − γ). The default step uses y only to form ĝ. An exact solve fits y.
         """
         rows, actions, weighted = (
             torch.from_numpy(x).to(policy.z.device)

@@ -2,6 +2,9 @@
 
 That is the core's method, for a table and for a log-linear policy. A bare gradient, as in the
 default step from rollouts, goes to plain CG on products with F. The rest goes to `fallbacks`.
+
+A result is named after its method, not after a file. "blocks" is any solve of a table by CG, and
+"cg" any solve by CG on the whole of F. Its `reason` names the core's function, if that ran.
 """
 
 from dataclasses import replace
@@ -49,16 +52,18 @@ def _solve_table(system: LinearSystem) -> CGResult:
             )
             for states in pairs.chunks
         ]
-    result = result_of(solutions, "blocks", formed_fisher=True, reason=_PLAIN)
+    reason = f"{_PLAIN}, by tabular_natural_gradient"
+    result = result_of(solutions, "blocks", formed_fisher=True, reason=reason)
     return blocks.with_unscaled_residual(result, system) if options.limited else result
 
 
 def _solve_log_linear(system: LinearSystem) -> CGResult:
     """Solve with the whole of F, and fall back unless the core verifies its answer."""
     pairs = system.F.pairs
-    stops_early = system.options.limited  # by the user's `cg_tol` or `cg_iterations`
-    if stops_early or _rests_on_rare_pairs(pairs, system.F.shape[0]):
-        return fallbacks.solve(system)
+    if system.options.limited:
+        return fallbacks.solve(system, failures="a tolerance or an iteration limit was given; ")
+    if _rests_on_rare_pairs(pairs, system.F.shape[0]):
+        return fallbacks.solve(system, failures="some pairs are too rare to show in F; ")
     nu = pairs.nu
     if pairs.span > fallbacks.MILDLY_SATURATED and not pairs.sampled:  # ν spans more than e³⁰
         # The plain d is accurate only to 1e-16 in absolute terms, but even rarer states may count.
@@ -68,7 +73,8 @@ def _solve_log_linear(system: LinearSystem) -> CGResult:
     solution = fn.log_linear_natural_gradient(_scores(system), nu.flatten(), target)
     if not solution.converged:
         return fallbacks.solve(system, failures="CG on F gave no verified answer; ")
-    return result_of([solution], "cg", formed_fisher=True, reason=_PLAIN)
+    reason = f"{_PLAIN}, by log_linear_natural_gradient"
+    return result_of([solution], "cg", formed_fisher=True, reason=reason)
 
 
 def _solve_damped(system: LinearSystem) -> CGResult:
@@ -91,8 +97,11 @@ def _scores(system: LinearSystem) -> Tensor:
 
 
 def _rests_on_rare_pairs(pairs: Pairs, n_parameters: int) -> bool:
-    """Return whether some pairs are too rare to show in F, and the rest too few to determine w."""
+    """Return whether some pairs are too rare to show in F, and the rest too few to determine w.
+
+    Each pair gives one equation for w, so it takes as many common pairs as there are parameters.
+    """
     # The score of a state's likeliest action follows from those of its other actions.
     nu = pairs.nu[pairs.support.scatter(1, pairs.pi.argmax(1, keepdim=True), False)]
     common = int((nu > _RARE * nu.max()).sum()) if len(nu) else 0
-    return common < min(len(nu), n_parameters)
+    return common < len(nu) and common < n_parameters

@@ -22,6 +22,8 @@ _FEWEST_ITERATIONS = 30  # CG almost always takes more than this.
 class LinearSystem:
     """The system (F + damping·I) w = g, with the quantities that its solvers' costs depend on.
 
+    As in `pairs.py`, there are N states, K rows (or actions) for each, and P parameters.
+
     Attributes:
         right_side: the gradient g [P], or a target y [N, K] that stands for g = Σ ν ψ·y. A target
             is better, since forming g has already lost the rare actions to rounding.

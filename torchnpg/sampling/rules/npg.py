@@ -23,7 +23,9 @@ class NPG(UpdateRule):
     """Takes the step θ ← θ + size·(F̂ + damping·I)⁻¹ĝ: eq. (15), with F and ∇V_τ from a batch.
 
     It is the default rule, and its settings are keywords of `SampledNPG`. By default F̂ is never
-    formed: CG uses its products, `Operator.times`, and `TrustRegion.search` finds the size.
+    formed. CG uses its products, which for a softmax sum Jᵀ(diag π − ππᵀ)J v over the weighted
+    states, with the network's Jacobian J: see `fisher_matrix/matrix_free.py`. `TrustRegion.search`
+    then finds the size.
     """
 
     settings_used = (
@@ -44,10 +46,10 @@ class NPG(UpdateRule):
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
         actor = experience.actor
         settings = experience.settings
-        step = NaturalStep.reuse_or_create(
+        natural_step = NaturalStep.reuse_or_create(
             self._natural_step, settings.solver, settings.cg_iterations
         )
-        self._natural_step = step
+        self._natural_step = natural_step
         sample = Sample.of(
             experience.rows,
             experience.actions.numpy(),
@@ -57,9 +59,9 @@ class NPG(UpdateRule):
             experience.total_weight,
         )
         # One forward pass gives π at the batch, and later the products with the scores.
-        network = actor.linearized(experience.obs, step.dtype(actor.dtype))
+        network = actor.linearized(experience.obs, natural_step.dtype(actor.dtype))
         policy = actor.checked(network.outputs.detach(), experience.mask)
-        solved = estimators.natural_gradient(step, network, policy, sample, settings, rng)
+        solved = estimators.natural_gradient(natural_step, network, policy, sample, settings, rng)
         certificate = (
             check_natural_gradient(experience, sample, solved) if experience.certify else None
         )
@@ -67,7 +69,7 @@ class NPG(UpdateRule):
         surrogate = Surrogate(experience, policy, sample)
         region = TrustRegion.on_batch(_kl_limit(experience), settings.eta)
         curvature = known_curvature(solved.cg, solved.gradient, settings.damping or 0.0)
-        move = step.move(  # eq. (15)
+        move = natural_step.move(  # eq. (15)
             solved.F, solved.cg.direction, region, surrogate, curvature, sample.total_weight
         )
         move = _update_observation_normalization(surrogate, region, move)
@@ -78,8 +80,9 @@ class NPG(UpdateRule):
 class Surrogate:
     """The batch's estimate of the gain V_τ^π'(ρ) − V_τ^π(ρ), for the actor's present policy π'.
 
-    It is Σ_t w_t [(π'/π − 1)·Â_t − τ·KL(π' ‖ π)]/(1 − γ), which leaves out the change in the
-    distribution of states. `old` is π at the rows of `experience.obs`.
+    It is the mean of [(π'/π − 1)·Â_t − τ·KL(π' ‖ π)]/(1 − γ) under `sample.weights`, which sum to
+    1. That leaves out the change in the distribution of states. `old` is π at the rows of
+    `experience.obs`.
     """
 
     experience: Experience
@@ -123,7 +126,7 @@ def _update_observation_normalization(
     """Move the observations' standardisation toward the running moments, after the step in θ.
 
     That changes the policy too. So a move is kept only if the policy stays in the trust region and
-    retains at least half of the step's gain.
+    retains at least half of the step's gain. With no `max_kl`, it need only stay finite.
     """
     features = surrogate.experience.actor.features
     if features.moments is None or move.rejected:
