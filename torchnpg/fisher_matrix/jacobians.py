@@ -314,9 +314,9 @@ def _inner_product(output: Tensor, seed: Tensor) -> Tensor:
 
 
 def flatten(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.reshape(-1) for part in parts])
+    return torch.cat([part.flatten() for part in parts])
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = vector.split([p.numel() for p in like]) if len(like) > 1 else [vector]
+    pieces = vector.split_with_sizes([p.numel() for p in like]) if len(like) > 1 else [vector]
     return [piece.view_as(p) for piece, p in zip(pieces, like, strict=True)]

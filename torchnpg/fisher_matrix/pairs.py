@@ -105,11 +105,11 @@ class Pairs:
 
     def along(self, change: Tensor) -> Tensor:
         """Return cᵀ·change for each pair, for a change [N, D] of the network's output."""
-        return self.family.along(change.reshape(self.family.z.shape)).flatten(1)
+        return self.family.along(change.reshape_as(self.family.z)).flatten(1)
 
     def pull(self, u: Tensor) -> Tensor:
         """Return Σ u·c in each state, which maps [N, K] to [N, D]."""
-        return self.family.pull(u.reshape(self.family.shares.shape)).flatten(1)
+        return self.family.pull(u.reshape_as(self.family.shares)).flatten(1)
 
     def vectors(self, states: Tensor) -> Tensor:
         """Return the rows c of these states, [n, K, D]. Independent parts are diagonal blocks."""

@@ -127,10 +127,11 @@ def _iterate(
         is_active &= curvature > F_rounding * p_norm * p_norm
         step = _where(is_active, rz / curvature, zero)  # A system that has stopped may have 0/0.
         w = torch.addcmul(w, step, p)
-        previous_r = r
+        if basis:
+            basis.add(r, size)
         r = torch.addcmul(r, step, Fp, value=-1)
         if basis:
-            r = _where(is_active, basis.orthogonalize(r, previous_r), r)
+            r = _where(is_active, basis.orthogonalize(r), r)
 
         size = _norm(r)
         residuals.append(size)
@@ -215,10 +216,15 @@ class ResidualBasis:
         self.vectors = g.detach().new_empty((*g.shape[:-1], capacity, g.shape[-1]))
         self.count = 0
 
-    def orthogonalize(self, residual: Tensor, previous: Tensor) -> Tensor:
-        """Add `previous` to the basis, and return what `residual` has outside it."""
+    def add(self, residual: Tensor, length: Tensor) -> None:
+        """Keep a residual of this length, if there is room for it."""
         if self.count < self.vectors.shape[-2]:
-            torch.div(previous, _norm(previous), out=self.vectors.select(-2, self.count))
+            torch.div(residual, length, out=self.vectors.select(-2, self.count))
             self.count += 1
+
+    def orthogonalize(self, residual: Tensor) -> Tensor:
+        """Return the part of a residual that lies outside the basis."""
         stored = self.vectors.narrow(-2, 0, self.count)
+        if residual.ndim == 1:  # A single system needs one call fewer.
+            return torch.addmv(residual, stored.T, stored.mv(residual), alpha=-1)
         return residual - times(stored.mT, times(stored, residual))

@@ -69,8 +69,9 @@ def _solve_log_linear(system: LinearSystem) -> CGResult:
         # The plain d is accurate only to 1e-16 in absolute terms, but even rarer states may count.
         accurate_d = pairs.log_weights.exp()
         nu = accurate_d[:, None] * pairs.pi
-    target = system.right_side.flatten()
-    solution = fn.log_linear_natural_gradient(_scores(system), nu.flatten(), target)
+    scores = _scores(system)
+    with torch.inference_mode():  # as for a table
+        solution = fn.log_linear_natural_gradient(scores, nu.flatten(), system.right_side.flatten())
     if not solution.converged:
         return fallbacks.solve(system, failures="CG on F gave no verified answer; ")
     reason = f"{_PLAIN}, by log_linear_natural_gradient"

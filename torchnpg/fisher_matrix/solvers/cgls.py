@@ -137,7 +137,9 @@ def least_squares(
         x = torch.addcmul(x, step, p)
         r = torch.addcmul(r, step, Bp, value=-1)
         raw_s = Bt(r).sub(x, alpha=damping) if damping else Bt(r)
-        s = basis.orthogonalize(raw_s, s) if basis else raw_s
+        if basis:
+            basis.add(s, size.sqrt())
+        s = basis.orthogonalize(raw_s) if basis else raw_s
         previous_size = size
         size = dot(s, s)
         sizes.append(size)
