@@ -88,6 +88,24 @@ def test_states_that_are_reached_only_by_rare_actions_keep_their_weight(kind):
     assert relative(npg.natural_gradient(mdp, policy, 0.01).direction, expected) < 1e-10
 
 
+@pytest.mark.parametrize(
+    "depth, options, words",
+    [
+        (4, {}, "by log_linear_natural_gradient"),
+        (4, {"cg_iterations": 500}, "an iteration limit was given"),
+        (1000, {}, "too rare to show in F"),
+    ],
+)
+def test_a_log_linear_result_says_why_its_method_ran(depth, options, words):
+    policy = saturated(GARNET, "dense", depth)
+    assert words in npg.natural_gradient(GARNET, policy, 0.01, **options).reason
+
+
+def test_a_tabular_result_names_the_cores_function():
+    result = npg.natural_gradient(GARNET, npg.TabularPolicy(GARNET), 0.01)
+    assert "by tabular_natural_gradient" in result.reason
+
+
 def test_pivots_may_come_from_several_batches_of_rows():
     """With aggregated features, each group's step is a small problem of its own."""
     mdp, rng = npg.problems.garnet(900, 2), np.random.default_rng(0)

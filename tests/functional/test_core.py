@@ -278,5 +278,16 @@ def test_the_updates_refuse_what_would_broadcast_by_mistake():
         fn.closed_form_update(log_pi, drawn(5, 3), gamma=0.9, tau=drawn(2), eta=drawn(3))
     with pytest.raises(ValueError, match="gamma must be"):
         fn.closed_form_update(log_pi, drawn(5, 3), gamma=1.5, tau=0.1, eta=0.1)
+    with pytest.raises(ValueError, match="tau must be"):
+        fn.cpi_update(log_pi, drawn(5, 3), tau=-0.1, beta=0.5)
     with pytest.raises(ValueError, match="beta must be in"):
         fn.cpi_update(log_pi, drawn(5, 3), tau=0.1, beta=0.0)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_reorthogonalized_cg_ends_within_the_rank_of_f(batch):
+    F = torch.logspace(0, -8, 20, dtype=torch.float64).diag()
+    g = torch.ones(*batch, 20, dtype=torch.float64)
+    assert fn.conjugate_gradient(F, g, max_iterations=20).residual.max() < 1e-6
+    plain = fn.conjugate_gradient(F, g, max_iterations=20, reorthogonalize=False)
+    assert plain.residual.min() > 0.1

@@ -17,7 +17,7 @@ from torchnpg.fisher_matrix.solvers.system import LinearSystem
 class Fisher(Operator):
     """The Fisher matrix F at the parameters that it was made from.
 
-    Vectors are flat, over the trainable parameters in `parameters()` order. There are P of them,
+    Vectors are flat, over the trainable parameters in `parameters()` order. There are P parameters
     and N states. Each state has K rows of scores, which for a softmax are its A actions.
     """
 

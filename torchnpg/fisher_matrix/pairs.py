@@ -36,7 +36,7 @@ class Pairs:
     Attributes:
         weights: [N], the weight of each state: the visitation d in an MDP, or 1 with `samples=`.
         visited: [N], the states whose weight is positive in exact arithmetic.
-        chosen: [N, K], how often each pair was drawn, over its state's weight; None if none were.
+        chosen: [N, K], each pair's frequency divided by its state's weight, if actions were drawn.
     """
 
     chosen: Tensor | None = None

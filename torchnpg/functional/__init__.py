@@ -1,7 +1,7 @@
 """The paper as pure functions of tensors. The other folders call this one *the core*.
 
-`npg_step` is the whole step. `NPG.step` does not call it, but calls the same parts in the same
-order, from `values/evaluation.py` and `fisher_matrix/solvers/auto.py`.
+`npg_step` is the whole step. `NPG.step` does not call it, but calls its parts, from
+`values/evaluation.py` and `fisher_matrix/solvers/auto.py`.
 
 Read the files in this order, with the paper open:
 

@@ -66,8 +66,10 @@ def _leading_axes(name: str, value: Any, axes: str, sizes: dict[str, int]) -> tu
         got = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise ValueError(f"{name} must be a floating-point tensor, got {got}")
     if value.layout != torch.strided:
-        advice = ". For a sparse MDP, pass mdp.P.to_dense().view(S, A, S)" if name == "P" else ""
-        raise ValueError(f"{name} must be a dense tensor{advice}")
+        raise ValueError(
+            f"{name} must be a dense tensor. For a sparse MDP, pass mdp.P.to_dense().view(S, A, S) "
+            "as P, mdp.r.masked_fill(~mdp.mask, -torch.inf) as r, and mdp.rho as rho"
+        )
     known = "".join(f", {axis} = {sizes[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
     last = zip(axes, value.shape[-len(axes) :], strict=True)
     if value.ndim < len(axes) or any(sizes.setdefault(axis, n) != n for axis, n in last):

@@ -3,8 +3,8 @@
 That is the core's method, for a table and for a log-linear policy. A bare gradient, as in the
 default step from rollouts, goes to plain CG on products with F. The rest goes to `fallbacks`.
 
-A result is named after its method, not after a file. "blocks" is any solve of a table by CG, and
-"cg" any solve by CG on the whole of F. Its `reason` names the core's function, if that ran.
+A result's `solver` names a method, not a file. "blocks" solves each state's block of F, and "cg"
+the whole of F. If one of the core's two natural gradients ran, the result's `reason` names it.
 """
 
 from dataclasses import replace

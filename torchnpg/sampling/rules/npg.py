@@ -126,7 +126,7 @@ def _update_observation_normalization(
     """Move the observations' standardisation toward the running moments, after the step in θ.
 
     That changes the policy too. So a move is kept only if the policy stays in the trust region and
-    retains at least half of the step's gain. With no `max_kl`, it need only stay finite.
+    retains at least half of the step's gain. With no `max_kl`, neither limit applies.
     """
     features = surrogate.experience.actor.features
     if features.moments is None or move.rejected:
