@@ -19,11 +19,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnpg.functional.chunks import CHUNK_ENTRIES
 from torchnpg.policies.families import Categorical, Factored
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.rare_states import log_visitation
 
-_CHUNK_ENTRIES = 2**17
+_CHUNK_ENTRIES = CHUNK_ENTRIES
 _TINY = torch.finfo(torch.float64).tiny
 
 

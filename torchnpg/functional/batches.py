@@ -1,16 +1,20 @@
-"""The rules for shapes: leading batch axes, and settings that are numbers or tensors."""
+"""Arithmetic over leading batch axes, with settings that are numbers or tensors.
 
-import math
+Torch is slow on many short rows, such as the actions of 1,000 small models. `rows_last` lays such a
+tensor out so that the rows' index varies fastest in memory, much as `channels_last` does for images.
+Shapes and values stay as they are. Torch's own operations keep that layout, and so do `times` and
+`matmul`.
+"""
+
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 Setting = float | Tensor  # γ, τ or η: one number, or a tensor [...] over the batch
 
-# The last axes of each argument. Any axes before them are batch axes.
-_AXES = {"P": "SAS", "r": "SA", "log_pi": "SA", "q": "SA", "rho": "S", "features": "SAK"}
+_MANY_ROWS = 1024
+_SHORT_ROW = 12
 
 
 def per_state(setting: Setting, like: Tensor) -> Any:
@@ -28,66 +32,33 @@ def one_minus(gamma: Setting) -> Any:
     return 1.0 if not isinstance(gamma, Tensor) and gamma == 1 else 1 - gamma
 
 
+def rows_last(x: Tensor) -> Tensor:
+    """Return x [..., K], laid out for speed if it has many short rows."""
+    if x.shape[-1] > _SHORT_ROW or x.numel() < _MANY_ROWS * x.shape[-1]:
+        return x
+    return x.movedim(-1, 0).contiguous().movedim(0, -1)
+
+
 def times(matrix: Tensor, v: Tensor) -> Tensor:
     """Return the products of matrices [..., M, K] with vectors [..., K]."""
     if v.ndim == 1:
         return matrix @ v
-    multiply = torch.bmm if matrix.ndim == 3 and matrix.shape[:1] == v.shape[:-1] else torch.matmul
-    return multiply(v.unsqueeze(-2), matrix.mT).squeeze(-2)
+    return matmul(v.unsqueeze(-2), matrix.mT).squeeze(-2)
 
 
-def batch_shape(*, allow_episodes: bool = False, **arguments: Any) -> tuple[int, ...]:
-    """Check that the arguments of a function fit together, and return the shape of the batch.
-
-    With `allow_episodes`, the number γ = 1 is accepted too.
-    """
-    axes_of = _AXES | {"theta": "SA" if arguments.get("features") is None else "K"}
-    sizes: dict[str, int] = {}
-    batches: dict[str, tuple[int, ...]] = {}
-    dtypes = set()
-    for name, value in arguments.items():
-        if name not in axes_of:
-            batches[name] = _setting_shape(name, value, allow_episodes)
-        elif value is not None or name not in ("rho", "features"):
-            batches[name] = _leading_axes(name, value, axes_of[name], sizes)
-            dtypes.add(value.dtype)
-    if len(dtypes) > 1:
-        raise ValueError(f"the tensors must have one dtype, got {sorted(map(str, dtypes))}")
-    try:
-        return np.broadcast_shapes(*batches.values())
-    except ValueError:
-        listed = ", ".join(f"{name} {list(shape)}" for name, shape in batches.items() if shape)
-        raise ValueError(f"these batch axes do not broadcast: {listed}") from None
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """Return a @ b, in the way that is quickest for the layout of b."""
+    if b.ndim < 3 or b.stride(-3) != 1 or b.shape[-3] == 1:
+        is_plain = a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0]
+        return torch.bmm(a, b) if is_plain else a @ b  # bmm saves the time to broadcast.
+    return outer_products(a, b)
 
 
-def _leading_axes(name: str, value: Any, axes: str, sizes: dict[str, int]) -> tuple[int, ...]:
-    """Return a tensor's batch axes, after matching its last axes with the `sizes` seen so far."""
-    if not (isinstance(value, Tensor) and value.is_floating_point()):
-        got = value.dtype if isinstance(value, Tensor) else type(value).__name__
-        raise ValueError(f"{name} must be a floating-point tensor, got {got}")
-    if value.layout != torch.strided:
-        raise ValueError(
-            f"{name} must be a dense tensor. For a sparse MDP, pass mdp.P.to_dense().view(S, A, S) "
-            "as P, mdp.r.masked_fill(~mdp.mask, -torch.inf) as r, and mdp.rho as rho"
-        )
-    known = "".join(f", {axis} = {sizes[axis]}" for axis in dict.fromkeys(axes) if axis in sizes)
-    last = zip(axes, value.shape[-len(axes) :], strict=True)
-    if value.ndim < len(axes) or any(sizes.setdefault(axis, n) != n for axis, n in last):
-        raise ValueError(
-            f"{name} must have shape [..., {', '.join(axes)}]{known}; got {list(value.shape)}"
-        )
-    return tuple(value.shape[: -len(axes)])
-
-
-def _setting_shape(name: str, value: Any, allow_episodes: bool) -> tuple[int, ...]:
-    if isinstance(value, Tensor):
-        return tuple(value.shape)
-    if allow_episodes and name == "gamma" and value == 1:
-        return ()
-    limit = 1 if name == "gamma" else math.inf
-    if not (isinstance(value, int | float | np.number) and 0 <= value < limit):
-        advice = ". For episodes with gamma = 1, use torchnpg.MDP" if name == "gamma" else ""
-        raise ValueError(
-            f"{name} must be a tensor, or a number in [0, {limit}); got {value!r}{advice}"
-        )
-    return ()
+def outer_products(a: Tensor, b: Tensor) -> Tensor:
+    """Return a @ b as the sum of K outer products, each of which runs over the whole batch."""
+    columns = a.unsqueeze(-2).unbind(-1)
+    rows = b.unsqueeze(-3).unbind(-2)
+    product = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        product.addcmul_(column, row)
+    return product

@@ -205,7 +205,8 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _norm(x: Tensor) -> Tensor:
-    return vector_norm(x, dim=-1, keepdim=True)
+    """Return the lengths of vectors [..., K]. Torch's own is very slow after `rows_last`."""
+    return vector_norm(x, dim=-1, keepdim=True) if x.stride(-1) == 1 else dot(x, x).sqrt_()
 
 
 class ResidualBasis:

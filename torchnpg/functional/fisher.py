@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import normalize
 
-from torchnpg.functional.batches import times
+from torchnpg.functional.batches import matmul, rows_last, times
 from torchnpg.functional.cg import (
     MAX_ITERATIONS,
     CGSolution,
@@ -28,15 +28,17 @@ from torchnpg.functional.cg import (
     is_differentiated,
     with_derivative,
 )
+from torchnpg.functional.chunks import CHUNK_ENTRIES, in_chunks
 from torchnpg.functional.softmax import minus_mean
 
 
 def tabular_scores(pi: Tensor) -> Tensor:
     """Return ψ[..., s, a, b] = ∂ log π(a|s)/∂θ(s, b) = 1[a = b] − π(b|s), eq. (91)."""
-    is_diagonal = torch.eye(pi.shape[-1], dtype=torch.bool, device=pi.device)
+    scores = torch.zeros_like(pi).unsqueeze(-1) - pi.unsqueeze(-2)
     # 1 − π is summed from the other actions, since a subtraction would lose it as π nears 1.
-    complement = pi @ (~is_diagonal).to(pi)
-    return torch.where(is_diagonal, complement.unsqueeze(-2), -pi.unsqueeze(-2))
+    others = 1 - torch.eye(pi.shape[-1], dtype=pi.dtype, device=pi.device)
+    scores.diagonal(0, -2, -1).copy_(pi @ others)
+    return scores
 
 
 def log_linear_scores(pi: Tensor, features: Tensor) -> Tensor:
@@ -51,7 +53,7 @@ def fisher_matrix(scores: Tensor, nu: Tensor) -> Tensor:
         scores: ψ for N pairs, [..., N, K].
         nu: the weights ν, [..., N].
     """
-    return (nu.unsqueeze(-1) * scores).mT @ scores
+    return matmul((nu.unsqueeze(-1) * scores).mT, scores)
 
 
 def policy_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> Tensor:
@@ -92,22 +94,33 @@ def tabular_natural_gradient(
     # A row must not underflow before it is divided. So π and d are kept above 1e-77 in float64,
     # which moves the entries of M by no more than that.
     least = torch.finfo(log_pi.dtype).tiny ** 0.25
-    pi = log_pi.clamp(min=math.log(least)).exp().masked_fill(log_pi.isneginf(), 0.0)
     # d(s) is a factor of both sides of a state's system, so it has no part in the derivative.
     d = d.detach().clamp(min=least) * (d > 0 if reachable is None else reachable)
-    nu = d.unsqueeze(-1) * pi
 
-    scores = tabular_scores(pi)
-    F = fisher_matrix(scores, nu)  # eq. (14)
-    gradient = policy_gradient(scores, nu, target)  # eq. (90)
+    def solve(log_pi: Tensor, d: Tensor, target: Tensor) -> CGSolution:
+        log_pi, target = rows_last(log_pi), rows_last(target)
+        pi = torch.where(log_pi.isneginf(), 0.0, log_pi.clamp(min=math.log(least)).exp())
+        nu = d * pi
 
-    row_scale = nu.detach().clamp(min=least * least)
-    M = F / row_scale.unsqueeze(-1)
-    b = gradient / row_scale
-    # MᵀM has two distinct eigenvalues beside 0, so CG needs two iterations and no past residuals.
-    return conjugate_gradient(
-        M.mT @ M, times(M.mT, b), tol=tol, max_iterations=max_iterations, reorthogonalize=False
-    )
+        scores = tabular_scores(pi)
+        F = fisher_matrix(scores, nu)  # eq. (14)
+        gradient = policy_gradient(scores, nu, target)  # eq. (90)
+
+        row_scale = nu.detach().clamp(min=least * least)
+        M = F / row_scale.unsqueeze(-1)
+        b = gradient / row_scale
+        # MᵀM has two eigenvalues beside 0, so CG needs two iterations and no past residuals.
+        return conjugate_gradient(
+            matmul(M.mT, M),
+            times(M.mT, b),
+            tol=tol,
+            max_iterations=max_iterations,
+            reorthogonalize=False,
+        )
+
+    tables = log_pi, d.unsqueeze(-1), target
+    is_large = target.numel() * target.shape[-1] > CHUNK_ENTRIES
+    return in_chunks(solve, *tables) if is_large else solve(*tables)
 
 
 def log_linear_natural_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> CGSolution:

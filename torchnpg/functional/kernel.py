@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, per_pair, per_state, times
+from torchnpg.functional.batches import Setting, outer_products, per_pair, per_state, rows_last, times
+from torchnpg.functional.elimination import Elimination, is_quicker
 
 
 class LinearSolver(Protocol):
@@ -64,10 +65,15 @@ class DenseSolver:
     factor 1/(1 − γ) of accuracy. Each method wins that back from the known `row_sums` of P_π.
     """
 
+    elimination: Elimination | None = None
+
     def __init__(self, chain: Tensor, gamma: Setting, row_sums: Setting = 1.0) -> None:
         self.chain = chain
         self.gamma = per_state(gamma, chain)
         self.system_row_sums = 1 - self.gamma * row_sums
+        if chain.ndim > 2 and is_quicker(chain, gamma):
+            self.elimination = Elimination(chain, gamma)
+            return
         identity = torch.eye(chain.shape[-1], dtype=chain.dtype, device=chain.device)
         system = identity - per_pair(gamma, chain) * chain
         # The transpose is factorized. It is column-major, as LAPACK wants, and diagonally dominant,
@@ -91,19 +97,27 @@ class DenseSolver:
 
     def plain_solve(self, b: Tensor, transpose: bool = False) -> Tensor:
         """Return (I − γ P_π)⁻¹ b, or with `transpose` (I − γ P_πᵀ)⁻¹ b, as LU gives it."""
+        if self.elimination:
+            return self.elimination.solve(b, transpose)
         x = torch.linalg.lu_solve(self.lu, self.pivots, b.unsqueeze(-1), adjoint=not transpose)
         return x.squeeze(-1)
 
 
 def expectation(P: Tensor, v: Tensor) -> Tensor:
     """Return Σ_s' P(s'|s, a) v(s') for a dense P."""
-    return P @ v if v.ndim == 1 else torch.einsum("...sat,...t->...sa", P, v)
+    if v.ndim == 1:
+        return P @ v
+    if P.shape[:-3] == v.shape[:-1]:  # einsum is quicker only where one P serves many v.
+        return rows_last(times(P.flatten(-3, -2), v).unflatten(-1, P.shape[-3:-1]))
+    return rows_last(torch.einsum("...sat,...t->...sa", P, v))
 
 
 def policy_chain(P: Tensor, pi: Tensor) -> Tensor:
     """Return P_π [..., S, S] for a dense P."""
     if pi.ndim == 2 and P.numel() <= 2**15:  # At this size einsum's slow loop would dominate.
         return (pi.unsqueeze(-1) * P).sum(-2)
+    if pi.stride(-1) != 1 and P.shape[:-1] == pi.shape:  # After `rows_last` it would too.
+        return outer_products(pi.unsqueeze(-2), P).squeeze(-2)
     return torch.einsum("...sa,...sat->...st", pi, P)
 
 

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, batch_shape, per_pair, per_state
+from torchnpg.functional.batches import Setting, per_pair, per_state, rows_last
 from torchnpg.functional.errors import ConvergenceError
 from torchnpg.functional.kernel import DenseKernel, Kernel
+from torchnpg.functional.shapes import batch_shape
 from torchnpg.functional.softmax import probabilities
 from torchnpg.functional.updates import spi_update
 from torchnpg.functional.values import action_values, state_values
@@ -64,10 +65,12 @@ def solve(
     """
     batch_shape(P=P, r=r, gamma=gamma, tau=tau)
     kernel = DenseKernel(P)
+    r = rows_last(r)
     q, _, converged = soft_policy_iteration(kernel, r, gamma, tau, max_iterations)
     if not converged:
         raise ConvergenceError(f"solve has not converged after max_iterations = {max_iterations}")
-    return differentiable_optimum(kernel, r, q, gamma, tau, ties=2 * _rounding(q, tau))
+    best = differentiable_optimum(kernel, r, q, gamma, tau, ties=2 * _rounding(q, tau))
+    return Optimum(*(x.contiguous() for x in best))
 
 
 @torch.no_grad()

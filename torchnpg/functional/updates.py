@@ -6,7 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state, times
+from torchnpg.functional.batches import Setting, one_minus, per_pair, per_state, rows_last, times
 from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.functional.fisher import (
     log_linear_natural_gradient,
@@ -14,6 +14,7 @@ from torchnpg.functional.fisher import (
     tabular_natural_gradient,
 )
 from torchnpg.functional.kernel import policy_chain
+from torchnpg.functional.shapes import batch_shape
 from torchnpg.functional.softmax import log_softmax, minus_max, neginf_to_zero, probabilities
 from torchnpg.functional.values import evaluate
 
@@ -41,7 +42,7 @@ def npg_step(
     """
     batch_shape(P=P, r=r, features=features, theta=theta, rho=rho, gamma=gamma, tau=tau, eta=eta)
     logits = theta if features is None else times(features, theta.unsqueeze(-2))
-    log_pi = log_softmax(torch.where(r == -math.inf, r, logits))  # eq. (7)
+    log_pi = log_softmax(rows_last(torch.where(r.isneginf(), r, logits)))  # eq. (7)
     values = evaluate(P, r, log_pi, gamma=gamma, tau=tau, rho=rho)  # eqs. (6), (11) and (61)
     d = values.visitation
     target = values.advantage / one_minus(per_pair(gamma, r))  # as in eq. (90)
@@ -80,7 +81,7 @@ def closed_form_update(
     rate = per_pair(eta, q) / one_minus(per_pair(gamma, q))
     kept = (1 - rate * per_pair(tau, q)) * neginf_to_zero(log_pi)
     logits = kept + rate * neginf_to_zero(minus_max(q))
-    return log_softmax(torch.where((log_pi == -math.inf) | (q == -math.inf), -math.inf, logits))
+    return log_softmax(torch.where(log_pi.isneginf() | q.isneginf(), -math.inf, logits))
 
 
 def spi_update(q: Tensor, *, tau: Setting, ties: Setting = 0.0) -> Tensor:

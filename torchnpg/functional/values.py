@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, batch_shape, one_minus, per_pair, per_state
+from torchnpg.functional.batches import Setting, one_minus, per_pair, per_state, rows_last
 from torchnpg.functional.kernel import DenseKernel, Expectation, LinearSolver
+from torchnpg.functional.shapes import batch_shape
 from torchnpg.functional.softmax import minus_max, minus_mean, neginf_to_zero, probabilities
 
 
@@ -41,6 +43,7 @@ def evaluate(
     S, A = r.shape[-2:]
     if rho is None:
         rho = r.new_full((S,), 1 / S)
+    r, log_pi = rows_last(r), rows_last(log_pi)
     kernel = DenseKernel(P)
     solver = kernel.solver(probabilities(log_pi), gamma)
     v = state_values(solver, r, log_pi, tau=tau)
@@ -48,8 +51,8 @@ def evaluate(
     d = visitation(solver, rho, gamma=gamma)
     return Values(
         v=v.expand(*batch, S),
-        q=q.expand(*batch, S, A),
-        advantage=advantage(q, log_pi, tau=tau).expand(*batch, S, A),
+        q=q.contiguous().expand(*batch, S, A),
+        advantage=advantage(q, log_pi, tau=tau).contiguous().expand(*batch, S, A),
         visitation=d.expand(*batch, S),
         value=(rho * v).sum(-1),
     )
@@ -63,7 +66,7 @@ def visitation(solver: LinearSolver, rho: Tensor, *, gamma: Setting) -> Tensor:
 def soft_reward(r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
     """Return E_{a∼π}[r − τ log π] in each state, the mean of the reward of eq. (10)."""
     reward = r - per_pair(tau, r) * neginf_to_zero(log_pi)
-    return (probabilities(log_pi) * reward.masked_fill(log_pi.isneginf(), 0.0)).sum(-1)
+    return (probabilities(log_pi) * torch.where(log_pi.isneginf(), 0.0, reward)).sum(-1)
 
 
 def state_values(solver: LinearSolver, r: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
@@ -83,4 +86,4 @@ def advantage(q: Tensor, log_pi: Tensor, *, tau: Setting) -> Tensor:
     probability 0 gets no term τ log π.
     """
     regularized = neginf_to_zero(minus_max(q)) - per_pair(tau, q) * neginf_to_zero(log_pi)
-    return minus_mean(regularized, probabilities(log_pi)).masked_fill(q.isneginf(), 0.0)
+    return torch.where(q.isneginf(), 0.0, minus_mean(regularized, probabilities(log_pi)))

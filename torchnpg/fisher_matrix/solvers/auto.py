@@ -35,25 +35,22 @@ def solve(system: LinearSystem) -> CGResult:
 
 
 def _solve_table(system: LinearSystem) -> CGResult:
-    """Solve with each state's block of F, for a chunk of states at a time."""
+    """Solve with each state's block of F."""
     pairs = system.F.pairs
     options = system.options
     if options.damping or pairs.chosen is not None:
         return blocks.solve(system)
     with torch.inference_mode():  # Each of the many small operations then costs a third less.
-        solutions = [
-            fn.tabular_natural_gradient(
-                log_pi=pairs.log_pi[states],
-                d=pairs.weights[states],
-                target=system.right_side[states],
-                reachable=pairs.visited[states],
-                tol=options.tol,
-                max_iterations=options.max_iterations,
-            )
-            for states in pairs.chunks
-        ]
+        solution = fn.tabular_natural_gradient(
+            log_pi=pairs.log_pi,
+            d=pairs.weights,
+            target=system.right_side,
+            reachable=pairs.visited,
+            tol=options.tol,
+            max_iterations=options.max_iterations,
+        )
     reason = f"{_PLAIN}, by tabular_natural_gradient"
-    result = result_of(solutions, "blocks", formed_fisher=True, reason=reason)
+    result = result_of([solution], "blocks", formed_fisher=True, reason=reason)
     return blocks.with_unscaled_residual(result, system) if options.limited else result
 
 

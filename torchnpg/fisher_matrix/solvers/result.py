@@ -90,7 +90,7 @@ def result_of(
     if not all(part.converged.all() for part in parts):
         at_limit = any(part.at_limit.any() for part in parts)
         status = "iteration limit" if at_limit else "outside range"
-    direction = torch.cat([part.direction for part in parts]).view(-1)
+    direction = torch.cat([part.direction for part in parts]).reshape(-1)
     residual = max(part.residual.max().item() for part in parts)
     histories = [x.amax(0) if x.ndim > 1 else x for x in (part.residuals for part in parts)]
     by_iteration = zip_longest(*map(Tensor.tolist, histories), fillvalue=0.0)
