@@ -44,6 +44,6 @@ $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.core
 
 # Without their dependencies: the parts that we time need neither torchvision nor Julia.
 $(VENV)/.peers: $(VENV)/.core
-	$(INSTALL) sb3-contrib transformers quantecon mdpsolver pandas frozendict termcolor einops einconv opt-einsum
+	$(INSTALL) sb3-contrib transformers jax quantecon mdpsolver pandas frozendict termcolor einops einconv opt-einsum
 	$(INSTALL) --no-deps msdm nngeometry curvlinops-for-pytorch backpack-for-pytorch linear_operator unfoldNd
 	touch $@

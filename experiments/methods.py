@@ -29,7 +29,7 @@ _GRIDS = {
 _TUNING_SEEDS = (1000, 1001, 1002)  # added to `seed`, so that they are not those of the comparison
 
 
-@uses(*BASIC, "policy", "features", "damping", "max_kl", "compare")
+@uses(*BASIC, "policy", "features", "damping", "max_kl", "compare", "plot")
 def run(config: Config, folder: Path, seeds: int, etas: dict[str, float] | None) -> None:
     """Train each method on `seeds` seeds, and write the report. With no `etas`, tune them first."""
     config = replace(config, tau=regularized(config.tau), steps=steps_of(config.steps))
@@ -41,14 +41,14 @@ def run(config: Config, folder: Path, seeds: int, etas: dict[str, float] | None)
             f"give at least one seed, and a step size for each of {', '.join(_TITLES)}"
         )
     runs = {
-        f"{title}, eta={etas[method]:g}": [
+        f"{title}, η = {etas[method]:g}": [
             _train(config, method, etas[method], seed, folder / method / f"seed={seed}")
             for seed in range(config.seed, config.seed + seeds)
         ]
         for method, title in _TITLES.items()
     }
     comparison = npg.compare(runs, **vars(config.compare))
-    comparison.save(folder)
+    comparison.save(folder, comparison.plot(**vars(config.plot)))
     print(comparison)
     print(f"Wrote report.pdf, report.tex, report.png and report.csv in {folder}")
 

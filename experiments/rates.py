@@ -1,7 +1,10 @@
 """Theorem 1: linear rates over η and τ, and iteration counts that hardly grow with the states."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 import torchnpg as npg
 from torchnpg import theory
@@ -9,7 +12,7 @@ from torchnpg.command import Config, build_job, build_mdp
 from torchnpg.tracking import panels, positive
 
 from .options import TRAINING, regularized, require_npg, taus_of, uses
-from .results import ERROR_Q, Results, bound_of, log_axis, traced
+from .results import ERROR_Q, Results, curves, log_axis
 
 
 @uses(*TRAINING, "critic")
@@ -31,14 +34,13 @@ def run(
     )
     eta = mdp.discounting.scale / max(taus) if config.eta is None else config.eta
     figure, axes = panels(1, 3, size=(4.8, 4.7))
-    sweeps = {f"τ = {tau:g}": [(tau, x) for x in etas], f"η = {eta:.3g}": [(x, eta) for x in taus]}
+    critic = build_job(replace(config, tau=tau), mdp).optimizer.critic
+    sweeps = {f"τ = {tau:g}": ([tau], etas), f"η = {eta:.3g}": (taus, [eta])}
     for panel, (fixed, settings) in enumerate(sweeps.items()):
-        for run_tau, run_eta in settings:
-            trace = traced(
-                build_job(replace(config, tau=run_tau, eta=run_eta), mdp).optimizer, config.steps
-            )
-            error = trace["error_q"]
-            bound = bound_of(theory.theorem_2(trace), len(trace))
+        runs = curves(config, mdp, *settings, [critic])
+        for (run_tau, run_eta), metrics in zip(itertools.product(*settings), runs, strict=True):
+            error = metrics["error/q"]
+            bound = metrics.get("bound/q", np.full_like(error, np.nan))
             results.add(
                 f"by {('eta', 'tau')[panel]}/tau={run_tau:g},eta={run_eta:.3g}",
                 {"error/q": error, "bound/q": bound},

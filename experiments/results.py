@@ -1,7 +1,9 @@
 """Tracing an optimizer, and writing an experiment's curves, table and figure."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,15 @@ from matplotlib.figure import Figure
 
 import torchnpg as npg
 from torchnpg import theory
+from torchnpg.command import Config, build_job
 from torchnpg.tracking import METRICS, Board, log_scale, save_figure, write_csv
 
-from .options import steps_of
+from .options import UPDATES, has_plain_update, steps_of
 
 ERROR_Q = r"$\|Q^*_\tau - Q_\tau\|_\infty$"
 ERROR_LOG_PI = r"$\|\log\pi^*_\tau - \log\pi\|_\infty$"
 GAP = r"$V^*_\tau(\rho) - V_\tau(\rho)$"
+_MOST_STATES_IN_A_STUDY = 200  # A study makes P dense.
 
 
 def traced(
@@ -39,6 +43,37 @@ def traced(
         q_hat = step.estimate.q if step.estimate else None
         trace.append(theory.Iterate(optimizer.evaluate(), q_hat=q_hat, fit=fit, size=step.size))
     return trace
+
+
+def curves(
+    config: Config, mdp: npg.MDP, taus: list[float], etas: list[float], critics: list[Any]
+) -> list[dict[str, np.ndarray]]:
+    """Return the metrics of the config's run for each τ, η and critic, with the critic fastest.
+
+    Plain steps on a small table run as one study. Any others run one by one.
+    """
+    steps = steps_of(config.steps)
+    is_table = config.policy == {"_target_": "torchnpg.TabularPolicy"}
+    is_small = mdp.gamma < 1 and mdp.n_states <= _MOST_STATES_IN_A_STUDY
+    if is_table and is_small and has_plain_update(config):
+        study = npg.study(
+            mdp,
+            steps,
+            tau=taus,
+            eta=etas,
+            update=UPDATES[config.algo["_target_"]],
+            critic=dict(enumerate(critics)),
+            seeds=[config.seed],
+            progress=False,
+        )
+        series = {tag: x.reshape(-1, steps + 1) for tag, x in study.metrics.items()}
+        return [{tag: x[run] for tag, x in series.items()} for run in range(len(series["step"]))]
+    runs = []
+    for tau, eta, critic in itertools.product(taus, etas, critics):
+        optimizer = build_job(replace(config, tau=tau, eta=eta), mdp).optimizer
+        optimizer.critic = critic
+        runs.append(npg.train(optimizer, steps, progress=False).metrics)
+    return runs
 
 
 def tagged(trace: theory.Trace, *tags: str) -> dict[str, Any]:

@@ -28,6 +28,7 @@ LAYERS = [
     "temperature",
     "sampling",
     "tracking",
+    "studies",
     "command",
 ]
 

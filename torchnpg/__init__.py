@@ -82,6 +82,8 @@ if TYPE_CHECKING:
     from torchnpg.sampling.audit import Audit as Audit, audit as audit
     from torchnpg.sampling.environments.sources import to_gymnasium as to_gymnasium
     from torchnpg.sampling.step import SampledStep as SampledStep
+    from torchnpg.studies.result import Study as Study, load_study as load_study
+    from torchnpg.studies.run import study as study
     from torchnpg.temperature.bias import (
         action_gap as action_gap,
         largest_tau as largest_tau,
@@ -148,6 +150,8 @@ __all__ = _export(
         "torchnpg.sampling.environments.sources": ["to_gymnasium"],
         "torchnpg.sampling.rules": ["rules"],
         "torchnpg.sampling.step": ["SampledStep"],
+        "torchnpg.studies.result": ["Study", "load_study"],
+        "torchnpg.studies.run": ["study"],
         "torchnpg.temperature.bias": ["action_gap", "largest_tau", "regularization_loss"],
         "torchnpg.temperature.schedules": ["Anneal"],
         "torchnpg.temperature.target": ["epsilon_optimal", "tau_for_epsilon"],

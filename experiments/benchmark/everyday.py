@@ -64,8 +64,8 @@ def table(shrink: float, seed: int) -> Iterator[Contest]:
 
     peers = {"the textbook step": lambda: textbook}
     agree = partial(close, tolerance=1e-8)
-    yield Contest(f"{steps} of NPG.step, {S} x 4", 2.5, partial(ours, False), peers, agree)
-    yield Contest("the same under train", 12.5, partial(ours, True), peers, agree)
+    yield Contest(f"{steps} of NPG.step, {S} x 4", 1.5, partial(ours, False), peers, agree)
+    yield Contest("the same under train", 6.0, partial(ours, True), peers, agree)
 
 
 def _process(*line: str, release: str | None = None) -> bool:

@@ -16,7 +16,7 @@ from torchnpg.tracking import COLOURS, panels, table, write_csv
 
 from ..options import uses
 from ..results import Results
-from . import approximate, everyday, optimizer, peers
+from . import approximate, batches, everyday, optimizer, peers
 from .contest import HEADER, Contest, close
 
 _TOL = 1e-6
@@ -51,6 +51,8 @@ def run(
         "dual": approximate.dual,
         "adam": approximate.adam,
         "optimizer": optimizer.optimizer,
+        "jax": batches.beside_jax,
+        "scaling": batches.scaling,
         "table": everyday.table,
         "command": everyday.command,
         "sweep": partial(everyday.sweep, baseline),

@@ -11,7 +11,7 @@ from oracles import distance, random_mdp, random_policy, seeds, value_iteration,
 import torchnpg as npg
 from torchnpg import critics
 from torchnpg._runtime.random import generator_for
-from torchnpg.optimizers.base import _LEAST_LOG_PI
+from torchnpg.optimizers.base import LEAST_LOG_PI
 
 MDP = random_mdp(0, masked=True)
 CRITICS = [
@@ -112,7 +112,7 @@ def test_a_non_finite_step_is_not_taken():
 def test_a_table_of_finite_logits_is_held_to_the_least_log_pi(share):
     class Far(npg.PolicyOptimizer):
         def update(self, evaluation, q, generator):
-            self.policy.theta[0] = torch.tensor([1, -1]).double() * share * _LEAST_LOG_PI
+            self.policy.theta[0] = torch.tensor([1, -1]).double() * share * LEAST_LOG_PI
             return npg.Step()
 
     mdp = npg.problems.forest()

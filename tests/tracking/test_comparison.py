@@ -1,3 +1,6 @@
+import shutil
+import subprocess
+
 import gymnasium
 import numpy as np
 import pytest
@@ -7,6 +10,8 @@ from toys import small
 
 import torchnpg as npg
 from torchnpg.tracking import statistics
+from torchnpg.tracking.show.latex import escaped
+from torchnpg.tracking.show.scores import Score, Table
 
 LAKE = npg.from_gymnasium("FrozenLake-v1", 0.95)
 QUIET = {"pictures": False, "progress": False}
@@ -49,22 +54,122 @@ def test_values_of_different_objectives_or_problems_are_not_ranked(two_taus):
     assert problems.ranked_by is None and "different problems" in repr(problems)
 
 
-@pytest.mark.parametrize(
-    "name, function", [("mean", np.mean), ("iqm", lambda x: stats.trim_mean(x, 0.25))]
-)
-def test_the_statistics_and_their_intervals_are_scipys(name, function):
+def test_the_mean_and_its_interval_are_scipys():
     values = np.random.default_rng(0).exponential(size=13)
-    expected = stats.bootstrap((values,), function, method="percentile", rng=0, n_resamples=2000)
-    assert statistics.centre(values, name) == pytest.approx(function(values))
-    assert statistics.interval(values, name) == pytest.approx(
-        expected.confidence_interval, abs=0.06
-    )
+    expected = stats.ttest_1samp(values, 0).confidence_interval()
+    assert statistics.centre(values, "mean") == pytest.approx(values.mean())
+    assert statistics.interval(values, "mean") == pytest.approx(expected)
+    assert statistics.centre(values, "iqm") == pytest.approx(stats.trim_mean(values, 0.25))
+
+
+@pytest.mark.parametrize("statistic", ["mean", "iqm"])
+@pytest.mark.parametrize("seeds", [2, 3, 5, 8, 20])
+def test_the_interval_covers_the_truth_in_95_of_100_normal_samples(statistic, seeds):
+    samples = np.random.default_rng(seeds).normal(3.0, 2.0, (20_000, seeds))
+    low, high = statistics.interval(samples, statistic)
+    assert 0.94 < ((low <= 3) & (high >= 3)).mean() < 0.965
 
 
 def test_runs_that_are_pooled_under_one_seed_are_pointed_out():
-    runs = [run(0.01, steps=steps) for steps in (1, 3)]
+    def started_at(logit, seed=0):
+        logits = logit * np.eye(*LAKE.r.shape)
+        return npg.train(
+            npg.NPG(npg.TabularPolicy(LAKE, logits), LAKE, 0.01, 2.5, seed=seed), 1, **QUIET
+        )
+
+    runs = [started_at(0.0), started_at(1.0)]
     assert "same recorded settings and seed" in repr(npg.compare(runs))
-    assert "same recorded" not in repr(npg.compare([runs[1], run(0.01, 1, 3), runs[1]]))
+    assert "same recorded" not in repr(npg.compare([runs[1], started_at(0.0, 1), runs[1]]))
+
+
+def test_runs_of_different_lengths_are_compared_where_the_shortest_ends():
+    long, short = run(0.01, steps=12), run(0.0, steps=3)
+    tag = "return/unregularized"
+    common = npg.compare({"long": [long], "short": [short]})
+    assert common.scores["long"][tag].centre == long.metrics[tag][3]
+    assert "from 3 to 12 steps, so they are compared after 3" in repr(common)
+    ends = npg.compare({"long": [long], "short": [short]}, at="end")
+    assert ends.scores["long"][tag].centre == long.metrics[tag][12]
+    assert "unequal budgets" in repr(ends)
+    assert npg.compare([long], at=2).scores["all"][tag].centre == long.metrics[tag][2]
+    with pytest.raises(ValueError, match="past the end of a run of 3 steps"):
+        npg.compare([long, short], at=4)
+    pooled = npg.compare({"both": [long, short]}).plot().axes[0].lines[0]
+    assert pooled.get_xdata()[-1] == 3
+
+
+def test_sampled_runs_are_compared_at_equal_transitions():
+    runs = {
+        size: [npg.train(small("CartPole-v1", batch_size=size), steps, episodes=0, **QUIET)]
+        for size, steps in ((64, 2), (128, 1))
+    }
+    assert "compared after" not in repr(npg.compare(runs))
+
+
+def test_a_shared_objective_is_ranked_beside_the_return():
+    greedy = npg.train(
+        npg.NPG(npg.TabularPolicy(LAKE, npg.solve(LAKE, 1e-4).log_pi), LAKE, 0.05, 1e-6), 5, **QUIET
+    )
+    soft = npg.train(npg.NPG(npg.TabularPolicy(LAKE), LAKE, 0.05, 1.0), 5, **QUIET)
+    comparison = npg.compare({"soft": [soft], "greedy": [greedy]})
+    assert list(comparison.scores) == ["greedy", "soft"]
+    assert comparison.objective_ranking == ("soft", "greedy")
+    assert "the order is: soft; greedy" in repr(comparison)
+
+
+def test_the_figure_suits_a_paper(two_taus):
+    figure = npg.compare(two_taus).plot(["error/value", "entropy"])
+    errors, entropy = figure.axes
+    assert figure.get_figwidth() == 3.25
+    assert errors.get_ylabel().startswith("$V^*")
+    assert (errors.get_yscale(), entropy.get_yscale()) == ("log", "linear")
+    assert [x.get_text() for x in figure.legends[0].get_texts()] == ["τ = 0.01", "τ = 0"]
+    assert len({(x.get_linestyle(), x.get_marker()) for x in errors.lines}) == 2
+    named = npg.compare(two_taus, names=["_soft", "$hard"]).plot()
+    assert named.legends[0].get_texts()[0].get_text() == "_soft (τ = 0.01)"
+    with pytest.raises(ValueError, match=r"one different name for each of: tau=0\.01; tau=0\.0"):
+        npg.compare(two_taus, names=["one"])
+
+
+def test_the_final_value_against_a_setting(two_taus):
+    (line,) = npg.compare(two_taus).plot("value", against="tau").axes[0].lines
+    assert line.get_xdata().tolist() == [0.0, 0.01]
+    assert line.get_ydata().tolist() == [x.metrics["value"][-1] for x in reversed(two_taus)]
+    with pytest.raises(ValueError, match="against must be a number"):
+        npg.compare(two_taus).plot(against="policy")
+
+
+def test_the_digits_of_a_column_are_aligned():
+    scores = {"value": [Score(-12.5, -13.0, -12.0), Score(0.31234, 0.3, 0.32468)]}
+    scores["error/q"] = [Score(1e-12, 0.0, 2e-12), Score(30.0, 29.0, 31.0)]
+    table = Table(["a", "b"], {}, scores, "", is_symmetric=True)
+    first, second = table.as_text().splitlines()[1:3]
+    assert [i for i, x in enumerate(first) if x in ".±"] == [
+        i for i, x in enumerate(second) if x in ".±"
+    ]
+    assert r"3.00{\times}10^{1\phantom{-}\phantom{0}}" in table.as_latex([])
+
+
+NAMES = {"π₀": r"$\pi$${}_{0}$", "10⁻⁴": r"10${}^{-4}$", "Q̂": r"\^{Q}", "θ̄": r"$\bar{\theta}$"}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_name_with_scripts_or_accents_becomes_latex(name):
+    assert escaped(name) == NAMES[name]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_the_table_compiles_with_any_name(two_taus, tmp_path):
+    every = "".join(map(chr, [*range(1, 0x500), *range(0x2000, 0x2300), 0x4E2D, 0x1F600]))
+    with pytest.warns(UserWarning, match="LaTeX has no"):
+        names = [*NAMES, *(every[i : i + 40] for i in range(0, len(every), 40))]
+        table = npg.compare(dict.fromkeys(names, two_taus[:1])).latex()
+    source = rf"\documentclass{{article}}\begin{{document}}{table}\end{{document}}"
+    (tmp_path / "paper.tex").write_text(source.replace("%", "\n%", 1))
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stdout[-600:]
 
 
 def test_environments_from_functions_are_told_apart():

@@ -69,6 +69,16 @@ def require_finite(tensor: Tensor, name: str) -> None:
         raise ValueError(f"{name}{list(index)} is {describe(tensor[index])}; it must be finite")
 
 
+def refuse_probabilities(logits: Tensor, name: str) -> None:
+    """Refuse a table [..., S, A] of logits in which every row is a probability distribution."""
+    table = logits.detach().nan_to_num(neginf=0.0)
+    is_distribution = (table.amin(-1) >= 0) & ((table.sum(-1) - 1).abs() <= 1e-6)
+    if is_distribution.all(-1).any():
+        raise ValueError(
+            f"{name} holds probabilities: each row is >= 0 and sums to 1. Give their logarithms"
+        )
+
+
 def first(condition: Tensor) -> tuple[int, ...]:
     """Return the index of the first True entry."""
     return tuple(condition.nonzero()[0].tolist())

@@ -27,7 +27,12 @@ def _seeds(seed: int, block: int) -> list[int]:
     """Return the seeds of a block of steps. That is five times faster than one by one."""
     seed = integer(seed, "seed", 0)
     steps = range(block * _STEPS_AT_ONCE, (block + 1) * _STEPS_AT_ONCE)
-    return [int(np.random.SeedSequence([seed, t]).generate_state(1, np.uint64)[0]) for t in steps]
+    return [seed_of_step(seed, step) for step in steps]
+
+
+def seed_of_step(seed: int, step: int) -> int:
+    """Return the number with which `generator_for` seeds its generator."""
+    return int(np.random.SeedSequence([seed, step]).generate_state(1, np.uint64)[0])
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from torchnpg.command.config import ROLLOUTS
 _FILES = ("mdp.path", "features.path", "reference")
 _FOLDERS = ("resume", "report", "init")
 _OUTPUTS = ("hydra.run.dir", "hydra.sweep.dir")
-_NAMES = ("mdp.start", "mdp.terminal")
+_NAMES = ("compare.names", "mdp.start", "mdp.terminal")
 _GRAMMAR = re.compile(r"""\$\{|^(choice|range|interval|glob|sort|shuffle|tag)\(""")
 _WORD = re.compile(r"""'[^']*'|"[^"]*"|[^\s,\[\]][^,\[\]]*""")
 

@@ -23,6 +23,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchnpg._errors import Stopped
 from torchnpg.command.arguments import for_hydra
+from torchnpg.command.config import OF_REPORTS
+from torchnpg.command.own_rules import register_rules
 from torchnpg.command.request import Request, absolute, plain
 from torchnpg.command.schema import register
 
@@ -56,6 +58,7 @@ def main() -> None:
     register()
     sys.argv[1:] = for_hydra(sys.argv[1:])
     try:
+        register_rules(sys.argv[1:])
         hydra.main("pkg://torchnpg.conf", "config", version_base="1.3")(_job)()
     except Stopped as stop:
         print(stop.message, file=sys.stderr)
@@ -93,10 +96,10 @@ def _job(node: DictConfig) -> None:
 
     if request.config.report:
         other_keys = request.overridden - {"report"}
-        ignored = sorted(key for key in other_keys if not key.startswith(("log.", "compare.")))
+        ignored = sorted(key for key in other_keys if not key.startswith(("log.", *OF_REPORTS)))
         if ignored:
             print(f"warning: a report ignores {', '.join(ignored)}", file=sys.stderr)
-        print(sweeps.report(absolute(request.config.report), request.config.compare))
+        print(sweeps.report(absolute(request.config.report), request.config))
         return
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

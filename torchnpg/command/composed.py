@@ -30,7 +30,7 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
         node.pop("hydra", None)
     values = plain(node)
     if values.report:
-        print(sweeps.report(absolute(values.report), values.compare))
+        print(sweeps.report(absolute(values.report), values))
         return None
     if values.experiment and folder is None:
         raise ValueError("an experiment needs a folder for its figures and tables")

@@ -22,6 +22,7 @@ ADJUSTABLE = (
     "mdp.path",
     "features.path",
 )
+OF_REPORTS = ("compare.", "plot.")  # A run itself reads no key that starts with one of these.
 # The keys under `env` that every option has. The other settings are shared with exact runs.
 _SHARED = ("tau", "seed", "damping", "max_kl", "eta", "solver")
 ROLLOUTS: dict[str, Any] = {
@@ -63,6 +64,19 @@ class Comparing:
     tags: Any = None  # tags, or one tag
     x: str = "steps"
     statistic: str = "mean"
+    at: Any = "shortest"  # or "end", or a value of x
+    names: Any = None  # a list
+
+
+@dataclass
+class Plotting:
+    """The arguments of `plot`, for the figure of a report or a study."""
+
+    tags: Any = None  # tags, or one tag
+    against: str | None = None
+    width: float = setting(3.25, check.positive)
+    xscale: str | None = None
+    yscale: str | None = None
 
 
 @dataclass
@@ -97,13 +111,14 @@ class Config:
     resume: str | None = None
     report: str | None = None
     compare: Comparing = field(default_factory=Comparing)
+    plot: Plotting = field(default_factory=Plotting)
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Config":
         """Build a config from plain values. A missing key takes its default."""
         if not isinstance(values.get("log"), dict):
             raise ValueError("the config has no `log` section")
-        sections = {"log": Log, "anneal": Annealing, "compare": Comparing}
+        sections = {"log": Log, "anneal": Annealing, "compare": Comparing, "plot": Plotting}
         try:
             built = {key: kind(**values.get(key, {})) for key, kind in sections.items()}
             return cls(**values | built)
@@ -120,6 +135,7 @@ class Config:
         checked_values(self)
         checked_values(self.log, "log.")
         checked_values(self.anneal, "anneal.")
+        checked_values(self.plot, "plot.")
         checked_keys(self.log.info)
         if self.damping is not None or not self.env:
             check.damping(self.damping)

@@ -17,7 +17,7 @@ import torchnpg._legacy.formats as legacy
 from torchnpg._errors import Stopped
 from torchnpg._inputs.nested import flatten
 from torchnpg.command.build import Job, build_job
-from torchnpg.command.config import ADJUSTABLE, Config, key_of
+from torchnpg.command.config import ADJUSTABLE, OF_REPORTS, Config, key_of
 from torchnpg.command.instantiate import construct, target_of
 from torchnpg.command.request import DEFAULT_CHOICES, Request, absolute, plain
 from torchnpg.command.stored import run_of, stored_config
@@ -71,7 +71,8 @@ def _train(request: Request, show: Callable[[Run], Any]) -> bool:
             info=config.log.info,
         )
         record = Record(asdict(job.config), request.overrides)
-        recorder.describe_as(record, _labels(record, request), ADJUSTABLE)
+        of_reports = [key for key in flatten(record.config) if key.startswith(OF_REPORTS)]
+        recorder.describe_as(record, _labels(record, request), [*ADJUSTABLE, *of_reports])
         try:
             show(run_loop(recorder, job.optimizer, job.steps, job.schedule, config.log.progress))
         except Stopped as stop:
@@ -115,7 +116,7 @@ def _labels(record: Record, request: Request) -> dict[str, Any]:
         key: "null" if value is None and key in request.overridden else value
         for key, value in named.items()
         if key in request.overridden
-        or not key.startswith(("log.", "compare.", "checkpoint", "threads"))
+        or not key.startswith(("log.", *OF_REPORTS, "checkpoint", "threads"))
     }
 
 
@@ -123,10 +124,11 @@ def _experiment(request: Request) -> bool:
     """Run the config's experiment in the job's folder, and return whether its checks passed."""
     folder = Folder(request.folder)
     config = request.config
-    if folder.record.exists():
+    if folder.record.exists() and not request.resumed:
         raise ValueError(f"{folder.path} already holds results. Use another folder")
     folder.require_no_results()
-    folder.write_record(Record(asdict(config), request.overrides))
+    if not request.resumed:
+        folder.write_record(Record(asdict(config), request.overrides))
     with folder.running():
         config.check()
         used = {"experiment", "log", "threads"}
@@ -162,7 +164,7 @@ def _completed(request: Request) -> Request:
 def _resumed(request: Request) -> Request:
     """Return the request with the stored run's config, changed only in the adjustable keys."""
     folder = Folder(request.folder)
-    values = asdict(stored_config(folder))
+    values = asdict(stored_config(folder, to_resume=True))
     new = flatten(asdict(request.config))
     for key in request.overridden - {"resume"}:
         if key not in ADJUSTABLE:

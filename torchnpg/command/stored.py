@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 import torchnpg._legacy.formats as legacy
 from torchnpg.command.config import ROLLOUTS, Config
+from torchnpg.command.instantiate import target_of
 from torchnpg.command.learners import (
     build_mdp,
     build_policy,
@@ -76,7 +77,7 @@ def load_policy(
     return policy
 
 
-def stored_config(folder: Folder) -> Config:
+def stored_config(folder: Folder, to_resume: bool = False) -> Config:
     """Return the config that a run of the command stored, with any newer keys filled in."""
     record = folder.read_record()
     if record.source != "command":
@@ -89,12 +90,17 @@ def stored_config(folder: Folder) -> Config:
         config = Config.from_dict(record.config)
     except ValueError as error:
         raise ValueError(f"{folder.record} is damaged: {error}") from None
-    if config.experiment:
+    if config.experiment and not (to_resume and can_resume(config)):
         raise ValueError(
             f"{folder.path} holds an experiment, which has no policy to load or resume"
         )
     legacy.add_later_keys(config, ROLLOUTS)
     return config
+
+
+def can_resume(config: Config) -> bool:
+    """Return whether the config's experiment can go on from what its folder holds."""
+    return getattr(target_of(config.experiment), "resumes", False)
 
 
 def run_of(path: Path) -> Folder:

@@ -2,19 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from torchnpg.command.config import Comparing, key_of
+from torchnpg.command.config import Config, key_of
 from torchnpg.mdp.text import natural_order
-from torchnpg.tracking.comparison import compare
+from torchnpg.tracking.comparison import compare, titles_for
 from torchnpg.tracking.run import Run, load_run
 from torchnpg.tracking.store.folder import Folder
 
 _FILES = "report.csv, report.tex, report.png and report.pdf"
 
 
-def report(sweep: Path, options: Comparing) -> str:
+def report(sweep: Path, config: Config) -> str:
     """Write the report's files into the sweep's folder, and return the text to print."""
     paths = sorted((x.parent for x in sweep.rglob("run.json")), key=lambda x: natural_order(str(x)))
     if not paths:
@@ -42,9 +42,11 @@ def report(sweep: Path, options: Comparing) -> str:
 
     is_of_command = all("log" in run.config for run in finished)
     runs = _grouped(finished, launched) if is_of_command else finished
-    comparison = compare(runs, **asdict(options))
+    comparison = compare(runs, **asdict(config.compare))
+    if config.compare.names is None:
+        comparison = replace(comparison, titles=titles_for(comparison.groups))
     try:
-        comparison.save(sweep)
+        comparison.save(sweep, comparison.plot(**asdict(config.plot)))
         lines.append(f"Wrote {_FILES} in {sweep}")
     except OSError as error:
         lines.append(f"{_FILES} were not written in {sweep}: {error.strerror}")

@@ -8,7 +8,7 @@ from typing import Any
 import torchnpg.policies.features as features
 from torchnpg._inputs.nested import flatten
 from torchnpg._legacy.formats import KEY_ALIASES
-from torchnpg.command.config import Config
+from torchnpg.command.config import OF_REPORTS, Config
 
 PPO_FROM_ROLLOUTS = ("minibatch_size", "normalize_advantages", "max_grad_norm")
 # A run of these alone, with no `samples`, draws no random number.
@@ -61,7 +61,8 @@ def settled(
         reasons |= {f"algo.{key}": reason for key in PPO_FROM_ROLLOUTS}
     if not (uses_seed or _draws_numbers(config)):
         reasons["seed"] = "this run draws no random number, so every seed gives the same result"
-    reasons |= {key: "it is for report=..." for key in changed_keys if key.startswith("compare.")}
+    of_reports = [key for key in changed_keys if key.startswith(OF_REPORTS)]
+    reasons |= dict.fromkeys(of_reports, "it is for report=...")
     for key in changed_keys & values.keys() & KEY_ALIASES.keys():
         canonical = KEY_ALIASES[key]
         if canonical in overridden and values.get(canonical) != values[key]:

@@ -12,7 +12,8 @@ Read the files in this order, with the paper open:
     updates.py    the step of eqs. (13) and (15), and the closed form, eq. (16)
     optimum.py    the soft Bellman operator, eq. (36), and the optimum
 
-`kernel.py` holds the two operations that these need of P, and `batches.py` the rules for shapes.
+`kernel.py` holds the two operations that these need of P, and `shapes.py` checks the arguments.
+`batches.py`, `chunks.py` and `elimination.py` make large batches quick, and hold none of the paper.
 
 There are S states, A actions and K features. P is [..., S, A, S], and r, log π and Q are
 [..., S, A]. V, the visitation d and the start distribution ρ are [..., S]. γ, τ and η are numbers,
@@ -23,6 +24,7 @@ unavailable where its reward is -inf, and log π must be -inf there too.
 tensor to check its values, such as γ < 1: `MDP` does that.
 """
 
+from torchnpg.functional.batches import rows_last
 from torchnpg.functional.cg import CGSolution, conjugate_gradient
 from torchnpg.functional.fisher import (
     fisher_matrix,
@@ -67,6 +69,7 @@ __all__ = [
     "log_softmax",
     "npg_step",
     "policy_gradient",
+    "rows_last",
     "soft_bellman",
     "soft_maximum",
     "soft_reward",

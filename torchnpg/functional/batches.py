@@ -1,9 +1,8 @@
 """Arithmetic over leading batch axes, with settings that are numbers or tensors.
 
 Torch is slow on many short rows, such as the actions of 1,000 small models. `rows_last` lays such a
-tensor out so that the rows' index varies fastest in memory, much as `channels_last` does for images.
-Shapes and values stay as they are. Torch's own operations keep that layout, and so do `times` and
-`matmul`.
+tensor out so that the rows' index varies fastest in memory, as `channels_last` does for channels.
+Shapes and values stay as they are. Torch's operations keep that layout, and so does `matmul`.
 """
 
 from typing import Any
@@ -15,6 +14,7 @@ Setting = float | Tensor  # γ, τ or η: one number, or a tensor [...] over the
 
 _MANY_ROWS = 1024
 _SHORT_ROW = 12
+_SMALLEST_FOR_BLAS = 400  # multiplications
 
 
 def per_state(setting: Setting, like: Tensor) -> Any:
@@ -51,10 +51,26 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     if b.ndim < 3 or b.stride(-3) != 1 or b.shape[-3] == 1:
         is_plain = a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0]
         return torch.bmm(a, b) if is_plain else a @ b  # bmm saves the time to broadcast.
-    return outer_products(a, b)
+    return _outer_products(a, b)
 
 
-def outer_products(a: Tensor, b: Tensor) -> Tensor:
+def weighted_rows(weights: Tensor, x: Tensor) -> Tensor:
+    """Return Σ_a weights[..., s, a]·x[..., s, a, :].
+
+    BLAS takes only products of some size, and torch's own loop is slow. So several states make one
+    product, with their weights in a block-diagonal matrix.
+    """
+    S, A, K = x.shape[-3:]
+    if A * K >= _SMALLEST_FOR_BLAS:
+        return (weights.contiguous().unsqueeze(-2) @ x).squeeze(-2)
+    counts = [n for n in (5, 4, 3, 2, 7) if S % n == 0 and n * n * A * K >= _SMALLEST_FOR_BLAS]
+    if not counts:
+        return _outer_products(weights.unsqueeze(-2), x).squeeze(-2)
+    blocks = weights.reshape(-1, counts[0], A).mT.diag_embed(dim1=1, dim2=2).flatten(2)
+    return torch.bmm(blocks, x.reshape(-1, counts[0] * A, K)).view(*weights.shape[:-1], K)
+
+
+def _outer_products(a: Tensor, b: Tensor) -> Tensor:
     """Return a @ b as the sum of K outer products, each of which runs over the whole batch."""
     columns = a.unsqueeze(-2).unbind(-1)
     rows = b.unsqueeze(-3).unbind(-2)

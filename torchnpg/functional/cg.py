@@ -19,6 +19,7 @@ from torchnpg.functional.batches import times
 Product = Callable[[Tensor], Tensor]
 
 MAX_ITERATIONS = 1000
+_MANY_ENTRIES = 2**13
 _LARGEST_RESIDUAL = 1e-4  # Beyond this, a residual is not put down to an ill-conditioned F.
 BASIS_ENTRIES = 2**24  # The past residuals take at most 128 MB.
 
@@ -120,7 +121,7 @@ def _iterate(
 
         Fp = product(p)
         curvature = dot(p, Fp)
-        p_norm = _norm(p)
+        p_norm = size if p is r else _norm(p)
         F_norm = torch.fmax(F_norm, _norm(Fp) / p_norm)
         F_rounding = F_norm * (4 * eps)
         # If F has no curvature along p, then all that is left of r lies in its null space.
@@ -135,7 +136,7 @@ def _iterate(
 
         size = _norm(r)
         residuals.append(size)
-        best_w = _where(size < best_size, w, best_w)
+        best_w = _where(size <= best_size, w, best_w)
         best_size = torch.fmin(size, best_size)
         is_large = size > torch.addcmul(goal, F_rounding, _norm(w))
         is_active &= is_large
@@ -193,10 +194,11 @@ def _damped(product: Product, damping: float, v: Tensor) -> Tensor:
 
 
 def _where(condition: Tensor, x: Tensor, otherwise: Tensor) -> Tensor:
-    """Return `torch.where`. For a single system, that takes no pass over the vectors."""
-    if condition.numel() == 1:
-        return x if condition else otherwise
-    return torch.where(condition, x, otherwise)
+    """Return `torch.where`, with no pass over the vectors if the condition holds throughout."""
+    is_single = condition.numel() == 1
+    if (is_single or x.numel() > _MANY_ENTRIES) and condition.all():
+        return x
+    return otherwise if is_single else torch.where(condition, x, otherwise)
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:

@@ -1,63 +1,78 @@
-"""Solves with I − γ P_π for a large batch of small models.
+"""The `LinearSolver` of a large batch of small models.
 
 LAPACK would spend most of its time on each matrix's overhead. Here the batch is the last axis, and
-every operation runs along it. The matrix is diagonally dominant, so LU needs no pivoting.
+every operation runs along it. I − γ P_π is diagonally dominant, so LU needs no pivoting.
 """
 
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, per_pair
+from torchnpg.functional.batches import Setting
 from torchnpg.functional.cg import is_differentiated
 
-_FEWEST_MATRICES = 256
-_SIZES = range(8, 33)
+_FEWEST_MODELS = 200
+_STATES = range(8, 33)
 
 
-def is_quicker(chain: Tensor, gamma: Setting) -> bool:
+def is_quicker(P: Tensor, pi: Tensor, gamma: Setting) -> bool:
     """Return whether `Elimination` can take these arguments, and is quicker than LAPACK."""
-    S = chain.shape[-1]
-    if not (S in _SIZES and chain.numel() >= _FEWEST_MATRICES * S * S and chain.is_cpu):
-        return False
-    return not is_differentiated(chain, torch.as_tensor(gamma))
+    S, A = pi.shape[-2:]
+    is_many_small = S in _STATES and pi.numel() >= _FEWEST_MODELS * S * A and pi.is_cpu
+    return is_many_small and not is_differentiated(P, pi, torch.as_tensor(gamma))
 
 
 class Elimination:
-    """The factors LU = I − γ P_π of matrices P_π [..., S, S]. Autograd cannot follow P_π or γ."""
+    """The factors LU = I − γ P_π, by the elimination of Grassmann, Taksar and Heyman.
 
-    def __init__(self, chain: Tensor, gamma: Setting) -> None:
-        scaled = per_pair(-gamma, chain) * chain
-        lu = scaled.reshape(-1, chain.shape[-1] ** 2).T.contiguous()  # the quickest transposition
-        lu = lu.view(*scaled.shape[-2:], *scaled.shape[:-2])
-        lu.diagonal().add_(1)
-        for k in range(len(lu) - 1):
-            below = lu[k + 1 :]
-            multipliers = below[:, k : k + 1].div_(lu[k, k])
-            below[:, k + 1 :].addcmul_(multipliers, lu[k, k + 1 :], value=-1)
-        self.lu = lu  # [S, S, ...]
+    A pivot, 1 minus the weight of staying, would lose a factor 1/(1 − γ) of its accuracy. So it is
+    summed from the weights of leaving. Nothing is ever subtracted, and no solve needs refining.
 
-    def solve(self, b: Tensor, transpose: bool) -> Tensor:
+    Args:
+        moves: γ P_π, [..., S, S]. Autograd cannot follow it.
+        exits: the row sums of I − γ P_π, which are 1 − γ, as a number or [..., S].
+    """
+
+    def __init__(self, moves: Tensor, exits: Setting) -> None:
+        *batch, S, _ = moves.shape
+        table = moves.new_empty((S, S + 1, *batch))
+        table[:, :S] = moves.movedim((-2, -1), (0, 1))
+        table[:, S].movedim(0, -1)[:] = exits
+        self.pivots = []
+        for k, row in enumerate(table):
+            leaving = row[k + 1 :]
+            self.pivots.append(leaving.sum(0))
+            below = table[k + 1 :]
+            below[:, k + 1 :].addcmul_(below[:, k : k + 1].div_(self.pivots[k]), leaving)
+        self.factors = table[:, :S]  # −L below the diagonal, and −U above it
+
+    def values(self, reward: Tensor) -> Tensor:
+        return self._solve(reward, transpose=False)
+
+    def visits(self, rho: Tensor) -> Tensor:
+        return self._solve(rho, transpose=True)
+
+    def _solve(self, b: Tensor, transpose: bool) -> Tensor:
         """Return (LU)⁻¹ b for vectors b [..., S], or with `transpose` (LU)⁻ᵀ b."""
-        diagonal = self.lu.diagonal()
-        if is_differentiated(b) or b.ndim > diagonal.ndim:
+        if is_differentiated(b) or b.ndim >= self.factors.ndim:
             return self._solve_by_lapack(b, transpose)
-        x = (b + torch.zeros_like(diagonal)).movedim(-1, 0).contiguous()  # a copy, broadcast
+        copy = b + torch.zeros_like(self.pivots[0]).unsqueeze(-1)  # one b for each matrix
+        x = copy.movedim(-1, 0).contiguous()
         entries = x.unbind()
-        pivots = diagonal.unbind(-1)
-        columns = self.lu.unbind(0 if transpose else 1)
+        columns = self.factors.unbind(0 if transpose else 1)
         for k, column in enumerate(columns):  # forward substitution
             if transpose:
-                entries[k].div_(pivots[k])
-            x[k + 1 :].addcmul_(column[k + 1 :], entries[k], value=-1)
+                entries[k].div_(self.pivots[k])
+            x[k + 1 :].addcmul_(column[k + 1 :], entries[k])
         for k, column in reversed(list(enumerate(columns))):  # back substitution
             if not transpose:
-                entries[k].div_(pivots[k])
-            x[:k].addcmul_(column[:k], entries[k], value=-1)
+                entries[k].div_(self.pivots[k])
+            x[:k].addcmul_(column[:k], entries[k])
         return x.movedim(0, -1).contiguous()
 
     def _solve_by_lapack(self, b: Tensor, transpose: bool) -> Tensor:
         """Return the same in a way that autograd can follow in b."""
-        lu = self.lu.movedim((0, 1), (-2, -1))
-        in_order = torch.arange(1, len(self.lu) + 1, dtype=torch.int32).expand(lu.shape[:-1])
+        lu = -self.factors.movedim((0, 1), (-2, -1))
+        lu = lu.diagonal_scatter(torch.stack(self.pivots, -1), 0, -2, -1)
+        in_order = torch.arange(1, lu.shape[-1] + 1, dtype=torch.int32).expand(lu.shape[:-1])
         x = torch.linalg.lu_solve(lu, in_order.contiguous(), b.unsqueeze(-1), adjoint=transpose)
         return x.squeeze(-1)

@@ -107,7 +107,7 @@ def tabular_natural_gradient(
         gradient = policy_gradient(scores, nu, target)  # eq. (90)
 
         row_scale = nu.detach().clamp(min=least * least)
-        M = F / row_scale.unsqueeze(-1)
+        M = F.div_(row_scale.unsqueeze(-1))
         b = gradient / row_scale
         # MᵀM has two eigenvalues beside 0, so CG needs two iterations and no past residuals.
         return conjugate_gradient(

@@ -10,7 +10,14 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import Setting, outer_products, per_pair, per_state, rows_last, times
+from torchnpg.functional.batches import (
+    Setting,
+    per_pair,
+    per_state,
+    rows_last,
+    times,
+    weighted_rows,
+)
 from torchnpg.functional.elimination import Elimination, is_quicker
 
 
@@ -48,12 +55,16 @@ class DenseKernel:
     def __init__(self, P: Tensor, is_normalized: bool = False) -> None:
         self.P = P
         self.is_normalized = is_normalized
-        self.row_sums = 1.0 if is_normalized else _row_sums(P)
+        self.row_sums = 1.0 if is_normalized else rows_last(_row_sums(P))
 
     def expect(self, v: Tensor) -> Tensor:
         return around_the_mean(lambda x: expectation(self.P, x), v, self.row_sums)
 
     def solver(self, pi: Tensor, gamma: Setting) -> LinearSolver:
+        if pi.ndim > 2 and is_quicker(self.P, pi, gamma):
+            row_sums = 1.0 if self.is_normalized else _row_sums(pi * self.row_sums)
+            moves = policy_chain(self.P, per_pair(gamma, pi) * pi)
+            return Elimination(moves, 1 - per_state(gamma, pi) * row_sums)
         chain = policy_chain(self.P, pi)
         return DenseSolver(chain, gamma, 1.0 if self.is_normalized else _row_sums(chain))
 
@@ -65,15 +76,10 @@ class DenseSolver:
     factor 1/(1 − γ) of accuracy. Each method wins that back from the known `row_sums` of P_π.
     """
 
-    elimination: Elimination | None = None
-
     def __init__(self, chain: Tensor, gamma: Setting, row_sums: Setting = 1.0) -> None:
         self.chain = chain
         self.gamma = per_state(gamma, chain)
         self.system_row_sums = 1 - self.gamma * row_sums
-        if chain.ndim > 2 and is_quicker(chain, gamma):
-            self.elimination = Elimination(chain, gamma)
-            return
         identity = torch.eye(chain.shape[-1], dtype=chain.dtype, device=chain.device)
         system = identity - per_pair(gamma, chain) * chain
         # The transpose is factorized. It is column-major, as LAPACK wants, and diagonally dominant,
@@ -97,8 +103,6 @@ class DenseSolver:
 
     def plain_solve(self, b: Tensor, transpose: bool = False) -> Tensor:
         """Return (I − γ P_π)⁻¹ b, or with `transpose` (I − γ P_πᵀ)⁻¹ b, as LU gives it."""
-        if self.elimination:
-            return self.elimination.solve(b, transpose)
         x = torch.linalg.lu_solve(self.lu, self.pivots, b.unsqueeze(-1), adjoint=not transpose)
         return x.squeeze(-1)
 
@@ -116,8 +120,8 @@ def policy_chain(P: Tensor, pi: Tensor) -> Tensor:
     """Return P_π [..., S, S] for a dense P."""
     if pi.ndim == 2 and P.numel() <= 2**15:  # At this size einsum's slow loop would dominate.
         return (pi.unsqueeze(-1) * P).sum(-2)
-    if pi.stride(-1) != 1 and P.shape[:-1] == pi.shape:  # After `rows_last` it would too.
-        return outer_products(pi.unsqueeze(-2), P).squeeze(-2)
+    if pi.ndim > 2 and P.shape[:-1] == pi.shape and pi.numel() > 2**12:
+        return weighted_rows(pi, P)
     return torch.einsum("...sa,...sat->...st", pi, P)
 
 
@@ -134,4 +138,4 @@ def _row_sums(matrix: Tensor) -> Tensor:
     sums = matrix.sum(-1)
     excess = sums.detach() - 1
     is_rounding = excess.abs() <= 64 * torch.finfo(matrix.dtype).eps
-    return sums - excess * is_rounding
+    return sums - torch.where(is_rounding, excess, 0.0)

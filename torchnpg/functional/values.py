@@ -43,6 +43,7 @@ def evaluate(
     S, A = r.shape[-2:]
     if rho is None:
         rho = r.new_full((S,), 1 / S)
+    layout = torch.contiguous_format if log_pi.is_contiguous() else torch.preserve_format
     r, log_pi = rows_last(r), rows_last(log_pi)
     kernel = DenseKernel(P)
     solver = kernel.solver(probabilities(log_pi), gamma)
@@ -51,8 +52,8 @@ def evaluate(
     d = visitation(solver, rho, gamma=gamma)
     return Values(
         v=v.expand(*batch, S),
-        q=q.contiguous().expand(*batch, S, A),
-        advantage=advantage(q, log_pi, tau=tau).contiguous().expand(*batch, S, A),
+        q=q.clone(memory_format=layout).expand(*batch, S, A),
+        advantage=advantage(q, log_pi, tau=tau).clone(memory_format=layout).expand(*batch, S, A),
         visitation=d.expand(*batch, S),
         value=(rho * v).sum(-1),
     )

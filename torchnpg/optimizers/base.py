@@ -35,7 +35,7 @@ from torchnpg.values.objective import Objective
 Class = TypeVar("Class", bound=type)
 
 # A log π below this counts as −inf, since the squares in the next step's norms would overflow.
-_LEAST_LOG_PI = -1e100
+LEAST_LOG_PI = -1e100
 
 
 @dataclass(frozen=True)
@@ -354,23 +354,23 @@ class PolicyOptimizer(torch.optim.Optimizer):
         )
 
     def _is_finite(self) -> bool:
-        """Return whether θ still gives a valid policy, with no log π below `_LEAST_LOG_PI`."""
+        """Return whether θ still gives a valid policy, with no log π below `LEAST_LOG_PI`."""
         if self.is_custom():  # A custom update may set a probability to exactly 0.
             log_pi = self.policy()
-            is_valid = (log_pi > _LEAST_LOG_PI) | (log_pi == -math.inf)
+            is_valid = (log_pi > LEAST_LOG_PI) | (log_pi == -math.inf)
             return bool(is_valid.all() and log_pi.isfinite().any(1).all())
         magnitudes = [p.abs().max().item() for p in self.param_groups[0]["params"] if p.numel()]
         if not all(magnitude < math.inf for magnitude in magnitudes):
             return False
         is_table = type(self.policy) is TabularPolicy and is_stock(self.policy)
-        if is_table and 4 * magnitudes[0] < -_LEAST_LOG_PI:
+        if is_table and 4 * magnitudes[0] < -LEAST_LOG_PI:
             return True  # log π ≥ −2·max|θ| − log A
-        return torch.equal(self.policy() > _LEAST_LOG_PI, self.objective.mdp.mask)
+        return torch.equal(self.policy() > LEAST_LOG_PI, self.objective.mdp.mask)
 
 
 def _not_finite(step: int) -> ValueError:
     return ValueError(
-        f"step {step} gives a non-finite policy, or a log pi below {_LEAST_LOG_PI:g}, so it was "
+        f"step {step} gives a non-finite policy, or a log pi below {LEAST_LOG_PI:g}, so it was "
         "not taken. Lower eta, or with NPG set damping or max_kl"
     )
 

@@ -60,12 +60,13 @@ class Noisy:
         check.nonnegative(self.delta, "delta")
 
     def __call__(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
-        q = evaluation.q
+        return Estimate(evaluation.q + self.noise(evaluation.q, generator))
+
+    def noise(self, q: Tensor, generator: torch.Generator) -> Tensor:
+        """Return Q̂ − Q for Q [..., S, A]. One random draw [S, A] serves the whole batch."""
         if self.worst_case:
-            noise = torch.ones_like(q).scatter_(1, q.argmax(1, keepdim=True), -1.0)
-        else:
-            noise = torch.empty_like(q).uniform_(-1, 1, generator=generator)
-        return Estimate(q + self.delta * noise)
+            return self.delta * torch.ones_like(q).scatter_(-1, q.argmax(-1, keepdim=True), -1.0)
+        return self.delta * q.new_empty(q.shape[-2:]).uniform_(-1, 1, generator=generator)
 
 
 @dataclass(frozen=True, eq=False)

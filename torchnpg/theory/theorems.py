@@ -20,13 +20,23 @@ from torchnpg.values.optimal import solve
 
 def c1(trace: Trace) -> float:
     """Return C₁ = ‖Q* − Q⁰‖ + 2τα ‖log π* − log π⁰‖, eq. (23)."""
-    alpha = trace.setting.alpha
-    return float(trace[Column.ERROR_Q][0] + 2 * trace.tau * alpha * trace[Column.ERROR_LOG_PI][0])
+    errors = trace[Column.ERROR_Q][0], trace[Column.ERROR_LOG_PI][0]
+    return float(initial_error(*errors, trace.tau, trace.setting.alpha))
 
 
-def error_floor(delta: Any, gamma: float, eta: float, tau: float) -> Tensor:
+def initial_error(error_q: Any, error_log_pi: Any, tau: Any, alpha: Any) -> Any:
+    """Return C₁ from the first iterate's errors, for numbers or for a batch."""
+    return error_q + 2 * tau * alpha * error_log_pi
+
+
+def bound_factors(gamma: Any, tau: Any) -> dict[str, Any]:
+    """Return the multiples of (1 − ητ)ᵗ C₁ + C₂ that bound the errors in Q, V and log π."""
+    return {"q": gamma, "v": 2 + gamma, "log_pi": 2 / tau}
+
+
+def error_floor(delta: Any, gamma: Any, eta: Any, tau: Any) -> Tensor:
     """Return C₂ = 2δ/(1−γ) · (1 + γ/(ητ)), eq. (28)."""
-    if gamma == 1:
+    if (torch.as_tensor(gamma, dtype=torch.float64) == 1).any():
         raise ValueError("eq. (28) has no finite error floor at gamma = 1")
     return torch.as_tensor(delta, dtype=torch.float64) * (
         2 / (1 - gamma) * (1 + gamma / (eta * tau))
@@ -47,15 +57,14 @@ def linear_rate(trace: Trace) -> dict[str, Comparison]:
     error = rounding.value_error(trace)[1:]
     # C₁ is known to within 5ε.
     slack = error_floor(rounding.step_error(trace)[1:], gamma, eta, tau) + 5 * error
-    factors = {"q": (gamma, 1), "v": (2 + gamma, 1), "log_pi": (2 / tau, 2 / tau)}
     return {
         key: compare(
             f"error in {key}",
             trace[Column(f"error_{key}")][1:],
             k * envelope,
-            k * slack + measurement * error,
+            k * slack + (k if key == "log_pi" else 1) * error,
         )
-        for key, (k, measurement) in factors.items()
+        for key, k in bound_factors(gamma, tau).items()
     }
 
 
@@ -203,7 +212,7 @@ def predicted_iterations(trace: Trace, epsilon: float) -> Counts:
     counts: dict[str, int] = {}
     if trace.eta is not None and trace.tau > 0 and setting.alpha >= 0:
         floor = float(error_floor(delta, gamma, trace.eta, trace.tau))
-        for key, factor in {"q": gamma, "v": 2 + gamma, "log_pi": 2 / trace.tau}.items():
+        for key, factor in bound_factors(gamma, trace.tau).items():
             room = epsilon - factor * floor
             if room > 0:
                 counts[key] = 1 + _steps(factor * c1(trace), room, trace.eta * trace.tau)

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,27 @@ from matplotlib.figure import Figure
 
 import torchnpg._inputs.checks as check
 from torchnpg._inputs.nested import flatten
-from torchnpg.tracking import statistics
+from torchnpg.tracking import progress, statistics
 from torchnpg.tracking.measure.tags import HEADLINE_TAGS, METRICS
+from torchnpg.tracking.progress import Point
 from torchnpg.tracking.run import Run, load_run
-from torchnpg.tracking.show import comparison as show
-from torchnpg.tracking.show.comparison import Curve, Score
+from torchnpg.tracking.show import comparison as show, labels
+from torchnpg.tracking.show.comparison import COLUMN, Curve
+from torchnpg.tracking.show.scores import Score, Table
 
-X_AXES = ("steps", "transitions", "seconds")
 _RETURNS = ("return/unregularized", "episode/return", "evaluation/return")
 # These tags depend on τ and on the reference. The others measure the same thing in any run.
 _OF_THE_OBJECTIVE = ("value", "error/", "bound/", "budget/", "lemma1/", "kl/to_optimal")
-_NOT_THE_METHOD = ("seed", "log", "compare", "threads", "checkpoint_every", "resume", "init")
-_CURVE_POINTS = 200
+_NOT_THE_METHOD = (
+    "seed",
+    "log",
+    "compare",
+    "plot",
+    "threads",
+    "checkpoint_every",
+    "resume",
+    "init",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,9 +41,12 @@ class Comparison:
 
     Attributes:
         groups: the runs of each method, by name.
-        scores: for each name and tag, the `centre`, `low` and `high` of the runs' last values.
+        scores: for each name and tag, the `centre`, `low` and `high` over the runs, at `point`.
         ranked_by: the tag by which `scores` are ordered, best first; None if none is fair.
         notes: what a reader must know, such as that there are too few seeds.
+        objective_ranking: the names by V_τ(ρ), best first, if all runs have that one objective.
+        point: the `position` at which the runs are compared, and its `unit`.
+        titles: what the figure and the LaTeX table call each method, if not by its name.
     """
 
     groups: dict[str, list[Run]]
@@ -44,35 +56,79 @@ class Comparison:
     scores: dict[str, dict[str, Score]]
     ranked_by: str | None
     notes: tuple[str, ...]
+    objective_ranking: tuple[str, ...] | None = None
+    point: Point = Point()  # noqa: RUF009 (it is frozen)
+    titles: dict[str, str] | None = None
 
     def __repr__(self) -> str:
-        return "\n".join([show.as_text(self._table()), *self.notes])
+        return "\n".join([self._table(list(self.scores)).as_text(), *self.notes])
 
     def latex(self) -> str:
         """Return the table as a LaTeX `tabular`, which needs no package."""
-        return show.as_latex(self._table(), self.notes)
+        return self._table([self._title(name) for name in self.scores]).as_latex(self.notes)
 
-    def plot(self) -> Figure:
-        """Draw each tag against the x-axis, with each method's bootstrap interval."""
-        taus = self._taus()
+    def plot(
+        self,
+        tags: str | Sequence[str] | None = None,
+        *,
+        against: str | None = None,
+        width: float = COLUMN,
+        xscale: str | None = None,
+        yscale: str | None = None,
+    ) -> Figure:
+        """Return a figure of each tag, with each method's interval as a band.
 
-        def label(name: str) -> str:
-            return name if taus is None or "tau=" in name else f"{name} (τ = {taus[name]})"
-
+        Args:
+            tags: by default those of the table.
+            against: a setting, such as "eta". The final values are then drawn against it.
+            width: in inches; by default that of one column of two.
+            xscale, yscale: "linear" or "log". By default errors are on a log axis.
+        """
+        runs = [run for group in self.groups.values() for run in group]
+        chosen = self.tags if tags is None else _chosen_tags(runs, tags, False)
         curves = {
-            tag: {
-                label(name): _curve(runs, tag, self.x, self.statistic)
-                for name, runs in self.groups.items()
-            }
-            for tag in self.tags
+            tag: self._sweeps(tag, against) if against else self._curves(tag) for tag in chosen
         }
-        return show.figure(curves, self.x, statistics.STATISTICS[self.statistic])
+        x_label = labels.of_setting(against or self.x)
+        return show.figure(
+            curves, x_label, is_sweep=bool(against), width=width, xscale=xscale, yscale=yscale
+        )
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write report.csv, report.tex, report.png and report.pdf into the folder."""
+    def save(self, folder: str | os.PathLike[str], figure: Figure | None = None) -> None:
+        """Write report.csv, report.tex, report.png and report.pdf, of `plot()` or your figure."""
         path = Path(folder).expanduser()
         path.mkdir(parents=True, exist_ok=True)
-        show.write(path, self._spreadsheet(), self.latex(), self.plot())
+        show.write(path, self._spreadsheet(), self.latex(), figure or self.plot())
+
+    def _title(self, name: str) -> str:
+        return (self.titles or {}).get(name, name)
+
+    def _curves(self, tag: str) -> dict[str, Curve]:
+        taus = self._taus()
+        curves = {}
+        for name, runs in self.groups.items():
+            title = self._title(name)
+            if taus and taus[name] and "τ" not in title and "tau=" not in title:
+                title += f" (τ = {taus[name]})"
+            curves[title] = progress.curve(runs, tag, self.x, self.statistic)
+        return curves
+
+    def _sweeps(self, tag: str, key: str) -> dict[str, Curve]:
+        """Return the scores against a setting. Methods that differ only in it make one line."""
+        lines: dict[str, dict[float, list[Run]]] = defaultdict(lambda: defaultdict(list))
+        for name, runs in self.groups.items():
+            settings = labels.settings_in(name)
+            title = self._title(name)
+            if title == labels.of_settings(settings):  # It is not one that the user gave.
+                title = labels.of_settings({k: x for k, x in settings.items() if k != key})
+            for run in runs:
+                lines[title][_setting(run, key)].append(run)
+        curves = {}
+        for title, by_value in lines.items():
+            x = sorted(by_value)
+            scores = [_score(self.point.values(by_value[at], tag), self.statistic) for at in x]
+            curves[title] = Curve(np.array(x), *np.array([*map(astuple, scores)], float).T)
+        return curves
 
     def _taus(self) -> dict[str, str] | None:
         """Return each method's τ, if they differ."""
@@ -82,9 +138,16 @@ class Comparison:
         }
         return taus if len(set(taus.values())) > 1 else None
 
-    def _table(self) -> show.Table:
-        seeds = {name: len(runs) for name, runs in self.groups.items()}
-        return show.Table(self.scores, seeds, self._taus(), statistics.STATISTICS[self.statistic])
+    def _table(self, names: list[str]) -> Table:
+        taus = self._taus()
+        facts = {"tau": [taus[name] for name in self.scores]} if taus else {}
+        facts["seeds"] = [str(len(self.groups[name])) for name in self.scores]
+        scores = {tag: [row[tag] for row in self.scores.values()] for tag in self.tags}
+        caption = (
+            f"Each entry is the {statistics.STATISTICS[self.statistic]} over seeds, with its 95% "
+            "t interval. That covers less often if the results are skewed."
+        )
+        return Table(names, facts, scores, caption, is_symmetric=True)
 
     def _spreadsheet(self) -> list[list[Any]]:
         """Return the header and the rows of report.csv. It has every headline tag, unranked."""
@@ -99,11 +162,11 @@ class Comparison:
         for name, group in self.groups.items():
             row: list[Any] = [name, len(group)]
             for tag in plain_tags:
-                finals = _finals(group, tag)
+                finals = self.point.values(group, tag)
                 row += [float(finals.mean()), float(finals.std(ddof=1)) if len(group) > 1 else None]
             row.append(_tau(group[0]))
             for tag in self.tags:
-                mean, iqm = (_score(_finals(group, tag), x) for x in ("mean", "iqm"))
+                mean, iqm = (_score(self.point.values(group, tag), x) for x in ("mean", "iqm"))
                 row += [mean.low, mean.high, iqm.centre, iqm.low, iqm.high]
             rows.append(row)
         return rows
@@ -114,6 +177,9 @@ def compare(
     tags: str | Sequence[str] | None = None,
     x: str = "steps",
     statistic: str = "mean",
+    *,
+    at: str | float = "shortest",
+    names: Sequence[str] | None = None,
 ) -> Comparison:
     """Compare runs over their seeds, on measures that they all share.
 
@@ -124,8 +190,11 @@ def compare(
             objective, their distance from its optimum too.
         x: the figure's x-axis: "steps", "transitions" or "seconds".
         statistic: "mean", or "iqm" for the interquartile mean.
+        at: where the runs are compared: at the end of the "shortest", at a value of x, or each at
+            its own "end".
+        names: your own names for the methods, in the order of their first runs.
     """
-    check.one_of(x, "x", X_AXES)
+    check.one_of(x, "x", progress.X_AXES)
     check.one_of(statistic, "statistic", statistics.STATISTICS)
     if isinstance(runs, Mapping):
         groups = {str(name): _loaded(group) for name, group in runs.items()}
@@ -133,31 +202,73 @@ def compare(
         groups = _by_settings(_loaded(runs))
     if not groups or not all(groups.values()):
         raise ValueError("there are no runs to compare")
+    titles = None
+    if names is not None:
+        groups = _renamed(groups, names)
+    elif not isinstance(runs, Mapping):
+        titles = titles_for(groups)
     all_runs = [run for group in groups.values() for run in group]
     for run in all_runs:
-        _x_values(run, x)
+        progress.x_values(run, x)
+    point, length_notes = progress.common_point(all_runs, x, at)
     environments = {run.summary.get("environment") for run in all_runs} - {None}
     is_one_problem = len({_problem(run) for run in all_runs}) == 1 and len(environments) <= 1
     is_one_objective = is_one_problem and len({_objective(run) for run in all_runs}) == 1
     chosen = _chosen_tags(all_runs, tags, is_one_objective)
 
     scores = {
-        name: {tag: _score(_finals(group, tag), statistic) for tag in chosen}
+        name: {tag: _score(point.values(group, tag), statistic) for tag in chosen}
         for name, group in groups.items()
     }
     ranked_by = next((tag for tag in chosen if tag in _RETURNS), None) if is_one_problem else None
     if ranked_by is not None:
         order = np.argsort([-scores[name][ranked_by].centre for name in groups], kind="stable")
-        names = [list(groups)[i] for i in order]
-        scores = {name: scores[name] for name in names}
+        scores = {name: scores[name] for name in (list(groups)[i] for i in order)}
+    ranking = _by_objective(groups, point, statistic) if is_one_objective else None
     notes = [
+        *length_notes,
         *_fairness_notes(chosen, is_one_problem, is_one_objective),
-        *_seed_notes(groups, scores),
-        *([] if isinstance(runs, Mapping) else _pooling_notes(groups, chosen[0])),
+        *_seed_notes(groups, chosen, point),
+        *([] if isinstance(runs, Mapping) else _pooling_notes(groups, chosen[0], point)),
     ]
+    if ranking is not None and len(groups) > 1:
+        notes.insert(0, f"By their shared objective, value, the order is: {'; '.join(ranking)}.")
     if ranked_by is not None and len(groups) > 1:
         notes.insert(0, f"The methods are ordered by {ranked_by}, best first.")
-    return Comparison(groups, chosen, x, statistic, scores, ranked_by, tuple(notes))
+    return Comparison(
+        groups, chosen, x, statistic, scores, ranked_by, tuple(notes), ranking, point, titles
+    )
+
+
+def titles_for(names: Iterable[str]) -> dict[str, str] | None:
+    """Return readable titles for names such as "algo=ppo tau=0.1", unless two would be equal."""
+    titles = {name: labels.of_settings(labels.settings_in(name)) for name in names}
+    return titles if len(set(titles.values())) == len(titles) else None
+
+
+def _renamed(groups: dict[str, list[Run]], names: Sequence[str]) -> dict[str, list[Run]]:
+    names = [names] if isinstance(names, str) else [str(name) for name in names]
+    if not len(groups) == len(names) == len(set(names)):
+        raise ValueError(f"give one different name for each of: {'; '.join(groups)}. Got {names}")
+    return dict(zip(names, groups.values(), strict=True))
+
+
+def _by_objective(
+    groups: dict[str, list[Run]], point: Point, statistic: str
+) -> tuple[str, ...] | None:
+    """Return the names by V_τ(ρ), best first, or None if some run has not logged it."""
+    if not all("value" in run.metrics for runs in groups.values() for run in runs):
+        return None
+    value = {x: statistics.centre(point.values(groups[x], "value"), statistic) for x in groups}
+    return tuple(sorted(groups, key=lambda name: -value[name]))
+
+
+def _setting(run: Run, key: str) -> float:
+    settings = flatten(run.config)
+    if not isinstance(settings.get(key), int | float):
+        numeric = [name for name, x in settings.items() if type(x) in (int, float)]
+        raise ValueError(f"against must be a number that every run has set: {', '.join(numeric)}")
+    return settings[key]
 
 
 def _loaded(runs: Any) -> list[Run]:
@@ -247,7 +358,7 @@ def _fairness_notes(tags: Sequence[str], is_one_problem: bool, is_one_objective:
     ]
 
 
-def _seed_notes(groups: dict[str, list[Run]], scores: dict[str, dict[str, Score]]) -> list[str]:
+def _seed_notes(groups: dict[str, list[Run]], tags: Sequence[str], point: Point) -> list[str]:
     notes = []
     fewest = min(map(len, groups.values()))
     if fewest < statistics.ENOUGH_SEEDS:
@@ -258,19 +369,19 @@ def _seed_notes(groups: dict[str, list[Run]], scores: dict[str, dict[str, Score]
     identical = [
         name
         for name, runs in groups.items()
-        if len(runs) > 1 and all(np.ptp(_finals(runs, tag)) == 0 for tag in scores[name])
+        if len(runs) > 1 and all(np.ptp(point.values(runs, tag)) == 0 for tag in tags)
     ]
     if identical:
         notes.append(f"Every seed gave the same result for: {'; '.join(identical)}.")
     return notes
 
 
-def _pooling_notes(groups: dict[str, list[Run]], tag: str) -> list[str]:
+def _pooling_notes(groups: dict[str, list[Run]], tag: str, point: Point) -> list[str]:
     """Warn of runs that were taken for seeds of one method, though their seeds are equal."""
     notes = []
     for name, runs in groups.items():
         results = defaultdict(set)  # by the seeds
-        for run, final in zip(runs, _finals(runs, tag), strict=True):
+        for run, final in zip(runs, point.values(runs, tag), strict=True):
             seeds = {key: x for key, x in flatten(run.config).items() if key.endswith("seed")}
             results[repr(seeds)].add(final)
         if any(len(finals) > 1 for finals in results.values()):
@@ -282,48 +393,9 @@ def _pooling_notes(groups: dict[str, list[Run]], tag: str) -> list[str]:
     return notes
 
 
-def _filled(series: np.ndarray) -> np.ndarray:
-    """Return the series with the last known value at each step that has none."""
-    return series[np.maximum.accumulate(np.where(np.isnan(series), 0, np.arange(len(series))))]
-
-
-def _finals(runs: list[Run], tag: str) -> np.ndarray:
-    """Return each run's last known value of a tag."""
-    return np.array([_filled(run.metrics[tag])[-1] for run in runs])
-
-
 def _score(finals: np.ndarray, statistic: str) -> Score:
     centre = float(statistics.centre(finals, statistic))
     if len(finals) < 2:
         return Score(centre, None, None)
     low, high = statistics.interval(finals, statistic)
     return Score(centre, float(low), float(high))
-
-
-def _x_values(run: Run, x: str) -> np.ndarray:
-    if x == "steps":
-        return run.metrics["step"]
-    if x == "seconds":
-        if run.seconds is None or np.isnan(run.seconds).any():
-            raise ValueError(f"the run in {run.folder} did not record the seconds of all its steps")
-        return run.seconds
-    counts = run.metrics.get("env_steps", run.metrics.get("critic/samples"))
-    if counts is None or not np.nan_to_num(counts).any():
-        raise ValueError(
-            "x=transitions needs runs that sample, but one is exact. Use steps or seconds"
-        )
-    return np.nan_to_num(counts)
-
-
-def _curve(runs: list[Run], tag: str, x: str, statistic: str) -> Curve:
-    """Put the runs on one grid, where each run holds its latest value, even after it ends."""
-    positions = [_x_values(run, x) for run in runs]
-    grid = max(positions, key=lambda values: values[-1])
-    grid = grid[np.unique(np.linspace(0, len(grid) - 1, _CURVE_POINTS).round().astype(int))]
-    columns = [
-        _filled(run.metrics[tag])[np.searchsorted(at, grid, side="right") - 1]
-        for run, at in zip(runs, positions, strict=True)
-    ]
-    values = np.stack(columns, 1)
-    centre = np.where(np.isnan(values).any(1), np.nan, statistics.centre(values, statistic))
-    return Curve(grid, centre, *statistics.interval(values, statistic))

@@ -71,7 +71,7 @@ def run_loop(
     with ExitStack() as stack:
         stack.push(recorder.open(steps))
         signals = stack.enter_context(HeldSignals())
-        bar = stack.enter_context(_bar(steps, recorder.step, progress))
+        bar = stack.enter_context(progress_bar(steps, recorder.step, progress))
         while recorder.step < steps and not recorder.done:
             if schedule:
                 schedule(optimizer, recorder.step)
@@ -83,7 +83,8 @@ def run_loop(
     return recorder.run
 
 
-def _bar(total: int, done: int, shown: bool) -> Any:
+def progress_bar(total: int, done: int, shown: bool) -> Any:
+    """Return a bar of steps that suits a terminal, a log file or a notebook."""
     kind = tqdm
     live = sys.stderr.isatty()
     if "ipykernel" in sys.modules:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchnpg.fisher_matrix.linearization import OnceDifferentiable
 from torchnpg.theory.columns import Column
+from torchnpg.theory.theorems import initial_error
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.measure.budget import change_since, fisher_before
 from torchnpg.values.evaluation import Evaluation, scaled_advantage
@@ -54,5 +55,5 @@ def theorem_1(trace: Trace, eta: float | None) -> tuple[float, float] | None:
     eta = min(eta or math.inf, horizon.scale / tau)
     q_error = trace[Column.ERROR_Q][0].item()
     log_pi_error = trace[Column.ERROR_LOG_PI][0].item()
-    c1 = q_error + 2 * tau * (1 - eta * tau / horizon.scale) * log_pi_error
+    c1 = initial_error(q_error, log_pi_error, tau, 1 - eta * tau / horizon.scale)
     return horizon.gamma * c1, 1 - eta * tau

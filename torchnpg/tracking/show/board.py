@@ -88,6 +88,11 @@ class Board:
         if charts:
             self._add([Event(summary=summaries.custom_scalars({"Errors and bounds": charts}))])
 
+    def bands(self, tags: Iterable[str]) -> None:
+        """Draw each tag between "low/TAG" and "high/TAG", in the Custom Scalars tab."""
+        charts = {tag: ["Margin", [tag, f"low/{tag}", f"high/{tag}"]] for tag in tags}
+        self._add([Event(summary=summaries.custom_scalars({"Median and band": charts}))])
+
     def hyperparameters(self, values: Mapping[str, Any]) -> None:
         """Write the run's settings for the HParams tab.
 
