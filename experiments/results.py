@@ -89,6 +89,15 @@ def bound_of(report: theory.Report, length: int) -> np.ndarray:
     return bound
 
 
+def draw_band(ax: Any, values: np.ndarray, label: str) -> Any:
+    """Draw the median of runs [runs, steps] between its quartiles, and return the line."""
+    low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
+    style = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))[len(ax.collections) % 5]
+    (line,) = ax.plot(median, linestyle=style, label=label)
+    ax.fill_between(range(len(median)), low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    return line
+
+
 def log_axis(
     ax: Any, xlabel: str, ylabel: str, title: str, x: str = "linear", floor: float = 1e-16
 ) -> None:

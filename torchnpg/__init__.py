@@ -89,7 +89,7 @@ if TYPE_CHECKING:
         largest_tau as largest_tau,
         regularization_loss as regularization_loss,
     )
-    from torchnpg.temperature.schedules import Anneal as Anneal
+    from torchnpg.temperature.schedules import Anneal as Anneal, AnnealEta as AnnealEta
     from torchnpg.temperature.target import (
         epsilon_optimal as epsilon_optimal,
         tau_for_epsilon as tau_for_epsilon,
@@ -153,7 +153,7 @@ __all__ = _export(
         "torchnpg.studies.result": ["Study", "load_study"],
         "torchnpg.studies.run": ["study"],
         "torchnpg.temperature.bias": ["action_gap", "largest_tau", "regularization_loss"],
-        "torchnpg.temperature.schedules": ["Anneal"],
+        "torchnpg.temperature.schedules": ["Anneal", "AnnealEta"],
         "torchnpg.temperature.target": ["epsilon_optimal", "tau_for_epsilon"],
         "torchnpg.theory": ["theory"],
         "torchnpg.tracking": ["tracking"],

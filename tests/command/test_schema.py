@@ -41,6 +41,8 @@ OTHER = {
     "anneal.tau": 1e-4,
     "anneal.steps": 1,
     "anneal.scale_eta": False,
+    "anneal.eta": 1e-6,
+    "anneal.eta_shape": "linear",
     "steps": 1,
     "env_steps": 32,
     "seed": 1,

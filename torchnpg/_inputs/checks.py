@@ -57,6 +57,17 @@ def constant(value: Any, name: str, device: torch.device | str | None = None) ->
     return as_tensor(value, name, device).detach()
 
 
+def one_number(value: Any, tag: str) -> float:
+    """Return a scalar to be logged as Python's own int or float, whose `repr` metrics.csv holds."""
+    try:
+        if type(value) not in (int, float):
+            plain = value.detach().cpu().double() if isinstance(value, Tensor) else value
+            value = np.asarray(plain).item()
+        return value if type(value) is int else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"the scalar {tag!r} must be one number, got {value!r}") from None
+
+
 def require_shape(tensor: Tensor, shape: tuple[int, ...], name: str, axes: str) -> None:
     if tuple(tensor.shape) != shape:
         raise ValueError(f"{name} must have shape {axes} = {list(shape)}, got {list(tensor.shape)}")

@@ -19,8 +19,9 @@ from torchnpg.command.unused_keys import PPO_FROM_ROLLOUTS
 from torchnpg.mdp.model import MDP
 from torchnpg.optimizers import ppo
 from torchnpg.optimizers.baselines import PolicyGradient
-from torchnpg.temperature.schedules import Anneal
+from torchnpg.temperature.schedules import Anneal, AnnealEta
 from torchnpg.temperature.target import Target
+from torchnpg.tracking.loop import Schedule
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Job:
     config: Config
     optimizer: Any  # a PolicyOptimizer, or with `env` a SampledNPG
     steps: int
-    schedule: Anneal | None
+    schedule: Schedule | None
 
 
 def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -> Job:
@@ -49,15 +50,37 @@ def build_job(config: Config, mdp: MDP | None = None, initialise: bool = True) -
         config, optimizer, steps = _exact(config, mdp)
     if config.init and initialise:
         start_from(optimizer.policy, config.init)
-    if config.anneal.tau is None:
+    if config.anneal.tau is None and config.anneal.eta is None:
         return Job(config, optimizer, steps, None)
     anneal = replace(config.anneal, steps=config.anneal.steps or max(steps, 1))
-    keeps_eta = config.env or target_of(config.algo) in (PolicyGradient, ppo.PPO)
-    scaled = anneal.scale_eta and not keeps_eta
-    schedule = Anneal(
-        optimizer.tau, config.anneal.tau, anneal.steps or 1, config.eta if scaled else None
-    )
-    return Job(replace(config, anneal=anneal), optimizer, steps, schedule)
+    config = replace(config, anneal=anneal)
+    return Job(config, optimizer, steps, _schedule(config, optimizer))
+
+
+def _schedule(config: Config, optimizer: Any) -> Schedule:
+    """Return what moves τ, η or both to the values under `anneal`."""
+    anneal = config.anneal
+    steps = anneal.steps or 1
+    schedules: list[Schedule] = []
+    if anneal.tau is not None:
+        keeps_eta = config.env or target_of(config.algo) in (PolicyGradient, ppo.PPO)
+        is_scaled = anneal.scale_eta and not keeps_eta and anneal.eta is None
+        schedules.append(
+            Anneal(optimizer.tau, anneal.tau, steps, config.eta if is_scaled else None)
+        )
+    if anneal.eta is not None:
+        if optimizer.eta is None:
+            raise ValueError(
+                "anneal.eta needs a first step size: give eta, if the algorithm has one"
+            )
+        shape = anneal.eta_shape or "geometric"
+        schedules.append(AnnealEta(optimizer.eta, anneal.eta, steps, shape))
+
+    def both(optimizer: Any, step: int) -> None:
+        for schedule in schedules:
+            schedule(optimizer, step)
+
+    return both if len(schedules) > 1 else schedules[0]
 
 
 def _exact(config: Config, mdp: MDP | None) -> tuple[Config, Any, int]:

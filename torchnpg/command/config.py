@@ -55,6 +55,8 @@ class Annealing:
     tau: float | None = setting(None, check.positive)
     steps: int | None = setting(None, check.integer)
     scale_eta: bool = True
+    eta: float | None = setting(None, check.nonnegative)
+    eta_shape: str | None = None
 
 
 @dataclass
@@ -145,8 +147,10 @@ class Config:
                 check.discount(node["gamma"])
         if self.env_steps is not None and not self.env:
             raise ValueError("env_steps is the budget of training from rollouts: add env=...")
-        if self.anneal.steps and self.anneal.tau is None:
-            raise ValueError("anneal.steps needs anneal.tau, the last tau")
+        if self.anneal.steps and self.anneal.tau is None and self.anneal.eta is None:
+            raise ValueError("anneal.steps needs anneal.tau, the last tau, or anneal.eta")
+        if self.anneal.eta_shape and self.anneal.eta is None:
+            raise ValueError("anneal.eta_shape needs anneal.eta, the last eta")
         if self.epsilon and (self.reference or self.anneal.tau or self.env):
             raise ValueError(
                 "epsilon chooses tau by eq. (25), so it cannot go with reference, anneal or env"

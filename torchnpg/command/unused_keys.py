@@ -75,6 +75,8 @@ def settled(
         reasons["anneal.scale_eta"] = "algo=pg keeps its eta"
     if config.anneal.tau is None:
         reasons["anneal.scale_eta"] = "it needs anneal.tau"
+    if config.anneal.eta is not None:
+        reasons["anneal.scale_eta"] = "anneal.eta sets eta"
     for key in sorted(changed_keys & reasons.keys()):
         warnings.warn(f"{key} is ignored: {reasons[key]}", stacklevel=1)
     return config

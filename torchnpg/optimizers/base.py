@@ -9,7 +9,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -27,6 +27,7 @@ from torchnpg.fisher_matrix.base import Fisher
 from torchnpg.fisher_matrix.jacobians import TableLogits, flatten, logits_of, unflatten
 from torchnpg.fisher_matrix.solvers.result import CGResult, SolveOptions
 from torchnpg.mdp.model import MDP
+from torchnpg.optimizers.copies import ModelCopy, for_a_user
 from torchnpg.optimizers.critics import Critic, Estimate, Exact
 from torchnpg.policies.softmax import Policy, TabularPolicy, is_stock, log_policy, trainable
 from torchnpg.values.evaluation import Evaluation
@@ -40,7 +41,7 @@ LEAST_LOG_PI = -1e100
 
 @dataclass(frozen=True)
 class Origin:
-    """The state before a step: the policy's evaluation, `rule()`, the flat θ and η.
+    """The state before a step: the policy's evaluation, `rule()`, the flat θ, η and the model.
 
     With a reference, the evaluation is that of the problem with the reward r + τ log π_ref.
     """
@@ -49,6 +50,7 @@ class Origin:
     rule: dict[str, Any]
     theta: Tensor | None = None
     eta: float | None = None
+    objective: Objective | None = None
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
     Random draws depend on the seed and the step count alone. θ is whichever parameters require a
     gradient at the time of a step.
 
+    `tau`, `eta` and `mdp` may be changed between steps. A rule that maximises something else than
+    V_τ(ρ) says so in `own_objective`, and may measure itself in `own_metrics`.
+
     With a `reference`, as for `evaluate`, `update` and the critic see the shaped problem, whose
     reward is r + τ log π_ref. Actions that the reference rules out are masked in the policy.
     """
@@ -129,6 +134,10 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     # A step may change these attributes without a warning, because a resumed run restores them.
     _restored_attributes: tuple[str, ...] = ("state", "param_groups", "policy")
+    _model: ModelCopy | None = None
+
+    # What a rule maximises, in a few words, if that is not V_τ(ρ). Its run then logs no error.
+    own_objective: str | None = None
 
     def __init__(
         self,
@@ -143,7 +152,7 @@ class PolicyOptimizer(torch.optim.Optimizer):
     ) -> None:
         if not isinstance(mdp, MDP):
             raise ValueError(f"the arguments are (policy, mdp), but mdp is a {type(mdp).__name__}")
-        self._objective = Objective(mdp, reference)
+        self._follow(mdp, reference)
         if reference is not None and isinstance(policy, Policy):
             check.require_shape(policy.mask, tuple(mdp.mask.shape), "the policy", "[S, A]")
             policy.mask = policy.mask & self._objective.mdp.mask
@@ -181,10 +190,15 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
     @property
     def objective(self) -> Objective:
-        """The model with the reference, if there is one."""
-        if self._objective.given is not self.mdp:
-            self._objective = Objective(self.mdp, self._objective.reference)
+        """The present model with any reference. It is another object once the model has changed."""
+        if not (self._model and self._model.is_of(self.mdp)):
+            self._follow(self.mdp, self._objective.reference)
         return self._objective
+
+    def _follow(self, mdp: MDP, reference: Any) -> None:
+        model = ModelCopy(mdp, self._model)
+        self._objective = Objective(model.mdp, reference)
+        self._model = model
 
     @property
     def tau(self) -> float:
@@ -202,13 +216,28 @@ class PolicyOptimizer(torch.optim.Optimizer):
         eta = group.get("lr", group.get("eta"))
         return None if eta is None else check.nonnegative(eta, "the step size, lr,")
 
+    @eta.setter
+    def eta(self, value: float) -> None:
+        group = self.param_groups[0]
+        if self.eta is None and not self.is_custom():
+            raise ValueError(f"{type(self).__name__} has no step size to set")
+        key = "eta" if "eta" in group and "lr" not in group else "lr"
+        group[key] = check.nonnegative(value, "eta")
+
     def update(self, evaluation: Evaluation, q: Tensor, generator: torch.Generator) -> Step:
-        """Change the parameters, given the policy's exact evaluation and the critic's Q̂."""
+        """Change the parameters, given the policy's exact evaluation and the critic's Q̂.
+
+        A user's rule gets copies of both, so it may change them in place.
+        """
         raise NotImplementedError
+
+    def own_metrics(self, evaluation: Evaluation) -> Mapping[str, Any]:
+        """Return numbers about the evaluated policy. A run logs each as "rule/<its key>"."""
+        return {}
 
     def rule(self) -> dict[str, Any]:
         """Return the arguments of `theory.Trace` that say which of the paper's updates this is."""
-        reference = self.objective.reference
+        reference = self._objective.reference
         return self._rule() | ({} if reference is None else {"reference": reference})
 
     def _rule(self) -> dict[str, Any]:
@@ -251,11 +280,11 @@ class PolicyOptimizer(torch.optim.Optimizer):
         group["params"] = trainable(self.policy)  # Layers may have been frozen or unfrozen.
         eta = self.eta
         evaluation = self.evaluate().shaped  # With a reference, its reward is r + τ log π_ref.
+        objective = self._objective
         generator = generator_for(self.mdp.device, group["seed"], group["steps"])
-        exact_q = evaluation.q  # Reading it solves for V, eq. (11).
-        estimate = self.critic(evaluation, generator)
-        if estimate.q is not exact_q:
-            estimate = self._checked_estimate(estimate, evaluation)
+        estimate = Estimate(evaluation.q)  # Reading Q solves for V, eq. (11).
+        if type(self.critic) is not Exact:
+            estimate = self._estimate(evaluation, generator)
 
         update = self._custom_update if self.is_custom() else self.update
         with undone_on_failure(group["params"], self._snapshot()) as old_parameters:
@@ -266,9 +295,9 @@ class PolicyOptimizer(torch.optim.Optimizer):
         if self.is_custom():
             eta = self.eta  # The rule may have chosen its own.
 
-        if self.objective.reference is not None:
-            estimate = replace(estimate, q=self.objective.usual_q(estimate.q, evaluation.tau))
-        origin = Origin(evaluation, self.rule(), flatten(old_parameters).double(), eta)
+        if objective.reference is not None:
+            estimate = replace(estimate, q=objective.usual_q(estimate.q, evaluation.tau))
+        origin = Origin(evaluation, self.rule(), flatten(old_parameters).double(), eta, objective)
         return replace(step, estimate=estimate, origin=origin)
 
     def _snapshot(self) -> Callable[[], None]:
@@ -293,10 +322,15 @@ class PolicyOptimizer(torch.optim.Optimizer):
 
         def update() -> Step:
             with undone_on_failure(group["params"], self._snapshot()):
-                return self.update(evaluation, q, generator) or Step()
+                self._evaluation = for_a_user(kept)  # `evaluate` gives the rule its own copy too.
+                copied = self._evaluation.shaped
+                own_q = copied.q if q is evaluation.q else q.clone()
+                return _checked_step(self, self.update(copied, own_q, generator))
 
+        kept = self._evaluation or evaluation
         before = digests()
         step = old_rules.with_autograd_if_needed(update, self, generator)
+        self._evaluation = kept
         changed = attributes.changed(before, digests())
         group["unsaved"] = sorted({*group.get("unsaved", ()), *changed})
         return step
@@ -321,8 +355,11 @@ class PolicyOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         legacy.upgrade_optimizer(self, Objective)
 
-    def _checked_estimate(self, estimate: Estimate, evaluation: Evaluation) -> Estimate:
-        """Check the shape and finiteness of the critic's Q̂, and set masked entries to -inf."""
+    def _estimate(self, evaluation: Evaluation, generator: torch.Generator) -> Estimate:
+        """Return the critic's Q̂, checked for its shape and finiteness, with -inf where masked."""
+        estimate = self.critic(for_a_user(evaluation), generator)
+        if not hasattr(estimate, "q"):
+            raise ValueError(f"a critic must return critics.Estimate(q), got {type(estimate)}")
         q = check.as_tensor(estimate.q, "the critic's q", self.mdp.device)
         check.require_shape(q, tuple(evaluation.q.shape), "the critic's q", "[S, A]")
         check.require_finite(q.masked_fill(~self.objective.mdp.mask, 0), "the critic's q")
@@ -340,7 +377,14 @@ class PolicyOptimizer(torch.optim.Optimizer):
     def set_log_pi(self, log_pi: Tensor) -> None:
         """Make `log_pi` [S, A] the logits of a tabular policy. A probability of 0 is -inf."""
         self._require_table()
-        assign(self.param_groups[0]["params"], [torch.where(self.objective.mdp.mask, log_pi, 0.0)])
+        mask = self._objective.mdp.mask
+        log_pi = check.as_tensor(log_pi, "log_pi", mask.device)
+        if log_pi.shape not in (mask.shape, mask.shape[1:], (1, mask.shape[1]), ()):
+            check.require_shape(log_pi, tuple(mask.shape), "log_pi", "[S, A]")
+        logits = torch.where(mask, log_pi, 0.0)
+        if self.is_custom():
+            check.refuse_probabilities(logits, "the table given to set_log_pi")
+        assign(self.param_groups[0]["params"], [logits])
 
     def _require_table(self) -> None:
         if isinstance(logits_of(self.policy, self.objective.mdp.mask), TableLogits):
@@ -365,7 +409,20 @@ class PolicyOptimizer(torch.optim.Optimizer):
         is_table = type(self.policy) is TabularPolicy and is_stock(self.policy)
         if is_table and 4 * magnitudes[0] < -LEAST_LOG_PI:
             return True  # log π ≥ −2·max|θ| − log A
-        return torch.equal(self.policy() > LEAST_LOG_PI, self.objective.mdp.mask)
+        return torch.equal(self.policy() > LEAST_LOG_PI, self._objective.mdp.mask)
+
+
+def _checked_step(rule: PolicyOptimizer, result: Any) -> Step:
+    """Return what a user's `update` has returned as a `Step`. Any false value stands for None."""
+    if isinstance(result, Step):
+        return result
+    if hasattr(result, "shape") or result:
+        raise ValueError(
+            f"{type(rule).__name__}.update must return None or a Step, not a "
+            f"{type(result).__name__}. It changes the policy by self.set_log_pi or self.move, and "
+            "own_metrics gives numbers to log"
+        )
+    return Step()
 
 
 def _not_finite(step: int) -> ValueError:

@@ -101,7 +101,7 @@ class NPG(PolicyOptimizer):
         if isinstance(damping, str):
             damping = automatic_damping(F, target, group["boost"])
 
-        cg = self.direction(F, target, damping)  # F†∇V
+        cg = self.direction(F, target.clone() if self.is_custom() else target, damping)  # F†∇V
         if not isinstance(cg, CGResult) or cg.direction.requires_grad:
             cg = _checked_direction(cg, F, target, damping)
         if cg.status != "converged":

@@ -76,6 +76,8 @@ class SampledNPG:
         notes: what it has warned of, by kind.
     """
 
+    _eta_was_set = False
+
     def __init__(
         self,
         net: nn.Module | None,
@@ -391,6 +393,30 @@ class SampledNPG:
         self._tau = check.nonnegative(value, "tau")
 
     @property
+    def eta(self) -> float | None:
+        """The step size: `eta`, or a rule's attribute `lr` or `eta`. Set it between steps."""
+        return (
+            self.options.eta
+            if self._own_step_size is None
+            else getattr(self.rule, self._own_step_size)
+        )
+
+    @eta.setter
+    def eta(self, value: float) -> None:
+        value = check.nonnegative(value, "eta")
+        if self._own_step_size:
+            setattr(self.rule, self._own_step_size, value)
+        elif "eta" in self.rule.settings_used:
+            self.options = replace(self.options, eta=value)
+        else:
+            raise ValueError(f"{type(self.rule).__name__} has no attribute lr or eta to set")
+        self._eta_was_set = True
+
+    @property
+    def _own_step_size(self) -> str | None:
+        return next((name for name in ("lr", "eta") if name in vars(self.rule)), None)
+
+    @property
     def log_reference(self) -> Tensor | None:
         """log π_ref [S, A], if there is a reference and the MDP is known."""
         return self.behaviour.log_reference
@@ -468,6 +494,7 @@ class SampledNPG:
             "masks": list(self.policy.outside_masks),
             "defaults": dict(self._stored_defaults),
             "unbroken": self._stream.is_unbroken,
+            **({"eta": self.eta} if self._eta_was_set else {}),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -489,6 +516,8 @@ class SampledNPG:
         self.steps = state["steps"]
         self.env_steps = state["env_steps"]
         self.tau = state["tau"]
+        if "eta" in state:
+            self.eta = state["eta"]
 
     def close(self) -> None:
         """Close the environments that the agent made. One that it was given stays open."""

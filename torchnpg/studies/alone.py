@@ -9,7 +9,7 @@ from torchnpg.optimizers.base import PolicyOptimizer, Step
 from torchnpg.policies.softmax import LogLinearPolicy, TabularPolicy
 from torchnpg.studies.batch import Batch, Iterates
 from torchnpg.studies.grid import Grid
-from torchnpg.studies.own_update import OwnUpdate
+from torchnpg.studies.own_update import OwnUpdate, own_metrics
 from torchnpg.studies.rules import RULES
 from torchnpg.values.evaluation import Evaluation
 
@@ -34,6 +34,8 @@ class StudyUpdate(PolicyOptimizer):
 
     def __init__(self, policy: Any, grid: Grid, **settings: Any) -> None:
         super().__init__(policy, grid.models[0], **settings)
+        self.own_objective = grid.own_objective
+        self._grid = grid
         self._batch = Batch(grid, [0])
         self._own = OwnUpdate(grid.updates[grid.runs[0]["update"]], grid.own_settings)
 
@@ -44,3 +46,10 @@ class StudyUpdate(PolicyOptimizer):
         now = Iterates(self._batch, theta[None], evaluation.log_pi[None])
         theta.copy_(self._own(self._batch, now, q[None], group["steps"], verify=False)[0])
         return Step()
+
+    def own_metrics(self, evaluation: Evaluation) -> dict[str, Tensor]:
+        group = self.param_groups[0]
+        (theta,) = group["params"]
+        now = Iterates(self._batch, theta[None], evaluation.log_pi[None])
+        metrics = own_metrics(self._grid, self._batch, now, group["steps"], self.state[theta])
+        return {tag.removeprefix("rule/"): x[0] for tag, x in metrics.items()}

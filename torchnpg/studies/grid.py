@@ -43,6 +43,8 @@ class Grid:
     updates: dict[str, Any]
     critics: dict[str, Any]
     starts: dict[tuple[int, int], Start]
+    metrics: Callable[..., Any] | None = None
+    own_objective: str | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

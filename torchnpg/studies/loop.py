@@ -16,8 +16,9 @@ from torchnpg.optimizers.base import LEAST_LOG_PI
 from torchnpg.studies.batch import Batch, Iterates
 from torchnpg.studies.grid import Grid
 from torchnpg.studies.measure import Meter
-from torchnpg.studies.own_update import OwnUpdate
+from torchnpg.studies.own_update import OwnUpdate, own_metrics
 from torchnpg.studies.rules import RULES, estimates, is_batched
+from torchnpg.tracking.measure.tags import is_about_our_optimum
 
 # What is kept of each run beside its metrics. Each is a count, or 0 and 1 for no and yes.
 OUTCOMES = (
@@ -43,7 +44,7 @@ def run_batch(
     run = batch.runs[0]
     is_ours = isinstance(grid.updates[run["update"]], str) and batch.features is None
     # Inference mode makes each operation cheaper, but other code could not use its tensors.
-    is_plain = is_ours and is_batched(grid.critics[run["critic"]])
+    is_plain = is_ours and is_batched(grid.critics[run["critic"]]) and grid.metrics is None
     with torch.inference_mode() if is_plain else nullcontext():
         return _steps(grid, batch, steps, advance)
 
@@ -62,7 +63,8 @@ def _steps(
     meter = Meter(batch, steps)
     theta = rows_last(batch.first_theta) if is_table else batch.first_theta
     now = Iterates(batch, theta, batch.log_pi(theta))
-    meter.measure(0, now, None)
+    state = own.state if own else {}
+    meter.measure(0, now, None, own_metrics(grid, batch, now, 0, state))
     for step in range(1, steps + 1):
         is_checked = step.bit_count() == 1 or step == steps  # steps 1, 2, 4, 8, … and the last
         q = estimates(critic, batch, now, step - 1)
@@ -72,7 +74,7 @@ def _steps(
             theta = own(batch, now, q, step - 1, is_checked)
         before = now
         now = _next_iterates(batch, before, theta, step, counts["diverged"], own is not None)
-        meter.measure(step, now, before)
+        meter.measure(step, now, before, own_metrics(grid, batch, now, step, state))
         if q is not before.q:
             meter.measure_critic(step, before, q)
         if is_checked and (rule is None or rule.is_npg):
@@ -87,6 +89,11 @@ def _steps(
     is_after_stop = torch.arange(steps + 1, device=batch.P.device) >= stopped_at[:, None]
     for values in series.values():
         values[is_after_stop] = math.nan
+    counts["unrepeatable"] += own is not None and not own.is_repeatable
+    counts["finished"] += 1
+    if own and grid.own_objective:
+        series = {tag: x for tag, x in series.items() if not is_about_our_optimum(tag)}
+        return _arrays(series), _arrays(counts)
     fraction = batch.setting("fraction")
     if is_npg:
         fraction = fraction.where(fraction <= 1, math.nan)
@@ -95,8 +102,6 @@ def _steps(
     bounds, is_above = meter.bounds(fraction, is_npg)
     counts["above_bound"] += is_above
     counts["covered"] += is_npg * (batch.tau > 0) * (fraction <= 1)
-    counts["unrepeatable"] += own is not None and not own.is_repeatable
-    counts["finished"] += 1
     return _arrays(series | bounds), _arrays(counts)
 
 

@@ -30,7 +30,9 @@ class Meter:
             lambda: batch.rho.new_full((steps + 1, len(batch.runs)), math.nan)
         )
 
-    def measure(self, step: int, now: Iterates, before: Iterates | None) -> None:
+    def measure(
+        self, step: int, now: Iterates, before: Iterates | None, own: dict[str, Tensor]
+    ) -> None:
         """Measure the policies after `step` steps, and the step that led to them."""
         batch = self.batch
         best = self.best
@@ -48,7 +50,7 @@ class Meter:
         }
         if before is not None:
             values["kl/step"] = _mean(fn.kl(before.log_pi, now.log_pi), before.visitation)
-        for tag, value in values.items():
+        for tag, value in (values | own).items():
             self._columns[tag][step] = value
 
     def measure_critic(self, step: int, before: Iterates, q: Tensor) -> None:

@@ -1,8 +1,8 @@
-"""A user's update: one function, whose parameters name the batched tensors that it wants."""
+"""A user's update and metrics: functions whose parameters name the batched tensors they want."""
 
 import inspect
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 import torchnpg._inputs.checks as check
 import torchnpg.functional as fn
 from torchnpg.studies.batch import Batch, Iterates
+from torchnpg.studies.grid import Grid
 
 _OF_BATCH = ("P", "r", "rho", "gamma", "tau", "eta", "features")
 _OF_ITERATES = ("theta", "log_pi", "pi", "v", "visitation")
@@ -30,8 +31,8 @@ def wanted(function: Callable[..., Any], settings: Collection[str]) -> list[str]
     unknown = [x.name for x in parameters if x.name not in offered and x.default is x.empty]
     if unknown:
         raise ValueError(
-            f"the update {check.name_of(function)} takes {unknown[0]}, which is no setting of this "
-            f"study. Pass it to study, or take any of: {', '.join(offered)}"
+            f"the function {check.name_of(function)} takes {unknown[0]}, which is no setting of "
+            f"this study. Pass it to study, or take any of: {', '.join(offered)}"
         )
     return [x.name for x in parameters if x.name in offered]
 
@@ -49,7 +50,7 @@ class OwnUpdate:
         """Return the next θ. With `verify`, refuse an update in which runs affect each other."""
 
         def call(runs: slice, state: dict[str, Any]) -> Tensor:
-            given = {x: self._argument(x, batch, now, q, step, runs, state) for x in self.names}
+            given = {x: _argument(x, batch, now, q, step, runs, state) for x in self.names}
             return self._checked(given, now.theta[runs])
 
         def trial(runs: slice) -> Tensor:
@@ -68,21 +69,6 @@ class OwnUpdate:
                 )
         return theta
 
-    def _argument(
-        self, name: str, batch: Batch, now: Iterates, q: Tensor, step: int, runs: slice, state: Any
-    ) -> Any:
-        if name in ("step", "state"):
-            return step if name == "step" else state
-        if name == "generators":
-            return [batch.generator(run["seed"], step) for run in batch.runs[runs]]
-        if name in ("q", "advantage"):
-            value = q if name == "q" else fn.advantage(q, now.log_pi, tau=batch.tau)
-        elif name in OFFERED:
-            value = getattr(batch if name in _OF_BATCH else now, name)
-        else:
-            value = batch.setting(name)
-        return None if value is None else value[runs].clone(memory_format=torch.contiguous_format)
-
     def _checked(self, arguments: dict[str, Any], old: Tensor) -> Tensor:
         try:
             theta = self.function(**arguments)
@@ -96,6 +82,40 @@ class OwnUpdate:
         if old.ndim == 3:
             check.refuse_probabilities(theta, "the update's result")
         return theta.detach().to(old, copy=True)
+
+
+def own_metrics(
+    grid: Grid, batch: Batch, now: Iterates, step: int, state: dict[str, Any]
+) -> dict[str, Tensor]:
+    """Return what a user's `metrics` says of the policies after `step` steps, by tag."""
+    if grid.metrics is None:
+        return {}
+    names = wanted(grid.metrics, grid.own_settings)
+    metrics = grid.metrics(
+        **{x: _argument(x, batch, now, now.q, step, slice(None), state) for x in names}
+    )
+    if not isinstance(metrics, Mapping):
+        raise ValueError(f"metrics must return a dict of tensors, got {type(metrics).__name__}")
+    tensors = {f"rule/{key}": check.as_tensor(x, str(key)).detach() for key, x in metrics.items()}
+    for tag, values in tensors.items():
+        check.require_shape(values, (len(batch.runs),), f"the metric {tag}", "[runs]")
+    return tensors
+
+
+def _argument(
+    name: str, batch: Batch, now: Iterates, q: Tensor, step: int, runs: slice, state: Any
+) -> Any:
+    if name in ("step", "state"):
+        return step if name == "step" else state
+    if name == "generators":
+        return [batch.generator(run["seed"], step) for run in batch.runs[runs]]
+    if name in ("q", "advantage"):
+        value = q if name == "q" else fn.advantage(q, now.log_pi, tau=batch.tau)
+    elif name in OFFERED:
+        value = getattr(batch if name in _OF_BATCH else now, name)
+    else:
+        value = batch.setting(name)
+    return None if value is None else value[runs].clone(memory_format=torch.contiguous_format)
 
 
 def _part(value: Any, runs: slice, count: int) -> Any:

@@ -66,6 +66,11 @@ class Report:
             for runs in numbers.swapaxes(0, 1).reshape(len(self.names), -1)
         ]
         self.tags = [tag for tag in metrics if tag != "step"]
+        self.main_tags = ["error/value", *["return/unregularized"] * (len(axes["tau"]) > 1)]
+        if record["own_objective"]:
+            self.main_tags = [x for x in self.tags if x.startswith("rule/")][:2] or [
+                "return/unregularized"
+            ]
 
     def quartiles(self, tag: str, runs: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return the median and the lower and upper quartiles of these runs, [3, steps]."""
@@ -74,6 +79,7 @@ class Report:
         values = self.metrics[tag].reshape(-1, len(self.steps))[np.ix_(runs, steps)]
         stopped_at = self.diverged[runs, None]
         worst = -_WORST if tag in _HIGHER_IS_BETTER else _WORST
+        worst = np.nan if tag.startswith("rule/") else worst  # Which way is better is not known.
         values = np.where((stopped_at > 0) & (steps >= stopped_at), worst, values)
         result = np.quantile(values.clip(-_WORST, _WORST), [0.5, 0.25, 0.75], axis=0)
         return np.where(abs(result) > _WORST / 1e3, np.copysign(np.inf, result), result)
@@ -116,8 +122,7 @@ class Report:
         facts = {"runs": [str(len(runs)) for runs in self.groups]}
         if self.diverged.any():
             facts["diverged"] = [str(np.count_nonzero(self.diverged[x])) for x in self.groups]
-        tags = ["error/value", *["return/unregularized"] * (len(self.axes["tau"]) > 1)]
-        scores = {tag: [self._score(tag, runs) for runs in self.groups] for tag in tags}
+        scores = {tag: [self._score(tag, runs) for runs in self.groups] for tag in self.main_tags}
         return Table(self.names, facts, scores, _CAPTION, is_symmetric=False)
 
     def _score(self, tag: str, runs: np.ndarray) -> Score:
@@ -126,6 +131,8 @@ class Report:
 
     def _notes(self) -> list[str]:
         notes = checks.findings(self.outcomes, self.metrics)
+        if objective := self.record["own_objective"]:
+            return [f"Your update maximises {objective}, so its runs log no error of ours.", *notes]
         if len(self.axes["tau"]) > 1:
             return ["Each tau has its own optimum, so error/value cannot rank them.", *notes]
         return notes
@@ -213,7 +220,7 @@ class Report:
 
 def _charted(tag: str) -> str:
     """Return the tag of the line that a band goes around. An error's is in log₁₀."""
-    return f"log10/{tag}" if METRICS[tag].chart else tag
+    return f"log10/{tag}" if tag in METRICS and METRICS[tag].chart else tag
 
 
 def _new_board(folder: Path) -> Board:

@@ -3,18 +3,17 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchnpg.studies import report
 from torchnpg.studies.alone import optimizer_of
 from torchnpg.studies.grid import Axes, Grid
 from torchnpg.studies.loop import OUTCOMES, Arrays
-from torchnpg.studies.report import Report
+from torchnpg.studies.report import Report, titles
 from torchnpg.studies.store import CRITICS, StudyFolder
 from torchnpg.tracking.loop import train
 from torchnpg.tracking.run import Run
@@ -65,11 +64,12 @@ class Study:
     ) -> Figure:
         """Return a figure of each setting's median over models and seeds, between its quartiles.
 
-        The arguments are those of `Comparison.plot`, and the default tag is error/value. `against`
+        The arguments are those of `Comparison.plot`, and the default tag is the table's. `against`
         is an axis of numbers, or the models' "states", "actions" or "gamma".
         """
-        tags = [tags] if isinstance(tags, str) else tags or ["error/value"]
-        return self._report().figure(tags, against, width=width, xscale=xscale, yscale=yscale)
+        report = self._report()
+        tags = [tags] if isinstance(tags, str) else tags or report.main_tags[:1]
+        return report.figure(tags, against, width=width, xscale=xscale, yscale=yscale)
 
     def save(self, folder: str | os.PathLike[str], figure: Figure | None = None) -> None:
         """Write the report with `plot()` or your figure, the CSV files and TensorBoard's."""
@@ -118,7 +118,9 @@ class Study:
             if value is None:
                 raise ValueError(f"no folder holds code, so pass {what}={run[what]} to repeat")
         updates, critics = {run["update"]: update}, {run["critic"]: critic}
-        return Grid([mdp], self.steps, {}, run | {"model": 0}, updates, critics, {(0, seed): start})
+        grid = Grid([mdp], self.steps, {}, run | {"model": 0}, updates, critics, {(0, seed): start})
+        metrics = self._grid.metrics if self._grid else None
+        return replace(grid, metrics=metrics, own_objective=self._record["own_objective"])
 
     def _report(self) -> Report:
         return Report(self.axes, self.metrics, self.outcomes, self._record, self.names)
@@ -133,7 +135,7 @@ def empty_study(
     outcomes = {name: np.zeros(shape, np.int64) for name in OUTCOMES}
     steps = np.arange(record["steps"] + 1.0)
     metrics = {"step": np.broadcast_to(steps, (*shape, len(steps)))}
-    report.titles(axes, names)  # Wrong names are refused before any run.
+    titles(axes, names)  # Wrong names are refused before any run.
     return Study(axes, record["steps"], metrics, outcomes, names, folder, record, grid)
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -39,6 +39,8 @@ def study(
     seeds: Any = None,
     features: Any = None,
     theta: Any = None,
+    metrics: Callable[..., Any] | None = None,
+    own_objective: str | None = None,
     names: Sequence[str] | None = None,
     folder: str | os.PathLike[str] | None = None,
     progress: bool = True,
@@ -61,6 +63,9 @@ def study(
         features: [S, A, K], for a log-linear policy. As with `theta`, give one array for all
             models, one for each, or a function of the model, which may also take `seed`.
         theta: the first logits [S, A], or with `features` their weights [K]. By default they are 0.
+        metrics: a function like an update, which returns a dict of tensors [runs] about the present
+            policies. Each is logged as "rule/<its key>".
+        own_objective: what your update maximises, if not V_τ(ρ). Its runs then log no error.
         names: what the table and the figure call the combinations of settings, in their order.
         folder: where each batch is stored as it finishes, and at the end the curves and the report.
             Called again with the same folder, the study runs only what is missing.
@@ -85,6 +90,8 @@ def study(
         updates=updates,
         critics=critics,
         starts=grids.first_policies(models, optional["seed"], theta, features),
+        metrics=metrics,
+        own_objective=own_objective,
     )
     taken = _checked_updates(grid, settings, has_features=features is not None)
     if (eta is not None or fraction is not None) and "eta" not in taken:
@@ -163,7 +170,9 @@ def _seeds(seeds: Any) -> list[Any]:
 
 def _checked_updates(grid: Grid, settings: Mapping[str, Any], has_features: bool) -> set[str]:
     """Refuse an update that cannot run, and return the names of all that the updates take."""
-    taken = set()
+    taken = set(own_update.wanted(grid.metrics, settings) if grid.metrics else ())
+    if grid.own_objective and not any(map(callable, grid.updates.values())):
+        raise ValueError("own_objective is for an update of your own. Ours maximise V_tau(rho)")
     for update in grid.updates.values():
         if callable(update):
             taken |= {*own_update.wanted(update, settings)}

@@ -18,6 +18,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+import torchnpg._inputs.checks as check
 from torchnpg._runtime.files import atomic
 from torchnpg.mdp.load import load_mdp
 from torchnpg.mdp.model import MDP
@@ -37,6 +38,8 @@ def description(grid: Grid) -> dict[str, Any]:
         "steps": grid.steps,
         "axes": grid.axes,
         "fixed": grid.fixed,
+        "own_objective": grid.own_objective,
+        "metrics": grid.metrics and check.name_of(grid.metrics),
         "updates": {name: x if isinstance(x, str) else None for name, x in grid.updates.items()},
         "critics": {
             name: [type(x).__name__, asdict(x)] if type(x) in CRITICS.values() else None

@@ -1,4 +1,4 @@
-"""Changing τ as a run goes on."""
+"""Changing τ or η as a run goes on."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 from torch.optim import Optimizer
 
 import torchnpg._inputs.checks as check
+
+_SHAPES = ("geometric", "linear")
 
 
 @dataclass(frozen=True)
@@ -45,3 +47,37 @@ class Anneal:
                 )
             optimizer.param_groups[0]["lr"] = self.eta * (self.start / self.tau(step))
         optimizer.tau = self.tau(step)
+
+
+@dataclass(frozen=True)
+class AnnealEta:
+    """Moves η from `start` at the first step to `end` at step `steps`, where it then stays.
+
+    It is used as `Anneal` is, and η may grow as well as shrink.
+
+    Args:
+        shape: "geometric", or "linear", which may end at 0.
+    """
+
+    start: float
+    end: float
+    steps: int
+    shape: str = "geometric"
+
+    def __post_init__(self) -> None:
+        is_linear = check.one_of(self.shape, "the shape of a schedule", _SHAPES) == "linear"
+        check.positive(self.start, "the first eta of a schedule")
+        (check.nonnegative if is_linear else check.positive)(self.end, "the last eta of a schedule")
+        check.integer(self.steps, "the steps of a schedule")
+
+    def eta(self, step: int) -> float:
+        """Return η for the step that follows `step` steps."""
+        if step >= self.steps - 1:
+            return self.end
+        share = step / (self.steps - 1)
+        if self.shape == "linear":
+            return self.start + share * (self.end - self.start)
+        return self.start * (self.end / self.start) ** share
+
+    def __call__(self, optimizer: Any, step: int) -> None:
+        optimizer.eta = self.eta(step)

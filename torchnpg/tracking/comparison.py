@@ -256,8 +256,9 @@ def _renamed(groups: dict[str, list[Run]], names: Sequence[str]) -> dict[str, li
 def _by_objective(
     groups: dict[str, list[Run]], point: Point, statistic: str
 ) -> tuple[str, ...] | None:
-    """Return the names by V_τ(ρ), best first, or None if some run has not logged it."""
-    if not all("value" in run.metrics for runs in groups.values() for run in runs):
+    """Return the names by V_τ(ρ), best first, or None if some run does not maximise it."""
+    runs = [run for group in groups.values() for run in group]
+    if any("value" not in run.metrics or "own_objective" in run.summary for run in runs):
         return None
     value = {x: statistics.centre(point.values(groups[x], "value"), statistic) for x in groups}
     return tuple(sorted(groups, key=lambda name: -value[name]))
@@ -317,7 +318,8 @@ def _problem(run: Run) -> str:
 def _objective(run: Run) -> str:
     """Return a key that is equal for runs with the same τ and the same reference."""
     reference = run.summary.get("reference") or run.config.get("reference")
-    return repr((_tau(run), reference, "kl/to_reference" in run.metrics))
+    own = run.summary.get("own_objective")
+    return repr((_tau(run), reference, "kl/to_reference" in run.metrics, own))
 
 
 def _chosen_tags(runs: list[Run], tags: Any, is_one_objective: bool) -> tuple[str, ...]:
@@ -336,7 +338,7 @@ def _chosen_tags(runs: list[Run], tags: Any, is_one_objective: bool) -> tuple[st
             )
         return tags
     chosen = [tag for tag in _RETURNS if tag in shared][:1]
-    if is_one_objective or not chosen:
+    if "own_objective" not in runs[0].summary and (is_one_objective or not chosen):
         chosen += [tag for tag in ("error/value", "value") if tag in shared][:1]
     chosen = chosen or [tag for tag in shared if tag not in METRICS][:1]
     if not chosen:
@@ -353,8 +355,8 @@ def _fairness_notes(tags: Sequence[str], is_one_problem: bool, is_one_objective:
     if is_one_objective or not unfair:
         return []
     return [
-        f"The runs differ in tau or in the reference, so each has its own objective, and "
-        f"{', '.join(unfair)} cannot rank them."
+        "The runs differ in tau, in the reference or in what their rule maximises. Each has its "
+        f"own objective, so {', '.join(unfair)} cannot rank them."
     ]
 
 

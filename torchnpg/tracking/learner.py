@@ -43,6 +43,7 @@ class Learner(ABC):
     tags: tuple[str, ...] = ()  # the columns of metrics.csv; others are added as they appear
     not_in_overview: frozenset[str] = frozenset()  # tags that say little about this kind of run
     done = False  # whether to stop before the steps run out
+    data_may_change = False  # whether a checkpoint needs the `fingerprint` anew
     # The recorder has written these pictures already, so they can be drawn on again.
     _drawn_figures: Mapping[str, Figure] = {}
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-import numpy as np
 import torch
 
 import torchnpg._inputs.checks as check
@@ -43,7 +42,7 @@ class Recorder:
         print(recorder.run)
 
     If the folder holds this same run, entering restores the optimizer and its policy from the
-    checkpoint. η and τ may be changed between steps.
+    checkpoint. η, τ and the model may be changed between steps.
 
     Args:
         optimizer: a `PolicyOptimizer`, a `SampledNPG`, or your own `tracking.Learner`.
@@ -273,7 +272,7 @@ class Recorder:
     def _flush(self) -> None:
         """Write the rows that have been measured to metrics.csv and to TensorBoard."""
         rows = [
-            {tag: _number(tag, x) for tag, x in row.items()}
+            {tag: check.one_number(x, tag) for tag, x in row.items()}
             | self._extras.pop(int(row["step"]), {})
             for row in self._rows + self.learner.drain()
         ]
@@ -287,6 +286,8 @@ class Recorder:
     def _write_checkpoint(self, lengths: dict[str, int]) -> None:
         threads = torch.get_num_threads()
         snapshot = self.learner.snapshot()
+        if self.learner.data_may_change:
+            self._fingerprint = self.learner.fingerprint()
         broken = _not_finite(snapshot) - self._infinite_at_start
         if broken:
             raise ValueError(
@@ -344,17 +345,4 @@ def _scalar(tag: Any, value: Any) -> float:
         raise ValueError(f"a scalar's tag must be one line of text, got {tag!r}")
     if tag == "step" or tag in METRICS:
         raise ValueError(f"{tag!r} is one of torchnpg's own tags; call yours 'mine/{tag}', say")
-    return float(_number(tag, value))
-
-
-def _number(tag: str, value: Any) -> float:
-    """Return a number as Python's own int or float, whose `repr` metrics.csv holds."""
-    try:
-        value = value if type(value) in (int, float) else np.asarray(_detached(value)).item()
-        return value if type(value) is int else float(value)
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"the scalar {tag!r} must be one number, got {value!r}") from None
-
-
-def _detached(value: Any) -> Any:
-    return value.detach().cpu().double() if isinstance(value, torch.Tensor) else value
+    return float(check.one_number(value, tag))

@@ -38,16 +38,19 @@ def resume(
             f"{folder} holds a run of {maker}; continue it there, or use another folder"
         )
     changed = _changed(stored, record)
+    is_same_data = checkpoint.fingerprint == learner.fingerprint()
+    if is_same_data and learner.data_may_change:  # The record has the first model's γ.
+        changed = [key for key in changed if key != "gamma"]
     # The same optimizer may go on with other settings. Another one must be set up as it was.
     forbidden = [key for key in changed if not taken or key in ("diagnostics", "algo")]
     forbidden = [key for key in forbidden if key not in adjustable]
     if forbidden:
         raise ValueError(f"{folder} holds a run with another {forbidden[0]}. Use another folder")
-    if checkpoint.fingerprint != learner.fingerprint():
+    if not is_same_data:
         paths = [x for key, x in flatten(record.config).items() if key.endswith(".path") and x]
         raise ValueError(
-            f"{' or '.join(paths) or 'the model'} has changed since this run began. "
-            "Put the original back, or start a new run"
+            f"{' or '.join(paths) or 'the model'} has changed since this run began, or since its "
+            "last checkpoint. Put back the one of that checkpoint, or start a new run"
         )
     present = copy.deepcopy(learner.snapshot())
     snapshot = checkpoint.snapshot

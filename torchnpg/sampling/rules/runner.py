@@ -11,6 +11,8 @@ import torchnpg.optimizers.attributes as attributes
 from torchnpg._runtime.random import all_seeded
 from torchnpg.sampling.experience import Experience
 from torchnpg.sampling.rules.base import Update, UpdateRule
+from torchnpg.sampling.rules.npg import NPG
+from torchnpg.sampling.rules.ppo import PPO
 
 _GLOBAL_GENERATORS = 2  # The agent's own streams of random numbers are 0 and 1.
 
@@ -31,7 +33,14 @@ class RuleRunner:
         before = self._attributes()
         seeds = [experience.settings.seed, _GLOBAL_GENERATORS, experience.step]
         with torch.enable_grad(), all_seeded(seeds):
-            update = self.rule.update(experience, rng)
+            update = self.rule.update(
+                experience if type(self.rule) in (NPG, PPO) else experience.copy(), rng
+            )
+        if not isinstance(update, Update) and (hasattr(update, "shape") or update):
+            raise ValueError(
+                f"{type(self.rule).__name__}.update must return None or an Update, not a "
+                f"{type(update).__name__}. Numbers to log go in Update(metrics=...)"
+            )
         self.unsaved = sorted({*self.unsaved, *attributes.changed(before, self._attributes())})
         return update or Update()
 

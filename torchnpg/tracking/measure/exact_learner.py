@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import is_dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ import torchnpg._inputs.checks as check
 import torchnpg.optimizers.attributes as attributes
 from torchnpg._runtime.memory import trimmed
 from torchnpg._runtime.modes import untracked
+from torchnpg._runtime.random import probe
 from torchnpg.checkers.certificate import Certificate, certify
 from torchnpg.fisher_matrix.forms import fisher
 from torchnpg.fisher_matrix.jacobians import TableLogits, logits_of
@@ -26,6 +28,7 @@ from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.optimizers.base import PolicyOptimizer, Step
 from torchnpg.optimizers.baselines import PolicyGradient
+from torchnpg.optimizers.copies import for_a_user
 from torchnpg.optimizers.critics import Exact, Linear
 from torchnpg.optimizers.npg import NPG
 from torchnpg.optimizers.ppo import PPO
@@ -79,6 +82,8 @@ class ExactMonitorState(TypedDict):
 class ExactLearner(Learner):
     """Steps a `PolicyOptimizer`, measures each iterate, and checks the derivation of its steps."""
 
+    data_may_change = True
+
     def __init__(
         self,
         optimizer: PolicyOptimizer,
@@ -89,7 +94,7 @@ class ExactLearner(Learner):
         self.optimizer = optimizer
         self.diagnostics = diagnostics
         self.spectrum_every = check.integer(spectrum_every, "spectrum_every")
-        self.target = None if epsilon is None else Target(optimizer.objective.mdp, epsilon)
+        self._follow_model(epsilon)
         self.totals = dict.fromkeys(
             ("cg_stopped_short", "unverified_steps", "rejected_steps", "samples", "checked_steps"),
             0,
@@ -113,6 +118,7 @@ class ExactLearner(Learner):
             "linear_critic": isinstance(optimizer.critic, Linear),
             "target": self.target,
             "reference": optimizer.objective.reference is not None,
+            "own_objective": optimizer.own_objective,
         }
         self.traits = {"exact", "model", *(trait for trait, applies in traits.items() if applies)}
         self.meter = Meter(self.traits, optimizer.evaluate(), optimizer.rule())
@@ -138,6 +144,7 @@ class ExactLearner(Learner):
     def measure(self, index: int, step: Step | None) -> list[Row]:
         if step is not None and not (isinstance(step, Step) and step.origin):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
+        is_new_model = self._has_new_model()
         # A schedule may have moved τ on already.
         now = self._evaluate_at(
             step.origin.evaluation.tau if step and step.origin else self.optimizer.tau
@@ -147,16 +154,26 @@ class ExactLearner(Learner):
         cosine = None
         rule: dict[str, Any] = {}
         tables: dict[str, Any] = {}
+        is_on_this_model = not is_new_model
         if step and step.origin:
             origin = step.origin.evaluation
+            is_on_this_model = step.origin.objective in (None, self._objective)
+            is_new_model |= not is_on_this_model
             rule = step.origin.rule
-            tables, certificate = self._count_step(index, step, origin, now)
+            tables, certificate = self._count_step(index, step, now.tau)
         elif origin and origin.tau != now.tau:
             origin = None
-        if self.diagnostics and index and origin:
+        if origin and not is_on_this_model:
+            # The model changed after the step was chosen, so no claim is about that step.
+            origin = self._objective.evaluation(origin.log_pi, now.tau)
+            rule = {}
+            tables = {}
+        elif self.diagnostics and index and origin:
             tables |= self._as_step(step, origin)
             if step and step.origin and "other_rule" in self.traits:
                 cosine = self._cosine(index, step.origin.theta, origin.shaped, now)
+        if step and origin and is_on_this_model:
+            self._warn_of_first_fall(index, origin, now)
         self._keep_theta()
         if self.target:
             self.gap_to_target = self.target.gap(now.log_pi)
@@ -164,12 +181,44 @@ class ExactLearner(Learner):
         due = index == 1 or index % self.spectrum_every == 0
         reference = self.optimizer.objective.reference
         samples = self.totals["samples"]
-        bound = self._npg_bound(index) if "other_rule" in self.traits else None
+        bound = self._npg_bound(index) if "other_rule" in self.traits and not is_new_model else None
         moment = Moment(
             step, now, reference, self.gap_to_target, certificate, samples, due, cosine, bound
         )
+        own = self._own_metrics(now)
         self._measured = True
-        return self.meter.add(index, moment, origin, rule, **tables)
+        return self.meter.add(index, moment, origin, rule, is_new_model, own, **tables)
+
+    def _follow_model(self, epsilon: float | None) -> None:
+        """Measure against the optimizer's present model from now on."""
+        self._objective = self.optimizer.objective
+        self._next_values = self._expect_probe()
+        self.target = None if epsilon is None else Target(self._objective.mdp, epsilon)
+
+    def _has_new_model(self) -> bool:
+        """Follow the model if it has changed since the last row, and return whether it has."""
+        if not torch.equal(self._next_values, self._expect_probe()):
+            raise ValueError(
+                "the model's P was changed in place, so the earlier steps cannot be checked. Build "
+                "another MDP, and set optimizer.mdp to it"
+            )
+        if self.optimizer.objective is self._objective:
+            return False
+        self._follow_model(self.target and self.target.epsilon)
+        return True
+
+    def _expect_probe(self) -> Tensor:
+        """Return P times a fixed vector, which shows an edit of P without keeping a copy of it."""
+        mdp = self._objective.mdp
+        return mdp.transitions.expect(probe((mdp.n_states,), mdp.device))
+
+    def _own_metrics(self, now: Evaluation) -> Row:
+        if type(self.optimizer).own_metrics is PolicyOptimizer.own_metrics:
+            return {}
+        metrics = self.optimizer.own_metrics(for_a_user(now))
+        if not isinstance(metrics, Mapping):
+            raise ValueError(f"own_metrics must return a dict, got {type(metrics).__name__}")
+        return {f"rule/{key}": check.one_number(x, f"rule/{key}") for key, x in metrics.items()}
 
     @cached_property
     def _is_table(self) -> bool:
@@ -216,32 +265,23 @@ class ExactLearner(Learner):
         return budget.as_step(self.optimizer.policy, before.shaped, theta, eta)
 
     def _evaluate_at(self, tau: float) -> Evaluation:
-        """Return the evaluation of the present policy at this τ."""
+        """Return the evaluation of the present policy at this τ, on the model of the last row."""
         now = self.optimizer.evaluate()
-        return now if now.tau == tau else self.optimizer.objective.evaluation(now.log_pi, tau)
+        is_same = now.tau == tau and self.optimizer.objective is self._objective
+        return now if is_same else self._objective.evaluation(now.log_pi, tau)
 
     def _count_step(
-        self, index: int, step: Step, before: Evaluation, now: Evaluation
+        self, index: int, step: Step, tau: float
     ) -> tuple[dict[str, Any], Certificate | None]:
-        """Add a step to the run's totals, and warn the first time that V falls.
+        """Add a step to the run's totals.
 
         Return the step's tables for its `Iterate`, and its certificate if it was checked.
         """
         tables = {}
         certificate = None
         if step.estimate and self.optimizer.critic != Exact():
-            tables["q_hat"] = self.optimizer.objective.shaped_q(step.estimate.q, now.tau)
+            tables["q_hat"] = self.optimizer.objective.shaped_q(step.estimate.q, tau)
             self.totals["samples"] += step.estimate.samples
-        # With a noisy critic V is expected to fall at times, so that gets no warning.
-        is_noiseless = "critic" not in self.traits or "linear_critic" in self.traits
-        fell = before.value - now.value > _FALL * before.v.abs().max()
-        if is_noiseless and fell and self.first_fall is None:
-            self.first_fall = index
-            warnings.warn(
-                f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}. "
-                + stop_reason.remedy_for_falls(self.traits),
-                stacklevel=4,
-            )
         if step.cg and step.fisher:
             self.form = step.fisher.form
             self.solver = step.cg.solver
@@ -255,6 +295,18 @@ class ExactLearner(Learner):
             if self.diagnostics and step.system:
                 certificate = self._certify(index, step)
         return tables, certificate
+
+    def _warn_of_first_fall(self, index: int, before: Evaluation, now: Evaluation) -> None:
+        # With a noisy critic V is expected to fall at times, so that gets no warning.
+        is_noiseless = "critic" not in self.traits or "linear_critic" in self.traits
+        fell = before.value - now.value > _FALL * before.v.abs().max()
+        if is_noiseless and fell and "own_objective" not in self.traits and self.first_fall is None:
+            self.first_fall = index
+            warnings.warn(
+                f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}. "
+                + stop_reason.remedy_for_falls(self.traits),
+                stacklevel=4,
+            )
 
     def _certify(self, index: int, step: Step) -> Certificate | None:
         """Check the derivation of an NPG step, or return None if no check is due at this step."""
@@ -306,6 +358,7 @@ class ExactLearner(Learner):
     def restore(self, snapshot: Snapshot) -> None:
         self.optimizer.policy.load_state_dict(snapshot.policy)
         self.optimizer.load_state_dict(snapshot.optimizer)
+        self._has_new_model()
         state: ExactMonitorState | None = snapshot.monitor
         self.meter = Meter(self.traits, self.optimizer.evaluate(), self.optimizer.rule())
         self._keep_theta()
@@ -348,9 +401,8 @@ class ExactLearner(Learner):
         inputs = [getattr(optimizer.policy, name, None) for name in ("features", "observations")]
         if isinstance(optimizer.critic, Linear):
             inputs.append(optimizer.critic.features)
-        return known_model.digest(
-            optimizer.mdp, *arrays(tuple(inputs)), optimizer.objective.reference
-        )
+        objective = self._objective if self._measured else optimizer.objective
+        return known_model.digest(objective.given, *arrays(tuple(inputs)), objective.reference)
 
     def pictures(self) -> dict[str, Figure]:
         if not self.diagnostics:
@@ -361,7 +413,8 @@ class ExactLearner(Learner):
         figures = {"policy": policy_plots.policy(tables, reusable("policy"))}
         trace = self.meter.trace
         exact = self.meter.history["rule"].get("delta") == 0  # then there is no transfer to draw
-        if not exact and trace is not None and (transfer := trace.transfer_by_state) is not None:
+        transfer = None if exact or trace is None else trace.transfer_by_state
+        if transfer is not None and "own_objective" not in self.traits:
             figures["budget/transfer_by_state"] = policy_plots.transfer(transfer, tables)
         has_zeros = not torch.equal(
             self.optimizer.evaluate().log_pi.isfinite(), self.optimizer.objective.mdp.mask
@@ -381,7 +434,7 @@ class ExactLearner(Learner):
         now = self._evaluate_at(history["tau"])
         group = optimizer.param_groups[0]
         write_policy(folder / "policy.csv", now)
-        summary: Summary = known_model.problem(optimizer.objective) | {
+        summary: Summary = known_model.problem(self._objective) | {
             "gamma": now.mdp.gamma,
             "tau": now.tau,
             "eta": optimizer.eta,
@@ -401,6 +454,12 @@ class ExactLearner(Learner):
             gap = self.gap_to_target
             summary["target"] = {"epsilon": epsilon, "gap": gap, "reached": self.done}
         trace = self.meter.trace
+        if optimizer.own_objective:
+            summary["own_objective"] = str(optimizer.own_objective)
+            summary["derivation"] = self.checks
+            trace = None
+        if "model_since" in history:
+            summary["model_since"] = history["model_since"]
         if isinstance(now.mdp, TokenMDP):
             optimal = None if trace is None else trace.setting.optimum.log_pi
             summary["completions"] = known_model.completions(now.mdp, now.log_pi, optimal)

@@ -1,4 +1,4 @@
-"""Turning iterates into rows of metrics, and into verdicts, while η and τ may change.
+"""Turning iterates into rows of metrics, and into verdicts, while η, τ and the model may change.
 
 A `Trace` is about one fixed update. When the update changes, a new trace begins at that iterate.
 Errors and claims about one step go on. Bounds that count from the first step stop.
@@ -17,7 +17,7 @@ from torchnpg.theory.report import CLAIMS, Report, Verdict, check_all, check_lat
 from torchnpg.theory.trace import Trace, TraceState
 from torchnpg.tracking.learner import Row, Series, Summary
 from torchnpg.tracking.measure.metric import Metric, Moment
-from torchnpg.tracking.measure.tags import METRICS
+from torchnpg.tracking.measure.tags import METRICS, is_about_our_optimum
 from torchnpg.values.evaluation import Evaluation
 
 Rule = dict[str, Any]  # the arguments of `Trace`
@@ -31,6 +31,7 @@ _ABOUT_ONE_STEP = (
     "Lemma 8",
     "eq. (33)",
 )
+MODEL_CHANGED = "the model changed"
 _SEVERITY = [Verdict.NOT_APPLICABLE, Verdict.HOLDS, Verdict.VIOLATED]
 
 
@@ -92,6 +93,7 @@ class History(TypedDict):
     change: str  # the first change, in words
     claims: dict[str, CheckResult]
     later: dict[str, CheckResult]
+    model_since: NotRequired[int]  # the first row that is measured on the present model, if not 0
 
 
 class Meter:
@@ -121,17 +123,27 @@ class Meter:
         moment: Moment,
         origin: Evaluation | None = None,
         rule: Rule | None = None,
+        is_new_model: bool = False,
+        further: Row | None = None,
         **tables: Any,
     ) -> list[Row]:
-        """Measure one iterate, reached from `origin` by `rule`. `tables` are those of `Iterate`."""
+        """Measure one iterate, reached from `origin` by `rule`. `tables` are those of `Iterate`.
+
+        With `is_new_model`, both are evaluated on another model than the iterate before them.
+        `further` holds more entries for the row.
+        """
         complete: list[Row] = []
         now = moment.evaluation
         rule = _plain(rule or {})
-        if now and index and (change := self._change(now.tau, origin, rule)):
+        if is_new_model:
+            self.history["model_since"] = index
+        change = now and index and (is_new_model or self._change(now.tau, origin, rule))
+        if change:
+            change = MODEL_CHANGED if is_new_model else change
             complete = self._begin_again(index - 1, change, origin or now, rule)
             if self.trace is not None and origin:
                 self.trace.append(origin.shaped)
-        row: Row = {"step": index}
+        row: Row = {"step": index, **(further or {})}
         for metric in self._metrics:
             value = metric.value(moment, "rollouts" in self._learner_traits)
             if value is not None:
@@ -219,6 +231,8 @@ class Meter:
         history["rule"] = rule
         history["since"] = since
         self.last = start
+        if change == MODEL_CHANGED:
+            self.trace = None  # Its optimum is no longer of use.
         self._begin()
         return rows
 
@@ -253,6 +267,8 @@ class Meter:
         self._metrics: list[Metric] = [
             m for m in METRICS.values() if m.applies(traits) and not (changed and m.from_start)
         ]
+        if "own_objective" in traits:
+            self._metrics = [m for m in self._metrics if not is_about_our_optimum(m.tag)]
 
     def _when(self) -> str:
         """Return the words that tell a reader from which step the present trace counts."""

@@ -38,12 +38,15 @@ def explain(
     """Return the summary's "best" and "notes", and with diagnostics its "ending" and "budget"."""
     taus = metrics.get("step/tau", np.empty(0))
     since = int(np.flatnonzero(taus == now.tau)[0]) if (taus == now.tau).any() else 0
-    values = metrics["value"][since:]  # values at another τ are not comparable
+    since = max(since, summary.get("model_since", 0))
+    values = metrics["value"][since:]  # Values at another τ or on another model are not comparable.
     best = since + int(np.argmax(values))
     explanation: Summary = {
         "best": {"step": best, "value": float(values.max())},
         "notes": _notes(summary),
     }
+    if "own_objective" in summary:
+        del explanation["best"]
     if trace is not None:
         floor = max(_CONVERGED, metrics["error/rounding"][-1])
         explanation["converged"] = bool(metrics["error/v"][-1] <= floor)
@@ -51,7 +54,7 @@ def explain(
         if not explanation["converged"]:
             explanation["ending"] = _reason(summary, metrics, now, trace, traits, best)
         error_budget = budget.summarised(metrics, trace, _steps_for_budget(explanation, metrics))
-        if error_budget:
+        if error_budget and explanation["ending"]["kind"] != "model changed":
             explanation["budget"] = error_budget
         rate = _local_rate(metrics)
         if rate:
@@ -77,10 +80,15 @@ def _reason(
     summary: Summary, metrics: Series, now: Evaluation, trace: Trace, traits: set[str], best: int
 ) -> Summary:
     """Return the stop reason of a run that has not converged. `best` is its best step."""
-    gaps = metrics["error/value"]
+    gaps = metrics["error/value"].copy()
     worst_error = metrics["error/v"][-1]
     gap = gaps[-1]
     window = min(_WINDOW, len(gaps) // 2)
+    if since := summary.get("model_since", 0):
+        if len(gaps) - since <= window:
+            what = f"the model last changed at step {since}, too late to say why a gap remains"
+            return stop_reason("model changed", what)
+        gaps[:since] = gaps[since]  # The present problem starts there.
     if gap <= max(_NEARLY * gaps[0], _CONVERGED):
         if worst_error < 1e-4 or worst_error < 1e3 * gap:
             return stop_reason(
@@ -181,7 +189,12 @@ def _notes(summary: Summary) -> list[str]:
             f"{count} undamped directions cannot be verified (unverified): F was too "
             f"ill-conditioned for float64. {advice}"
         )
-    if summary["change"]:
+    if "model_since" in summary:
+        notes.append(
+            "the model changed during the run, so each row is measured on the model of its time. "
+            f"The last one holds from step {summary['model_since']}"
+        )
+    if summary["change"] and "own_objective" not in summary:
         notes.append(f"{summary['change']}, so the bounds that count from the start stop there")
     return notes
 

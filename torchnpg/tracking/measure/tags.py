@@ -26,6 +26,12 @@ HEADLINE_TAGS = ("value", "episode/return", "error/value", "error/q", "kl/to_opt
 _RESOLVED = 100  # a ratio of errors is taken only of those this many times above their rounding
 
 
+def is_about_our_optimum(tag: str) -> bool:
+    """Return whether a tag says something only of a run that maximises V_τ(ρ)."""
+    groups = ("error/", "bound/", "budget/", "lemma1/", "rate/", "approx/", "kl/to_optimal")
+    return tag.startswith(groups) and tag != "error/unregularized"  # `epsilon` asks for that one.
+
+
 def _bound(key: str) -> Callable[[Trace], Tensor | None]:
     """Return a function that gives a trace's bound on one error, by Theorem 1 or 2."""
     return lambda t: linear_rate(t)[key].rhs if len(t) > 1 and t.follows_xi else None

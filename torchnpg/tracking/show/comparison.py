@@ -72,7 +72,11 @@ def figure(
         _scale_x(ax, np.concatenate([line.x for line in lines]), is_sweep, xscale)
         ax.set_xlabel(x_label, fontsize=_POINTS, parse_math=False)
         is_known = tag in labels.FORMULAS
-        ax.set_ylabel(labels.FORMULAS.get(tag, tag), fontsize=_POINTS, parse_math=is_known)
+        ax.set_ylabel(
+            labels.FORMULAS.get(tag, tag.removeprefix("rule/")),
+            fontsize=_POINTS,
+            parse_math=is_known,
+        )
         ax.tick_params(which="both", labelsize=_POINTS - 1)
         ax.yaxis.get_offset_text().set_fontsize(_POINTS - 1)
         ax.xaxis.get_offset_text().set_fontsize(_POINTS - 1)

@@ -117,7 +117,8 @@ def convergence(metrics: Mapping[str, np.ndarray], title: str) -> Figure:
     with_margins(figure, left=0.17 / len(axes), right=0.98, top=0.84, bottom=0.13, wspace=0.22)
     figure.suptitle(title, parse_math=False)
     if "error/q" not in metrics:
-        tag = "value" if "value" in metrics else list(metrics)[-1]
+        own = [tag for tag in metrics if tag.startswith("rule/")]
+        tag = (own or ["value" if "value" in metrics else list(metrics)[-1]])[0]
         axes[0].plot(steps, metrics[tag][shown])
         axes[0].set(xlabel="step", ylabel="soft value V(ρ)" if tag == "value" else tag)
         return figure

@@ -49,7 +49,7 @@ class Table:
     def as_latex(self, notes: Sequence[str]) -> str:
         """Return a `tabular` that needs no package, with the caption and notes as comments."""
         titles = [r"$\tau$" if title == "tau" else escaped(title) for title in self.facts]
-        titles += [FORMULAS.get(tag) or escaped(tag) for tag in self.scores]
+        titles += [FORMULAS.get(tag) or escaped(tag.removeprefix("rule/")) for tag in self.scores]
         numbers = [*self.facts.values(), *map(self._cells, self.scores.values())]
         columns = [map(escaped, self.names), *map(_math, numbers)]
         lines = [f"% {' '.join(note.split())}" for note in (self.caption, *notes)]

@@ -143,6 +143,12 @@ def _results(summary: Summary) -> Lines:
         yield "return", f"{text}; the KL to the reference is {final['kl/to_reference']:.4g}"
     elif "return/unregularized" in final and summary["tau"]:
         yield "return", f"{final['return/unregularized']:.10g} without the entropy bonus"
+    if "own_objective" in summary:
+        text = f"the rule maximises {summary['own_objective']}, and not V(rho). So no distance "
+        yield "objective", text + "from our optimum is logged, and no claim of the paper is checked"
+    own = [f"{tag[5:]} = {_own(x)}" for tag, x in final.items() if tag.startswith("rule/")]
+    if own:
+        yield "its own", ", ".join(own)
     target = summary.get("target")
     if target:
         verdict = "within" if target["reached"] else "NOT within"
@@ -172,6 +178,10 @@ def _results(summary: Summary) -> Lines:
 def _size(value: float | None) -> str:
     """Format an error. A stored summary holds None where it is infinite, as JSON has no inf."""
     return "infinite" if value is None or value == math.inf else f"{value:.1e}"
+
+
+def _own(value: float | None) -> str:
+    return "infinite" if value is None else f"{value:.6g}"
 
 
 def _completions(summary: Summary) -> Lines:
