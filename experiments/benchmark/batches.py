@@ -21,7 +21,7 @@ _AT_ONCE = 2**20  # entries of P. Each part of the batch runs to its end, and so
 
 def through_f(P: Tensor, r: Tensor, steps: int) -> Tensor:
     """These are the parts of `npg_step`, with what does not change taken out of the loop."""
-    kernel = fn.DenseKernel(P, is_normalized=True)
+    kernel = fn.BatchKernel(P, is_normalized=True)
     r = fn.rows_last(r)
     rho = r.new_full(r.shape[1:2], 1 / r.shape[1])
     theta = torch.zeros_like(r)
@@ -44,7 +44,7 @@ def by_npg_step(P: Tensor, r: Tensor, steps: int) -> Tensor:
 
 def closed_form(P: Tensor, r: Tensor, steps: int) -> Tensor:
     """As in JAX, neither the visitation nor the advantage is computed."""
-    kernel = fn.DenseKernel(P, is_normalized=True)
+    kernel = fn.BatchKernel(P, is_normalized=True)
     r = fn.rows_last(r)
     log_pi = fn.log_softmax(torch.zeros_like(r))
     for _ in range(steps):

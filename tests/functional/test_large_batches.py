@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchnpg as npg
-from torchnpg.functional.elimination import Elimination
+from torchnpg.functional.batch_kernel import Elimination
 
 fn = npg.functional
 COUNT = 260
@@ -51,7 +51,7 @@ def test_each_model_gets_the_answer_that_it_gets_alone(S, A, is_masked):
 def test_elimination_keeps_its_digits_as_gamma_nears_1():
     x = problem()
     gamma = 1 - 2.0**-40
-    solver = fn.DenseKernel(x["P"]).solver(x["theta"].softmax(-1), gamma)
+    solver = fn.BatchKernel(x["P"]).solver(x["theta"].softmax(-1), gamma)
     assert isinstance(solver, Elimination)
     ones = torch.ones(20, dtype=torch.float64)
     assert (solver.values(ones) * (1 - gamma) - 1).abs().max() < 1e-14

@@ -43,7 +43,10 @@ def test_an_agents_eta_can_be_set_and_is_stored(rule):
     agent.eta = 1e-9
     again.load_state_dict(agent.state_dict())
     assert again.eta == 1e-9
-    assert again.step().kl < 1e-3 * small("CartPole-v1", rule=rule and rule(), normalize=False).step().kl
+    assert (
+        again.step().kl
+        < 1e-3 * small("CartPole-v1", rule=rule and rule(), normalize=False).step().kl
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ Read the files in this order, with the paper open:
     optimum.py    the soft Bellman operator, eq. (36), and the optimum
 
 `kernel.py` holds the two operations that these need of P, and `shapes.py` checks the arguments.
-`batches.py`, `chunks.py` and `elimination.py` make large batches quick, and hold none of the paper.
+`batches.py`, `batch_kernel.py` and `chunks.py` make large batches quick, with none of the paper.
 
 There are S states, A actions and K features. P is [..., S, A, S], and r, log π and Q are
 [..., S, A]. V, the visitation d and the start distribution ρ are [..., S]. γ, τ and η are numbers,
@@ -24,6 +24,7 @@ unavailable where its reward is -inf, and log π must be -inf there too.
 tensor to check its values, such as γ < 1: `MDP` does that.
 """
 
+from torchnpg.functional.batch_kernel import BatchKernel
 from torchnpg.functional.batches import rows_last
 from torchnpg.functional.cg import CGSolution, conjugate_gradient
 from torchnpg.functional.fisher import (
@@ -49,6 +50,7 @@ from torchnpg.functional.values import (
 )
 
 __all__ = [
+    "BatchKernel",
     "CGSolution",
     "DenseKernel",
     "Kernel",

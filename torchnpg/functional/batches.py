@@ -14,7 +14,6 @@ Setting = float | Tensor  # γ, τ or η: one number, or a tensor [...] over the
 
 _MANY_ROWS = 1024
 _SHORT_ROW = 12
-_SMALLEST_FOR_BLAS = 400  # multiplications
 
 
 def per_state(setting: Setting, like: Tensor) -> Any:
@@ -51,26 +50,10 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     if b.ndim < 3 or b.stride(-3) != 1 or b.shape[-3] == 1:
         is_plain = a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0]
         return torch.bmm(a, b) if is_plain else a @ b  # bmm saves the time to broadcast.
-    return _outer_products(a, b)
+    return outer_products(a, b)
 
 
-def weighted_rows(weights: Tensor, x: Tensor) -> Tensor:
-    """Return Σ_a weights[..., s, a]·x[..., s, a, :].
-
-    BLAS takes only products of some size, and torch's own loop is slow. So several states make one
-    product, with their weights in a block-diagonal matrix.
-    """
-    S, A, K = x.shape[-3:]
-    if A * K >= _SMALLEST_FOR_BLAS:
-        return (weights.contiguous().unsqueeze(-2) @ x).squeeze(-2)
-    counts = [n for n in (5, 4, 3, 2, 7) if S % n == 0 and n * n * A * K >= _SMALLEST_FOR_BLAS]
-    if not counts:
-        return _outer_products(weights.unsqueeze(-2), x).squeeze(-2)
-    blocks = weights.reshape(-1, counts[0], A).mT.diag_embed(dim1=1, dim2=2).flatten(2)
-    return torch.bmm(blocks, x.reshape(-1, counts[0] * A, K)).view(*weights.shape[:-1], K)
-
-
-def _outer_products(a: Tensor, b: Tensor) -> Tensor:
+def outer_products(a: Tensor, b: Tensor) -> Tensor:
     """Return a @ b as the sum of K outer products, each of which runs over the whole batch."""
     columns = a.unsqueeze(-2).unbind(-1)
     rows = b.unsqueeze(-3).unbind(-2)

@@ -19,7 +19,7 @@ from torchnpg.functional.batches import times
 Product = Callable[[Tensor], Tensor]
 
 MAX_ITERATIONS = 1000
-_MANY_ENTRIES = 2**13
+_MANY = 2**13  # With more entries than this, testing a mask is quicker than applying it.
 _LARGEST_RESIDUAL = 1e-4  # Beyond this, a residual is not put down to an ill-conditioned F.
 BASIS_ENTRIES = 2**24  # The past residuals take at most 128 MB.
 
@@ -195,10 +195,9 @@ def _damped(product: Product, damping: float, v: Tensor) -> Tensor:
 
 def _where(condition: Tensor, x: Tensor, otherwise: Tensor) -> Tensor:
     """Return `torch.where`, with no pass over the vectors if the condition holds throughout."""
-    is_single = condition.numel() == 1
-    if (is_single or x.numel() > _MANY_ENTRIES) and condition.all():
-        return x
-    return otherwise if is_single else torch.where(condition, x, otherwise)
+    if condition.numel() == 1:
+        return x if condition else otherwise
+    return x if x.numel() > _MANY and condition.all() else torch.where(condition, x, otherwise)
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:

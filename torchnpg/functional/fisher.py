@@ -14,13 +14,15 @@ comes to span hundreds of orders of magnitude, and a gradient alone has lost the
 """
 
 import math
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import normalize
 
-from torchnpg.functional.batches import matmul, rows_last, times
+from torchnpg.functional.batches import matmul, times
 from torchnpg.functional.cg import (
     MAX_ITERATIONS,
     CGSolution,
@@ -91,36 +93,27 @@ def tabular_natural_gradient(
         reachable: [..., S], the states whose d is positive even if it has underflowed to 0.
         tol, max_iterations: as for `conjugate_gradient`.
     """
+    reachable = d > 0 if reachable is None else reachable
+    limits: dict[str, Any] = {"tol": tol, "max_iterations": max_iterations}
+    if target.numel() * target.shape[-1] > CHUNK_ENTRIES and target.numel() > target.shape[-1]:
+        return in_chunks(partial(tabular_natural_gradient, **limits), log_pi, d, target, reachable)
+
     # A row must not underflow before it is divided. So π and d are kept above 1e-77 in float64,
     # which moves the entries of M by no more than that.
     least = torch.finfo(log_pi.dtype).tiny ** 0.25
+    pi = torch.where(log_pi.isneginf(), 0.0, log_pi.clamp(min=math.log(least)).exp())
     # d(s) is a factor of both sides of a state's system, so it has no part in the derivative.
-    d = d.detach().clamp(min=least) * (d > 0 if reachable is None else reachable)
+    nu = (d.detach().clamp(min=least) * reachable).unsqueeze(-1) * pi
 
-    def solve(log_pi: Tensor, d: Tensor, target: Tensor) -> CGSolution:
-        log_pi, target = rows_last(log_pi), rows_last(target)
-        pi = torch.where(log_pi.isneginf(), 0.0, log_pi.clamp(min=math.log(least)).exp())
-        nu = d * pi
+    scores = tabular_scores(pi)
+    F = fisher_matrix(scores, nu)  # eq. (14)
+    gradient = policy_gradient(scores, nu, target)  # eq. (90)
 
-        scores = tabular_scores(pi)
-        F = fisher_matrix(scores, nu)  # eq. (14)
-        gradient = policy_gradient(scores, nu, target)  # eq. (90)
-
-        row_scale = nu.detach().clamp(min=least * least)
-        M = F.div_(row_scale.unsqueeze(-1))
-        b = gradient / row_scale
-        # MᵀM has two eigenvalues beside 0, so CG needs two iterations and no past residuals.
-        return conjugate_gradient(
-            matmul(M.mT, M),
-            times(M.mT, b),
-            tol=tol,
-            max_iterations=max_iterations,
-            reorthogonalize=False,
-        )
-
-    tables = log_pi, d.unsqueeze(-1), target
-    is_large = target.numel() * target.shape[-1] > CHUNK_ENTRIES
-    return in_chunks(solve, *tables) if is_large else solve(*tables)
+    row_scale = nu.detach().clamp(min=least * least)
+    M = F.div_(row_scale.unsqueeze(-1))
+    b = gradient / row_scale
+    # MᵀM has two distinct eigenvalues beside 0, so CG needs two iterations and no past residuals.
+    return conjugate_gradient(matmul(M.mT, M), times(M.mT, b), reorthogonalize=False, **limits)
 
 
 def log_linear_natural_gradient(scores: Tensor, nu: Tensor, target: Tensor) -> CGSolution:

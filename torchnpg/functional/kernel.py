@@ -5,20 +5,13 @@ and is written here. A sparse model, or one with γ = 1, supplies its own `Kerne
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torchnpg.functional.batches import (
-    Setting,
-    per_pair,
-    per_state,
-    rows_last,
-    times,
-    weighted_rows,
-)
-from torchnpg.functional.elimination import Elimination, is_quicker
+from torchnpg.functional.batches import Setting, per_pair, per_state, times
 
 
 class LinearSolver(Protocol):
@@ -55,18 +48,15 @@ class DenseKernel:
     def __init__(self, P: Tensor, is_normalized: bool = False) -> None:
         self.P = P
         self.is_normalized = is_normalized
-        self.row_sums = 1.0 if is_normalized else rows_last(_row_sums(P))
+        self.row_sums = 1.0 if is_normalized else row_sums_of(P)
 
     def expect(self, v: Tensor) -> Tensor:
-        return around_the_mean(lambda x: expectation(self.P, x), v, self.row_sums)
+        product = torch.matmul if v.ndim == 1 else partial(torch.einsum, "...sat,...t->...sa")
+        return around_the_mean(partial(product, self.P), v, self.row_sums)
 
     def solver(self, pi: Tensor, gamma: Setting) -> LinearSolver:
-        if pi.ndim > 2 and is_quicker(self.P, pi, gamma):
-            row_sums = 1.0 if self.is_normalized else _row_sums(pi * self.row_sums)
-            moves = policy_chain(self.P, per_pair(gamma, pi) * pi)
-            return Elimination(moves, 1 - per_state(gamma, pi) * row_sums)
         chain = policy_chain(self.P, pi)
-        return DenseSolver(chain, gamma, 1.0 if self.is_normalized else _row_sums(chain))
+        return DenseSolver(chain, gamma, 1.0 if self.is_normalized else row_sums_of(chain))
 
 
 class DenseSolver:
@@ -107,21 +97,10 @@ class DenseSolver:
         return x.squeeze(-1)
 
 
-def expectation(P: Tensor, v: Tensor) -> Tensor:
-    """Return Σ_s' P(s'|s, a) v(s') for a dense P."""
-    if v.ndim == 1:
-        return P @ v
-    if P.shape[:-3] == v.shape[:-1]:  # einsum is quicker only where one P serves many v.
-        return rows_last(times(P.flatten(-3, -2), v).unflatten(-1, P.shape[-3:-1]))
-    return rows_last(torch.einsum("...sat,...t->...sa", P, v))
-
-
 def policy_chain(P: Tensor, pi: Tensor) -> Tensor:
     """Return P_π [..., S, S] for a dense P."""
     if pi.ndim == 2 and P.numel() <= 2**15:  # At this size einsum's slow loop would dominate.
         return (pi.unsqueeze(-1) * P).sum(-2)
-    if pi.ndim > 2 and P.shape[:-1] == pi.shape and pi.numel() > 2**12:
-        return weighted_rows(pi, P)
     return torch.einsum("...sa,...sat->...st", pi, P)
 
 
@@ -133,7 +112,7 @@ def around_the_mean(
     return expect(v - level) + level.unsqueeze(-1) * row_sums
 
 
-def _row_sums(matrix: Tensor) -> Tensor:
+def row_sums_of(matrix: Tensor) -> Tensor:
     """Return the sums over the last axis. One that is 1 up to rounding counts as exactly 1."""
     sums = matrix.sum(-1)
     excess = sums.detach() - 1

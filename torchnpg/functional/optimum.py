@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnpg.functional.batch_kernel import BatchKernel
 from torchnpg.functional.batches import Setting, per_pair, per_state, rows_last
 from torchnpg.functional.errors import ConvergenceError
-from torchnpg.functional.kernel import DenseKernel, Kernel
+from torchnpg.functional.kernel import Kernel
 from torchnpg.functional.shapes import batch_shape
 from torchnpg.functional.softmax import probabilities
 from torchnpg.functional.updates import spi_update
@@ -64,7 +65,7 @@ def solve(
         P, r: as for `evaluate`.
     """
     batch_shape(P=P, r=r, gamma=gamma, tau=tau)
-    kernel = DenseKernel(P)
+    kernel = BatchKernel(P)
     r = rows_last(r)
     q, _, converged = soft_policy_iteration(kernel, r, gamma, tau, max_iterations)
     if not converged:

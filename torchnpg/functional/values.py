@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnpg.functional.batch_kernel import BatchKernel
 from torchnpg.functional.batches import Setting, one_minus, per_pair, per_state, rows_last
-from torchnpg.functional.kernel import DenseKernel, Expectation, LinearSolver
+from torchnpg.functional.kernel import Expectation, LinearSolver
 from torchnpg.functional.shapes import batch_shape
 from torchnpg.functional.softmax import minus_max, minus_mean, neginf_to_zero, probabilities
 
@@ -45,7 +46,7 @@ def evaluate(
         rho = r.new_full((S,), 1 / S)
     layout = torch.contiguous_format if log_pi.is_contiguous() else torch.preserve_format
     r, log_pi = rows_last(r), rows_last(log_pi)
-    kernel = DenseKernel(P)
+    kernel = BatchKernel(P)
     solver = kernel.solver(probabilities(log_pi), gamma)
     v = state_values(solver, r, log_pi, tau=tau)
     q = action_values(kernel, r, v, gamma=gamma)

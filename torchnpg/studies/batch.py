@@ -43,7 +43,7 @@ class Batch:
         self.models = [grid.models[run["model"]] for run in self.runs]
         dense = {mdp: _dense(mdp) for mdp in set(self.models)}
         self.P = torch.stack([dense[mdp] for mdp in self.models])
-        self.kernel = fn.DenseKernel(self.P, is_normalized=True)
+        self.kernel = fn.BatchKernel(self.P, is_normalized=True)
         self.rho = torch.stack([mdp.rho for mdp in self.models])
         self.reachable = torch.stack([mdp.reachable for mdp in self.models])
         self.mask = rows_last(torch.stack([mdp.mask for mdp in self.models]))

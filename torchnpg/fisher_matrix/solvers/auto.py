@@ -50,7 +50,7 @@ def _solve_table(system: LinearSystem) -> CGResult:
             max_iterations=options.max_iterations,
         )
     reason = f"{_PLAIN}, by tabular_natural_gradient"
-    result = result_of([solution], "blocks", formed_fisher=True, reason=reason)
+    result = result_of(solution, "blocks", formed_fisher=True, reason=reason)
     return blocks.with_unscaled_residual(result, system) if options.limited else result
 
 
@@ -72,7 +72,7 @@ def _solve_log_linear(system: LinearSystem) -> CGResult:
     if not solution.converged:
         return fallbacks.solve(system, failures="CG on F gave no verified answer; ")
     reason = f"{_PLAIN}, by log_linear_natural_gradient"
-    return result_of([solution], "cg", formed_fisher=True, reason=reason)
+    return result_of(solution, "cg", formed_fisher=True, reason=reason)
 
 
 def _solve_damped(system: LinearSystem) -> CGResult:

@@ -13,6 +13,7 @@ from torchnpg.fisher_matrix.solvers.result import CGResult, relative_size, resul
 from torchnpg.fisher_matrix.solvers.system import LinearSystem
 from torchnpg.functional.batches import times
 from torchnpg.functional.cg import CGSolution
+from torchnpg.functional.chunks import joined
 
 
 def solve(system: LinearSystem) -> CGResult:
@@ -22,7 +23,7 @@ def solve(system: LinearSystem) -> CGResult:
     method = _on_blocks if is_well_damped else _on_factors
     solutions = [method(system, states) for states in F.pairs.chunks]
     reason = "a table's F has one block for each state"
-    return result_of(solutions, "blocks", formed_fisher=is_well_damped, reason=reason)
+    return result_of(joined(solutions), "blocks", formed_fisher=is_well_damped, reason=reason)
 
 
 def with_unscaled_residual(result: CGResult, system: LinearSystem) -> CGResult:

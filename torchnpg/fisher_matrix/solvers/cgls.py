@@ -38,7 +38,7 @@ def fit(
 ) -> CGResult:
     """Fit the target by the scores. `start` must lie in the range of F."""
     solution = _weighted_fit(F, F.pairs.nu.sqrt(), target, options, start)
-    return result_of([solution], "cgls", formed_fisher=False)
+    return result_of(solution, "cgls", formed_fisher=False)
 
 
 def solve_with_equal_weights(system: LinearSystem) -> CGResult | None:

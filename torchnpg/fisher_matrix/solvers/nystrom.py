@@ -63,7 +63,7 @@ def solve(system: LinearSystem) -> CGResult:
         residual=left * solution.residual,
         residuals=left * solution.residuals,
     )
-    result = result_of([whole], "nystrom", formed_fisher=False)
+    result = result_of(whole, "nystrom", formed_fisher=False)
     return replace(result, warm_start=result.direction)
 
 

@@ -47,7 +47,7 @@ def run_cg(F: Tensor | Product, g: Tensor, options: SolveOptions) -> CGResult:
     solution = fn.conjugate_gradient(
         F, g, damping=options.damping, tol=options.tol, max_iterations=options.max_iterations
     )
-    return result_of([solution], "cg", formed_fisher=isinstance(F, Tensor))
+    return result_of(solution, "cg", formed_fisher=isinstance(F, Tensor))
 
 
 def solve_by_products(system: LinearSystem) -> CGResult:

@@ -1,8 +1,6 @@
 """What a solve is asked for, and what it reports."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -82,22 +80,13 @@ class SolveOptions:
         return cls(damping, tol, check.integer(max_iterations, "the CG iteration limit"), limited)
 
 
-def result_of(
-    parts: Sequence[CGSolution], solver: str, formed_fisher: bool, reason: str = ""
-) -> CGResult:
-    """Join the core's solutions for consecutive parts of θ. Each figure is the worst system's."""
-    status = "converged"
-    if not all(part.converged.all() for part in parts):
-        at_limit = any(part.at_limit.any() for part in parts)
-        status = "iteration limit" if at_limit else "outside range"
-    direction = torch.cat([part.direction for part in parts]).reshape(-1)
-    residual = max(part.residual.max().item() for part in parts)
-    histories = [x.amax(0) if x.ndim > 1 else x for x in (part.residuals for part in parts)]
-    by_iteration = zip_longest(*map(Tensor.tolist, histories), fillvalue=0.0)
-    residuals = tuple(map(max, by_iteration))
-    return CGResult(
-        direction, status, len(residuals), residual, solver, reason, residuals, formed_fisher
-    )
+def result_of(solution: CGSolution, solver: str, formed_fisher: bool, reason: str = "") -> CGResult:
+    """Report a solution of the core. For a batch of systems, each figure is the worst one's."""
+    failure = "iteration limit" if solution.at_limit.any() else "outside range"
+    status = "converged" if solution.converged.all() else failure
+    history = solution.residuals.amax(0) if solution.residuals.ndim > 1 else solution.residuals
+    outcome = solution.direction.reshape(-1), status, len(history), solution.residual.max().item()
+    return CGResult(*outcome, solver, reason, tuple(history.tolist()), formed_fisher)
 
 
 def relative_size(residual: Tensor, right_side: Tensor) -> float:

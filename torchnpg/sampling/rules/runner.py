@@ -30,19 +30,22 @@ class RuleRunner:
         self.unsaved: list[str] = []
 
     def update(self, experience: Experience, rng: np.random.Generator) -> Update:
-        before = self._attributes()
         seeds = [experience.settings.seed, _GLOBAL_GENERATORS, experience.step]
+        update = self.rule.update if type(self.rule) in (NPG, PPO) else self._users_update
         with torch.enable_grad(), all_seeded(seeds):
-            update = self.rule.update(
-                experience if type(self.rule) in (NPG, PPO) else experience.copy(), rng
-            )
+            return update(experience, rng) or Update()
+
+    def _users_update(self, experience: Experience, rng: np.random.Generator) -> Update | None:
+        """Give the rule a copy of the batch, and note the attributes that it changes."""
+        before = self._attributes()
+        update = self.rule.update(experience.copy(), rng)
         if not isinstance(update, Update) and (hasattr(update, "shape") or update):
             raise ValueError(
                 f"{type(self.rule).__name__}.update must return None or an Update, not a "
                 f"{type(update).__name__}. Numbers to log go in Update(metrics=...)"
             )
         self.unsaved = sorted({*self.unsaved, *attributes.changed(before, self._attributes())})
-        return update or Update()
+        return update
 
     def state_dict(self) -> dict[Any, Any]:
         """Return the rule's state, with a parameter's name for each key that is a parameter."""
