@@ -26,10 +26,15 @@ class PrimalDual(npg.NPG):
         self.utility = mdp.with_rewards(g)
         self.b = b
         self.dual_eta = dual_eta
-        self.state["dual"]["multiplier"] = 0.0
+        self.dual["multiplier"] = 0.0
+
+    @property
+    def dual(self) -> dict[str, float]:
+        """λ is kept in `state`, so that a checkpoint holds it."""
+        return self.state[next(self.policy.parameters())]
 
     def update(self, evaluation: npg.Evaluation, q: Tensor, generator: torch.Generator) -> npg.Step:
-        dual = self.state["dual"]
+        dual = self.dual
         of_g = npg.evaluate(self.utility, evaluation.log_pi, 0.0)
         lagrangian_q = q + dual["multiplier"] * of_g.q.nan_to_num(neginf=0.0)
         dual["multiplier"] = max(
@@ -39,7 +44,7 @@ class PrimalDual(npg.NPG):
 
     def own_metrics(self, evaluation: npg.Evaluation) -> dict[str, float]:
         shortfall = self.b - npg.evaluate(self.utility, evaluation.log_pi, 0.0).value.item()
-        return {"shortfall": shortfall, "multiplier": self.state["dual"]["multiplier"]}
+        return {"shortfall": shortfall, "multiplier": self.dual["multiplier"]}
 
 
 def linear_program(mdp: npg.MDP, g: Tensor, b: float) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """A batch with its advantages, as an update rule is given it."""
 
 import copy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -58,9 +58,8 @@ class Experience:
 
     def copy(self) -> "Experience":
         """Return the same batch in arrays of its own, which a user's rule may change in place."""
-        arrays = {k: x for k, x in vars(self).items() if isinstance(x, Tensor | np.ndarray)}
-        names = [field.name for field in fields(self) if field.name in arrays]
-        copies = {name: copy.deepcopy(arrays[name]) for name in names}
+        names = ("actions", "advantages", "weights", "time", "obs", "mask", "rows")
+        copies = {name: copy.deepcopy(getattr(self, name)) for name in names}
         return replace(self, old_policy=type(self.old_policy)(self.old_policy.z.clone()), **copies)
 
     @cached_property

@@ -145,6 +145,8 @@ class ExactLearner(Learner):
         if step is not None and not (isinstance(step, Step) and step.origin):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
         is_new_model = self._has_new_model()
+        if is_new_model and index == 0:  # It changed before the recorder was entered.
+            self.meter = Meter(self.traits, self.optimizer.evaluate(), self.optimizer.rule())
         # A schedule may have moved τ on already.
         now = self._evaluate_at(
             step.origin.evaluation.tau if step and step.origin else self.optimizer.tau
@@ -204,7 +206,7 @@ class ExactLearner(Learner):
             )
         if self.optimizer.objective is self._objective:
             return False
-        self._follow_model(self.target and self.target.epsilon)
+        self._follow_model(self.target.epsilon if self.target else None)
         return True
 
     def _expect_probe(self) -> Tensor:

@@ -135,11 +135,11 @@ class Meter:
         complete: list[Row] = []
         now = moment.evaluation
         rule = _plain(rule or {})
-        if is_new_model:
+        if is_new_model and index:
             self.history["model_since"] = index
-        change = now and index and (is_new_model or self._change(now.tau, origin, rule))
+        change = self._change(now.tau, origin, rule) if now and index else ""
+        change = MODEL_CHANGED if is_new_model and index else change
         if change:
-            change = MODEL_CHANGED if is_new_model else change
             complete = self._begin_again(index - 1, change, origin or now, rule)
             if self.trace is not None and origin:
                 self.trace.append(origin.shaped)
