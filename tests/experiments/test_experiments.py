@@ -299,7 +299,7 @@ def test_methods_ends_with_a_figure_and_a_table(cli):
 def test_methods_tunes_each_step_size(cli, monkeypatch):
     monkeypatch.setattr("torchnpg.experiments.methods._TUNING_SEEDS", (1000,))
     out = cli("experiment=methods", "experiment.seeds=1", "experiment.etas=null", "steps=1").out
-    assert "policy gradient, eta=30" in out  # One step is best when it is the longest.
+    assert "policy gradient, η = 30" in out  # One step is best when it is the longest.
 
 
 def test_fishers(experiment):
