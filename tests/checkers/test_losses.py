@@ -120,7 +120,7 @@ def exact_token_kl(delta, batch):
         (make(advantage=lambda r: r - r.roll(1)), 3, 1),
         (make(log_probs=own_log_probs()), 3, 1),
         (make(log_probs=lambda batch: batch.log_probs.float()), 3, 1),
-        (make(lambda delta, batch: sequence_ratio(batch) * k3(delta)), 3, 1),
+        (make(lambda delta, batch: sequence_ratio(batch) * k3(delta * batch.mask)), 3, 1),
         (returns_to_go, 3, 1),
         (first_against_the_rest, 2, 1),
     ],

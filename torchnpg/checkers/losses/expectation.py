@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torchnpg._runtime.modes import tracked
 from torchnpg._runtime.random import preserved_random_state, probe
+from torchnpg.checkers.losses import batches
+from torchnpg.checkers.losses.batches import Layout
 from torchnpg.checkers.losses.tree import LossBatch, Scenario, Tree, all_groups
 
 Loss = Callable[[LossBatch], Tensor]
@@ -22,6 +25,14 @@ _PROBED_GROUPS = 40
 _ALWAYS_ORDERED = 5000  # up to this many groups, a vectorized loss is given every ordering
 _VECTORIZED_AT_ONCE = 8192
 _LOOPED_AT_ONCE = 128
+
+
+Offsets = Mapping[str, Tensor]
+_NONE: Offsets = MappingProxyType({})
+
+
+class NotFinite(ValueError):
+    """The loss's gradient is NaN or inf."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +50,20 @@ class LossGradients:
     whether the order of a group's members matters.
     """
 
-    def __init__(self, loss: Loss, tree: Tree, size: int, scenario: Scenario) -> None:
+    tolerance = PRECISION
+    layout = Layout()
+
+    def __init__(
+        self,
+        loss: Loss,
+        tree: Tree,
+        size: int,
+        scenario: Scenario,
+        layout: Layout,
+        tolerance: float,
+    ) -> None:
+        self.layout = layout
+        self.tolerance = tolerance
         self.loss = loss
         self.tree = tree
         self.size = size
@@ -63,7 +87,7 @@ class LossGradients:
         if not (self.is_vectorized and count**size <= _ALWAYS_ORDERED):
             swapped = groups[:, [1, 0, *range(2, size)]] if size > 1 else groups
             self.is_ordered = not all(
-                is_close(self.of_groups(scenario, reordered), first)
+                is_close(self.of_groups(scenario, reordered), first.sum(1), tolerance)
                 for reordered in (swapped, groups.roll(1, 1))
             )
         require_enumerable(count, size, self.is_ordered)
@@ -88,38 +112,64 @@ class LossGradients:
         variance = probability @ (gradients - mean).square().sum((1, 2))
         return GradientMoments(mean, variance.item())
 
-    def of_groups(self, scenario: Scenario, groups: Tensor) -> Tensor:
-        """Return the gradient [n, R, V] of each group. `groups` [n, G] indexes completions."""
-        chunks = groups.split(_VECTORIZED_AT_ONCE if self.is_vectorized else _LOOPED_AT_ONCE)
+    def of_groups(self, scenario: Scenario, groups: Tensor, offsets: Offsets = _NONE) -> Tensor:
+        """Return the gradient [n, R, V] of each group. `groups` [n, G] indexes completions.
+
+        `offsets` [n, G, T] are added to the batch's fields of those names.
+        """
+        return self.by_prompt(scenario, groups, offsets).sum(1)
+
+    def by_prompt(self, scenario: Scenario, groups: Tensor, offsets: Offsets = _NONE) -> Tensor:
+        """Return the gradients [n, prompts, R, V] in each prompt's own table."""
+        length = _VECTORIZED_AT_ONCE if self.is_vectorized else _LOOPED_AT_ONCE
+        parts = []
         with preserved_random_state():
-            return torch.cat([self._differentiate(scenario, x, self.is_vectorized) for x in chunks])
+            for start in range(0, len(groups), length):
+                chunk = slice(start, start + length)
+                added = {name: x[chunk] for name, x in offsets.items()}
+                parts.append(
+                    self._differentiate(scenario, groups[chunk], self.is_vectorized, added)
+                )
+        return torch.cat(parts)
+
+    def for_each_prompt(self, x: Tensor) -> Tensor:
+        """Return x [n, G, ...] with one copy for each prompt, unless it has their rows already."""
+        return torch.cat([x] * self.layout.prompts, 1) if x.shape[1] == self.size else x
 
     @tracked
-    def _differentiate(self, scenario: Scenario, groups: Tensor, vectorized: bool) -> Tensor:
-        """Return −∇loss [n, R, V] for each group, by `vmap` or by one call for each."""
-        policies = scenario.policy.repeat(len(groups), 1, 1).requires_grad_()
-        stacked = self.tree.stacked(scenario, groups, policies)
+    def _differentiate(
+        self, scenario: Scenario, groups: Tensor, vectorized: bool, offsets: Offsets = _NONE
+    ) -> Tensor:
+        """Return −∇loss [n, prompts, R, V] for each group, by `vmap` or by one call for each."""
+        policies = scenario.policy.repeat(len(groups), self.layout.prompts, 1, 1).requires_grad_()
+        offsets = {name: self.for_each_prompt(x) for name, x in offsets.items()}
+        rows = self.for_each_prompt(groups)
+        stacked = batches.stacked(self.tree, self.layout, scenario, rows, policies, offsets)
         if vectorized:
             losses = torch.vmap(partial(self._call, scenario, False))(stacked)
         else:
             slices = zip(*(tensor.unbind() for tensor in stacked.values()), strict=True)
             # Copies, since the loss may work in place.
-            batches = (dict(zip(stacked, map(Tensor.clone, x), strict=True)) for x in slices)
-            losses = torch.stack([self._call(scenario, True, tensors) for tensors in batches])
+            values = []
+            for tensors in (dict(zip(stacked, map(Tensor.clone, x), strict=True)) for x in slices):
+                values.append(self._call(scenario, True, tensors))
+                if policies.grad is not None:
+                    raise ValueError("the loss calls backward(). It must only return its value")
+            losses = torch.stack(values)
         if not losses.requires_grad:
             return torch.zeros_like(policies)
         (gradients,) = torch.autograd.grad(-losses.sum(), policies, materialize_grads=True)
         is_finite = gradients.isfinite().flatten(1).all(1)
         if not is_finite.all():
             members = [self.tree.completions[i] for i in groups[~is_finite][0]]
-            raise ValueError(
+            raise NotFinite(
                 f"the gradient of the loss is NaN or inf for the group {members}. A common cause "
                 "is dividing by a deviation or a count that is 0: add a small number to it"
             )
         return gradients
 
     def _call(self, scenario: Scenario, verify: bool, tensors: dict[str, Tensor]) -> Tensor:
-        value: Any = self.loss(self.tree.batch(scenario, tensors, verify))
+        value: Any = self.loss(batches.one_batch(self.tree, scenario, tensors, verify))
         if isinstance(value, float | int):  # a group that is skipped, or a loss that is detached
             return torch.tensor(float(value), dtype=torch.float64)
         if not isinstance(value, Tensor) or value.numel() != 1:
@@ -135,7 +185,7 @@ class LossGradients:
                 gradients = self._differentiate(scenario, groups, True)
         except Exception:  # vmap refuses .item() and branches on values, in many different ways
             return False
-        return is_close(gradients, expected)
+        return is_close(gradients, expected, self.tolerance)
 
 
 def require_enumerable(completions: int, size: int, is_ordered: bool) -> None:
@@ -148,5 +198,5 @@ def require_enumerable(completions: int, size: int, is_ordered: bool) -> None:
         )
 
 
-def is_close(actual: Tensor, expected: Tensor) -> bool:
-    return bool((actual - expected).norm() <= PRECISION * expected.norm())
+def is_close(actual: Tensor, expected: Tensor, tolerance: float) -> bool:
+    return bool((actual - expected).norm() <= tolerance * expected.norm())

@@ -1,15 +1,78 @@
 """Experiments on how the weight of a completion depends on the lengths and the rewards."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchnpg.checkers.losses.expectation import PRECISION
-from torchnpg.checkers.losses.oracle import fit_terms, term_gradients
+from torchnpg.checkers.losses.oracle import Fit, fit_terms, term_gradients
 from torchnpg.checkers.losses.probe import LARGE_REWARD, Finding, LossProbe
+from torchnpg.checkers.losses.recipes import Recipe
+from torchnpg.checkers.losses.tree import Scenario
+
+LENGTH = Finding(
+    "length",
+    "Each completion is divided by its own length, as in GRPO. Short completions then count for "
+    "more: good ones are pushed to be short, and bad ones to be long. A mean of micro-batch means "
+    "does the same if each micro-batch is one completion.",
+    is_choice=True,
+)
+TOKEN_MEAN = Finding(
+    "token_mean",
+    "The sum is divided by the number of tokens, as in DAPO. Groups of short completions then "
+    "count for more. The effect shrinks as the batch grows.",
+    is_choice=True,
+)
+DEVIATION = Finding(
+    "deviation",
+    "The advantages are divided by a deviation, as in GRPO. Groups with nearly equal rewards then "
+    "count for more, and the weight of a KL in the loss is relative to that deviation and not to "
+    "the rewards.",
+    is_choice=True,
+)
+_UNCENTRED = Finding(
+    "uncentred",
+    "The rewards are divided by their deviation without subtracting the group's mean. The "
+    "deviation depends on each completion, so a constant that is added to every reward then "
+    "changes the expected gradient.",
+)
+
+
+def of_recipe(recipe: Recipe) -> list[Finding]:
+    """Name the steps of a recipe that bias the gradient."""
+    findings = {"": [], "length": [LENGTH]}.get(recipe.divisor, [TOKEN_MEAN])
+    if recipe.deviation:
+        findings += [DEVIATION] if recipe.mean else [DEVIATION, _UNCENTRED]
+    return findings
+
+
+def with_baseline_noted(probe: LossProbe, findings: list[Finding]) -> list[Finding]:
+    """Return the findings, of which the first choice says if the advantages are not centred."""
+    first = next((x for x in findings if x.is_choice), None)
+    if first is None:
+        return findings
+    groups = probe.groups(probe.full_length)
+    shifted = replace(probe.with_critic, rewards=probe.scenario.rewards + 1)
+    gradients, expected = (
+        probe.gradients.of_groups(x, groups) for x in (shifted, probe.with_critic)
+    )
+    if (gradients - expected).norm() <= max(0.01, 4 * probe.tolerance) * expected.norm():
+        return findings
+    note = " The advantages are not centred, so the size of this bias depends on the baseline."
+    return [replace(x, text=x.text + note) if x is first else x for x in findings]
+
+
+def undone(probe: LossProbe, scenario: Scenario, choices: list[Finding]) -> Fit:
+    """Fit the terms to the expected gradient, with any division by lengths or tokens undone."""
+    scenario = replace(scenario, times_length=LENGTH in choices)
+    moments = probe.gradients.moments(scenario, times_tokens=TOKEN_MEAN in choices)
+    size = max(math.sqrt(moments.variance), probe.typical_size / 10)
+    is_zero = moments.mean.norm() <= probe.tolerance * size
+    terms = term_gradients(probe.tree, replace(scenario, rewards=probe.scenario.rewards))
+    return fit_terms(0 * moments.mean if is_zero else moments.mean, terms, probe.tolerance)
 
 
 def length_weights(probe: LossProbe) -> Iterator[Finding]:
@@ -20,47 +83,40 @@ def length_weights(probe: LossProbe) -> Iterator[Finding]:
     pools = []  # for each member, the number of those whose total length divides its weight
     for member in range(size):
         weights = torch.stack([weight(probe, group, member) for group in groups])
-        pool = _pool_size(weights, lengths, member)
+        pool = _pool_size(probe, weights, lengths, member)
         if pool is None and divides_by_deviation(probe):
             whitened = _whitened_over_tokens(lengths, member)
             pool = next(
-                filter(None, (_pool_size(weights / x, lengths, member) for x in whitened)), None
+                filter(None, (_pool_size(probe, weights / x, lengths, member) for x in whitened)),
+                None,
             )
         if not pool:
             return
         pools.append(pool)
     if max(pools) == 1:
-        text = (
-            "Each completion is divided by its own length, as in GRPO. Short completions then "
-            "count for more: good ones are pushed to be short, and bad ones to be long. A mean "
-            "of micro-batch means does the same if each micro-batch is one completion."
-        )
-        yield Finding("length", text, is_choice=True)
+        yield LENGTH
     elif min(pools) == size:
-        text = (
-            "The sum is divided by the group's number of tokens, as in DAPO. Groups of short "
-            "completions then count for more. The effect shrinks as the batch grows."
-        )
-        yield Finding("token_mean", text, is_choice=True)
+        yield TOKEN_MEAN
     else:
         yield Finding(
             "micro_batches",
             "It is a mean of micro-batch means: a token's weight depends on which completions "
             "share its micro-batch. Sum over all tokens, and divide once by the whole count.",
+            hides_others=True,
         )
 
 
-def _pool_size(weights: Tensor, lengths: Tensor, member: int) -> int | None:
+def _pool_size(probe: LossProbe, weights: Tensor, lengths: Tensor, member: int) -> int | None:
     """Return how many members' total length divides these weights.
 
     It is 0 if the weights are constant, and None if no set of members explains them.
     """
-    if _is_constant(weights):
+    if _is_constant(probe, weights):
         return 0
     others = [i for i in range(lengths.shape[1]) if i != member]
     for count in range(lengths.shape[1]):
         for subset in itertools.combinations(others, count):
-            if _is_constant(weights * lengths[:, [member, *subset]].sum(1)):
+            if _is_constant(probe, weights * lengths[:, [member, *subset]].sum(1)):
                 return 1 + count
     return None
 
@@ -78,7 +134,11 @@ def _whitened_over_tokens(lengths: Tensor, member: int) -> list[Tensor]:
 def weight(probe: LossProbe, group: Tensor, member: int) -> Tensor:
     """Return the multiple of a member's own score that a reward for it alone adds."""
     gradient = probe.reward_term(group, member, LARGE_REWARD, probe.at_reference)
-    scores = probe.token_scores[group].sum(1).flatten(1).T
+    to_end = (probe.tree.lengths[group, None] - 1 - torch.arange(probe.tree.ids.shape[1])).clamp(
+        min=0
+    )
+    shares = probe.lam ** to_end.double()
+    scores = (shares[..., None, None] * probe.token_scores[group]).sum(1).flatten(1).T
     return (torch.linalg.pinv(scores) @ gradient.flatten())[member]
 
 
@@ -96,48 +156,5 @@ def divides_by_deviation(probe: LossProbe) -> bool:
     return bool(tiny > small / 2)
 
 
-def deviation(probe: LossProbe) -> Iterator[Finding]:
-    """Name a division by the deviation of the group's rewards."""
-    if divides_by_deviation(probe):
-        text = (
-            "The advantages are divided by the group's deviation, as in GRPO. Groups with "
-            "nearly equal rewards then count for more, and the weight of a KL in the loss is "
-            "relative to that deviation and not to the rewards."
-        )
-        yield Finding("deviation", text, is_choice=True)
-        if probe.gradients.size > 1 and not _is_centred(probe):
-            yield Finding(
-                "uncentred",
-                "The rewards are divided by their deviation without subtracting the group's mean. "
-                "The deviation depends on each completion, so a constant that is added to every "
-                "reward then changes the expected gradient.",
-            )
-
-
-def _is_centred(probe: LossProbe) -> bool:
-    groups = probe.groups(probe.full_length)
-    scenario = probe.at_reference
-    shifted = replace(scenario, rewards=scenario.rewards + 1)
-    gradients, expected = (probe.gradients.of_groups(x, groups) for x in (shifted, scenario))
-    return bool((gradients - expected).norm() <= 0.01 * expected.norm())
-
-
-def explains_the_bias(probe: LossProbe, choices: list[Finding]) -> bool:
-    """Return whether the loss would follow the reward, were it not for these choices."""
-    names = {finding.name for finding in choices}
-    times_length = "length" in names
-    if "deviation" in names:
-        # A group's deviation and its number of tokens each scale its whole gradient. So that must
-        # be a positive multiple of the policy gradient with some baseline.
-        scenario = replace(probe.at_reference, times_length=times_length)
-        groups = probe.groups(range(len(probe.tree.completions)))
-        coefficients, is_exact = probe.regress(scenario, groups, probe.reward_tables)
-        return is_exact and bool((coefficients[:, 0] > 0).all())
-    scenario = replace(probe.scenario, times_length=times_length)
-    undone = probe.gradients.moments(scenario, times_tokens="token_mean" in names).mean
-    terms = term_gradients(probe.tree, scenario)
-    return fit_terms(undone, terms, PRECISION).unexplained <= PRECISION
-
-
-def _is_constant(values: Tensor) -> bool:
-    return bool(values.max() - values.min() <= 1e-3 * values.abs().max())
+def _is_constant(probe: LossProbe, values: Tensor) -> bool:
+    return bool(values.max() - values.min() <= max(1e-3, 2 * probe.tolerance) * values.abs().max())

@@ -1,4 +1,4 @@
-"""Experiments on which terms a loss follows: the reward, and each kind of KL."""
+"""Experiments on which terms a loss follows: the reward, each kind of KL, and the entropy."""
 
 import math
 from collections.abc import Iterator
@@ -6,37 +6,59 @@ from dataclasses import replace
 
 import torch
 
-from torchnpg.checkers.losses.expectation import PRECISION, is_close
 from torchnpg.checkers.losses.importance import importance_weight
-from torchnpg.checkers.losses.normalisation import divides_by_deviation, weight
+from torchnpg.checkers.losses.normalisation import divides_by_deviation, of_recipe, undone, weight
 from torchnpg.checkers.losses.oracle import Fit, fit_terms, term_gradients
 from torchnpg.checkers.losses.probe import Finding, LossProbe
+from torchnpg.checkers.losses.recipes import Recipe, holds_with
 from torchnpg.checkers.losses.tree import EOS
 
 _DEVIATION_SLACK = 3.0  # Bessel's correction and the choice of baseline move the scale by less.
 _NEVER = -40.0  # a logit whose probability is below rounding
+_SIGN = Finding("sign", "The reward's sign is wrong: minimising the loss lowers it.")
 _KL_SIGN = Finding("kl_sign", "The KL's sign is wrong: it is paid like a reward, and not charged.")
 
 
-def terms_beneath_normalisation(probe: LossProbe) -> list[Finding] | None:
-    """Name the wrong terms of a loss that divides by lengths or by a deviation.
+def terms_beside_recipe(probe: LossProbe, recipe: Recipe) -> list[Finding] | None:
+    """Name the wrong terms of a loss whose reward follows a recipe, or None if they cannot be read.
 
-    Where all lengths are equal, dividing by them is harmless. With no rewards, so is dividing by
-    their deviation, unless the KL is among them. The result is None if the terms cannot be read.
+    The KL is either among the rewards, or a term of its own that shows once they are 0.
     """
-    with_rewards = not divides_by_deviation(probe)
-    fit = _fit_at_equal_lengths(probe, with_rewards)
-    if fit.unexplained <= PRECISION:
-        return list(wrong_terms(probe, fit, with_rewards))
-    tau = None if with_rewards else _tau_within_deviation(probe)
-    if tau is None:
+    choices = of_recipe(recipe)
+    sign = [_SIGN] if recipe.scale < 0 else []
+    unit = abs(recipe.scale) * probe.gradients.size * probe.gradients.layout.prompts
+    no_rewards = torch.zeros_like(probe.scenario.rewards)
+    if holds_with(probe, recipe, 0.0):
+        fit = undone(probe, replace(probe.scenario, rewards=no_rewards), choices)
+        if fit.unexplained <= probe.tolerance and not fit.terms["reward"]:
+            kl = _wrong_kl(probe, fit, unit, _DEVIATION_SLACK, recipe.scale)
+            return [*sign, *kl, *_wrong_entropy(probe, fit, unit, _DEVIATION_SLACK)]
+    for tau in (probe.tau, -probe.tau, None):
+        tau = _tau_within_deviation(probe) if tau is None else tau
+        if tau and holds_with(probe, recipe, tau):
+            break
+    else:
         return None
-    findings = list(_wrong_sign(probe))
-    if tau < 0 < _reward_sign(probe):
-        findings.append(_KL_SIGN)
+    fit = undone(probe, replace(probe.at_reference, rewards=no_rewards), choices)
+    if fit.unexplained > probe.tolerance or fit.terms["reward"]:
+        return None
+    findings = [*sign, *[_KL_SIGN] * (tau < 0 < recipe.scale)]
     if not math.isclose(abs(tau), probe.tau, rel_tol=1e-3):
         findings.append(Finding("tau", f"Its effective tau is {abs(tau):.4g}, not {probe.tau:g}."))
-    return findings
+    return [*findings, *_wrong_entropy(probe, fit, unit, _DEVIATION_SLACK)]
+
+
+def terms_at_equal_lengths(probe: LossProbe) -> list[Finding]:
+    """Name the wrong terms that show where all lengths are equal, so that no division matters."""
+    if divides_by_deviation(probe):
+        return []
+    policy = probe.scenario.policy.clone()
+    reference = probe.scenario.reference.clone()
+    policy[:, EOS] = reference[:, EOS] = _NEVER
+    scenario = replace(probe.scenario, policy=policy, old_policy=policy, reference=reference)
+    mean = probe.gradients.moments(scenario, probe.full_length).mean
+    fit = fit_terms(mean, term_gradients(probe.tree, scenario), probe.tolerance)
+    return list(wrong_terms(probe, fit)) if fit.unexplained <= probe.tolerance else []
 
 
 def _tau_within_deviation(probe: LossProbe) -> float | None:
@@ -44,44 +66,36 @@ def _tau_within_deviation(probe: LossProbe) -> float | None:
 
     The KL may be that of the whole completion, or for each token that of the tokens from it on.
     """
-    for tau in (probe.tau, -probe.tau):
-        if _has_kl_in_reward(probe, tau):
-            return tau
     scenario = probe.scenario
     tree = probe.tree
-    log_ratio = tree.token_log_probs(scenario.policy) - tree.token_log_probs(scenario.reference)
-    to_go = (log_ratio * tree.mask).flip(1).cumsum(1).flip(1)
+    to_go = tree.token_kl(scenario.policy, scenario.reference).flip(1).cumsum(1).flip(1)
     groups = probe.groups(probe.full_length)
     for kl in (to_go[:, :1].expand_as(to_go), to_go):
         coefficients, is_exact = probe.regress(scenario, groups, [*probe.reward_tables, kl])
         taus = -coefficients[:, 2] / coefficients[:, 0]
         if is_exact and taus.std() <= 1e-3 * taus.mean().abs():
-            tau = taus.mean().item()
-            return tau if kl is to_go or _has_kl_in_reward(probe, tau) else None
+            return taus.mean().item()
     return None
 
 
-def _fit_at_equal_lengths(probe: LossProbe, with_rewards: bool) -> Fit:
-    """Fit the terms for a policy and a reference that never draw the end token."""
-    policy = probe.scenario.policy.clone()
-    reference = probe.scenario.reference.clone()
-    policy[:, EOS] = reference[:, EOS] = _NEVER
-    scenario = replace(probe.scenario, policy=policy, old_policy=policy, reference=reference)
-    terms = term_gradients(probe.tree, scenario)
-    if not with_rewards:
-        scenario = replace(scenario, rewards=torch.zeros_like(scenario.rewards))
-    moments = probe.gradients.moments(scenario, probe.full_length)
-    is_zero = moments.mean.norm() <= PRECISION * math.sqrt(moments.variance)
-    return fit_terms(0 * moments.mean if is_zero else moments.mean, terms, PRECISION)
-
-
-def wrong_terms(probe: LossProbe, fit: Fit, with_rewards: bool = True) -> Iterator[Finding]:
-    """Name what is wrong with a fit's coefficients. Without rewards, the fit is of the KL alone."""
-    reward = fit.terms["reward"] if with_rewards else _reward_sign(probe)
+def wrong_terms(probe: LossProbe, fit: Fit) -> Iterator[Finding]:
+    """Name what is wrong with the coefficients of a fit that leaves nothing over."""
+    reward = fit.terms["reward"]
     if reward == 0:
         yield Finding("no_reward", "The rewards add nothing to its expected gradient.")
-    if reward < 0:
-        yield from _wrong_sign(probe)
+    if reward < 0 and weight(probe, probe.lone_group(probe.full_length[0]), 0) < 0:
+        yield _SIGN
+    elif reward < 0:
+        yield Finding("unexplained", "It lowers the expected reward, for no cause known here.")
+    slack = 1 + 10 * probe.tolerance
+    yield from _wrong_kl(probe, fit, abs(reward), slack, reward)
+    yield from _wrong_entropy(probe, fit, abs(reward), slack)
+
+
+def _wrong_kl(
+    probe: LossProbe, fit: Fit, unit: float, slack: float, sign: float
+) -> Iterator[Finding]:
+    """Name what is wrong with the KL. Its weight must be τ·`unit`, within the factor `slack`."""
     kl_terms = [name for name in ("kl", "token_kl", "forward_kl") if fit.terms[name]]
     if not kl_terms:
         if probe.tau:
@@ -92,7 +106,7 @@ def wrong_terms(probe: LossProbe, fit: Fit, with_rewards: bool = True) -> Iterat
                 "Subtract k1, detached, from the reward instead.",
             )
         return
-    if fit.kl_weight < 0 <= reward:
+    if fit.kl_weight < 0 <= sign:
         yield _KL_SIGN
     if "forward_kl" in kl_terms:
         yield Finding(
@@ -108,39 +122,36 @@ def wrong_terms(probe: LossProbe, fit: Fit, with_rewards: bool = True) -> Iterat
             "leaves out how a token changes the KL of the later ones. Subtract k1, detached, "
             "from the reward instead.",
         )
-    if with_rewards and reward:
-        effective = abs(fit.kl_weight / reward)
-        if not math.isclose(effective, probe.tau, rel_tol=10 * PRECISION):
-            text = f"Its effective tau is {effective:.4g}, not {probe.tau:g}."
-            size = probe.gradients.size
-            if math.isclose(effective * (size - 1), probe.tau * size, rel_tol=1e-3):
-                text += (
-                    " A baseline that includes a completion's own reward shrinks the reward "
-                    "term by (G - 1)/G, and not a KL in the loss."
-                )
-            yield Finding("tau", text)
-    elif reward:
-        yield from _wrong_weight_beside_deviation(probe, fit)
+    effective = abs(fit.kl_weight) / unit if unit else probe.tau
+    if not probe.tau / slack <= effective <= probe.tau * slack:
+        size = probe.gradients.size
+        text = f"Its effective tau is {_weight(effective, slack)}, not {probe.tau:g}."
+        if math.isclose(effective * (size - 1), probe.tau * size, rel_tol=1e-3):
+            text += (
+                " That is G/(G - 1) times as much, the factor by which a baseline that includes a "
+                "completion's own reward shrinks the reward term."
+            )
+        yield Finding("tau", text)
 
 
-def _wrong_weight_beside_deviation(probe: LossProbe, fit: Fit) -> Iterator[Finding]:
-    """Compare the KL's weight with τ, in units in which the advantages have a deviation of 1."""
-    size = probe.gradients.size
-    lone = weight(probe, probe.lone_group(probe.full_length[0]), 0).abs().item()
-    # The one rewarded member of a group has the standardised advantage (G − 1)/√G.
-    scale = size * lone * math.sqrt(size) / (size - 1)
-    effective = abs(fit.kl_weight) / scale
-    if not probe.tau / _DEVIATION_SLACK <= effective <= probe.tau * _DEVIATION_SLACK:
-        yield Finding("tau", f"Its KL has a weight of about {effective:.2g}, not {probe.tau:g}.")
+def _wrong_entropy(probe: LossProbe, fit: Fit, unit: float, slack: float) -> Iterator[Finding]:
+    """Name an entropy bonus that is not the declared one."""
+    effective = fit.entropy_weight / unit if unit else probe.entropy
+    if effective < 0:
+        yield Finding("entropy_sign", "The entropy's sign is wrong: it is charged, and not paid.")
+    elif probe.entropy and not effective:
+        text = "The entropy bonus adds nothing to its gradient: it is missing, or detached."
+        yield Finding("no_entropy_gradient", text)
+    elif effective and not probe.entropy:
+        text = f"It has an entropy bonus of {_weight(effective, slack)}. Pass entropy= to check it."
+        yield Finding("entropy_bonus", text, is_choice=True)
+    elif not probe.entropy / slack <= effective <= probe.entropy * slack:
+        text = f"Its entropy bonus is {_weight(effective, slack)}, not {probe.entropy:g}."
+        yield Finding("entropy_weight", text)
 
 
-def _reward_sign(probe: LossProbe) -> float:
-    return weight(probe, probe.lone_group(probe.full_length[0]), 0).sign().item()
-
-
-def _wrong_sign(probe: LossProbe) -> Iterator[Finding]:
-    if _reward_sign(probe) < 0:
-        yield Finding("sign", "The reward's sign is wrong: minimising the loss lowers it.")
+def _weight(value: float, slack: float) -> str:
+    return f"about {value:.2g}" if slack > 1.01 else f"{value:.4g}"
 
 
 def _has_kl_in_reward(probe: LossProbe, tau: float) -> bool:
@@ -149,7 +160,7 @@ def _has_kl_in_reward(probe: LossProbe, tau: float) -> bool:
     groups = probe.groups(range(len(probe.tree.completions)))
     log_ratio = probe.tree.log_probs(scenario.policy) - probe.tree.log_probs(scenario.reference)
     penalised = replace(probe.at_reference, rewards=scenario.rewards - tau * log_ratio)
-    return is_close(*(probe.gradients.of_groups(x, groups) for x in (penalised, scenario)))
+    return probe.is_close(*(probe.gradients.of_groups(x, groups) for x in (penalised, scenario)))
 
 
 def _tau_in_reward(probe: LossProbe) -> float:
@@ -173,4 +184,5 @@ def kl_weighted_by_sequence(probe: LossProbe) -> Iterator[Finding]:
             "Each token's KL is multiplied by the whole sequence's importance weight. Its "
             "gradient then reaches the other tokens, which makes it no gradient of the KL. "
             "Use each token's own ratio there.",
+            hides_others=True,
         )

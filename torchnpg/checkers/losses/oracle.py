@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchnpg._runtime.modes import tracked
 from torchnpg.checkers.losses.tree import IN_PROMPT, Scenario, Tree
-from torchnpg.functional.softmax import log_softmax, neginf_to_zero
+from torchnpg.functional.softmax import entropy, log_softmax, neginf_to_zero
 from torchnpg.mdp.model import MDP
 from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import evaluate
 
 _CANCELLED = 1e-5  # A sum that is this small beside its largest term is rounding.
+ENTROPIES = ("token_entropy", "entropy")
 
 
 def model_of(tree: Tree, scenario: Scenario) -> MDP:
@@ -30,10 +31,11 @@ def log_policy(tree: Tree, logits: Tensor) -> Tensor:
 
 @tracked
 def term_gradients(tree: Tree, scenario: Scenario) -> dict[str, Tensor]:
-    """Return the gradient [R, V] of the expected reward, and of three versions of the KL.
+    """Return the gradient [R, V] of the expected reward, three kinds of KL and two of entropy.
 
     "kl" is KL(π ‖ π_ref) over whole completions. "token_kl" is the sum of each prefix's own KL,
-    weighted by visits that are held fixed. "forward_kl" is that sum with KL(π_ref ‖ π).
+    weighted by visits that are held fixed. "forward_kl" is that sum with KL(π_ref ‖ π). "entropy"
+    and "token_entropy" differ as the first two do.
     """
     logits = scenario.policy.clone().requires_grad_()
     log_pi = log_policy(tree, logits)
@@ -46,6 +48,8 @@ def term_gradients(tree: Tree, scenario: Scenario) -> dict[str, Tensor]:
         "kl": -evaluate(tree.mdp, log_pi, 1.0, reference=log_reference).value,
         "token_kl": visits @ (rewarded.pi * log_ratio).sum(1),
         "forward_kl": visits @ (log_reference.exp() * -log_ratio).sum(1),
+        "entropy": Evaluation(tree.mdp, log_pi, 1.0).value,
+        "token_entropy": visits @ entropy(log_pi),
     }
     return {
         name: torch.autograd.grad(objective, logits, retain_graph=True)[0]
@@ -55,7 +59,7 @@ def term_gradients(tree: Tree, scenario: Scenario) -> dict[str, Tensor]:
 
 @dataclass(frozen=True)
 class Fit:
-    """A gradient as a sum of the four terms, and the share of its length that is left over."""
+    """A gradient as a sum of the terms, and the share of its length that is left over."""
 
     terms: dict[str, float]
     unexplained: float
@@ -67,8 +71,22 @@ class Fit:
         has_cancelled = abs(sum(weights)) <= _CANCELLED * max(map(abs, weights))
         return 0.0 if has_cancelled else -sum(weights)
 
+    @property
+    def entropy_weight(self) -> float:
+        return sum(self.terms.get(name, 0.0) for name in ENTROPIES)
+
 
 def fit_terms(gradient: Tensor, terms: dict[str, Tensor], precision: float) -> Fit:
+    """Regress a gradient on the terms. An entropy is among them only if the fit is then exact."""
+    plain = {name: x for name, x in terms.items() if name not in ENTROPIES}
+    fits = [
+        _fit(gradient, plain | {x: terms[x] for x in extra}, precision)
+        for extra in ((), ENTROPIES[:1], ENTROPIES[1:])
+    ]
+    return next((fit for fit in fits if fit.unexplained <= precision), fits[0])
+
+
+def _fit(gradient: Tensor, terms: dict[str, Tensor], precision: float) -> Fit:
     """Regress a gradient on the terms. A term that adds less than `precision` of it counts as 0."""
     basis = torch.stack([term.flatten() for term in terms.values()], 1)
     target = gradient.flatten()

@@ -6,22 +6,24 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchnpg.checkers.losses.expectation import is_close
-from torchnpg.checkers.losses.probe import Finding, LossProbe, uses
+from torchnpg.checkers.losses.expectation import NotFinite
+from torchnpg.checkers.losses.probe import Finding, LossProbe
 from torchnpg.checkers.losses.tree import AFTER_END, EOS, IN_PROMPT
+
+_NEVER = -1000.0  # a logit whose inverse probability overflows in float64
 
 
 def misplaced_tokens(probe: LossProbe) -> Iterator[Finding]:
     """Name shifted logits, a shifted mask, a dropped end token, or padding that leaks."""
     unpadded = probe.gradients.of_groups(probe.scenario, probe.groups(probe.full_length))
-    if uses(unpadded, AFTER_END):
+    if probe.uses(unpadded, AFTER_END):
         yield Finding(
             "shift",
             "The logits are shifted by one: the loss reads those after the last token. The "
             "logits at position t are for token t + 1, so use logits[:, prompt_length - 1 : "
             "-1].",
         )
-    elif uses(unpadded, IN_PROMPT):
+    elif probe.uses(unpadded, IN_PROMPT):
         yield Finding(
             "shift",
             "The logits or the mask are shifted by one: the loss trains a position inside the "
@@ -60,7 +62,9 @@ def _depends_on_padding(probe: LossProbe, table: str, groups: Tensor) -> bool:
     logits = getattr(probe.scenario, table).clone()
     logits[AFTER_END] += 0.1 * probe.noise[AFTER_END]
     other = replace(probe.scenario, **{table: logits})
-    return not is_close(*(probe.gradients.of_groups(x, groups) for x in (other, probe.scenario)))
+    return not probe.is_close(
+        *(probe.gradients.of_groups(x, groups) for x in (other, probe.scenario))
+    )
 
 
 def _reads_padding(probe: LossProbe) -> bool:
@@ -69,8 +73,8 @@ def _reads_padding(probe: LossProbe) -> bool:
     change = torch.zeros(probe.tree.shape, dtype=torch.float64)
     change[AFTER_END, EOS] = 1.0
     other = replace(probe.moved(change), reference=probe.scenario.reference - change)
-    is_same = is_close(probe.gradients.of_groups(other, groups), gradients)
-    return uses(gradients, AFTER_END) or not is_same
+    is_same = probe.is_close(probe.gradients.of_groups(other, groups), gradients)
+    return probe.uses(gradients, AFTER_END) or not is_same
 
 
 def _dropped_tokens(probe: LossProbe) -> Iterator[Finding]:
@@ -81,14 +85,16 @@ def _dropped_tokens(probe: LossProbe) -> Iterator[Finding]:
     last_row = probe.tree.last_row(running)
     for term in ("reward", "kl"):
         gradient = probe.term(term, probe.lone_group(running))
-        if not uses(gradient, 1):  # The term is absent: even the middle token has no gradient.
+        if not probe.uses(
+            gradient, 1
+        ):  # The term is absent: even the middle token has no gradient.
             continue
-        if not (uses(gradient, 0) and uses(gradient, last_row)):
-            which = "last" if uses(gradient, 0) else "first"
+        if not (probe.uses(gradient, 0) and probe.uses(gradient, last_row)):
+            which = "last" if probe.uses(gradient, 0) else "first"
             text = f"The mask is off by one: the {term} term leaves out the {which} token."
             yield Finding("mask_shift", text)
             return
-        if not uses(probe.term(term, probe.lone_group(ending)), last_row):
+        if not probe.uses(probe.term(term, probe.lone_group(ending)), last_row):
             yield Finding(
                 "end_token",
                 f"The end token is dropped from the {term} term, so the model does not learn "
@@ -102,10 +108,28 @@ def temperature(probe: LossProbe) -> Iterator[Finding]:
     """Name log-probabilities that are not those of the sampling temperature."""
     groups = probe.groups(range(len(probe.tree.completions)))
     at_one = probe.gradients.of_groups(replace(probe.scenario, temperature=1.0), groups)
-    if not is_close(probe.gradients.of_groups(probe.scenario, groups), at_one):
+    if not probe.is_close(probe.gradients.of_groups(probe.scenario, groups), at_one):
         yield Finding(
             "temperature",
             "The temperature is left out of the log-probabilities, or is applied twice: they "
             "are not those of the policy that sampled. Divide the logits once by "
             "batch.temperature, or pass temperature=1 if you never use another.",
+        )
+
+
+def overflow_at_padding(probe: LossProbe) -> Iterator[Finding]:
+    """Name a term that is NaN where a model finds its padding very unlikely, as real ones do."""
+    groups = probe.groups(range(len(probe.tree.completions)))
+    change = torch.zeros(probe.tree.shape, dtype=torch.float64)
+    change[AFTER_END, EOS] = _NEVER
+    reference = probe.scenario.reference + change
+    try:
+        for scenario in (probe.moved(change), replace(probe.scenario, reference=reference)):
+            probe.gradients.of_groups(scenario, groups)
+    except NotFinite:
+        yield Finding(
+            "padding",
+            "Its gradient is NaN once a log-probability at padding is very low. An exponential "
+            "overflows there, and inf times a mask of 0 is NaN. Mask the difference of the "
+            "log-probabilities before taking its exponential.",
         )

@@ -1,8 +1,8 @@
-"""The tiny language model that a loss is tested on, and the batches that it gives the loss.
+"""The tiny language model that a loss is tested on, and the batch that a loss is given.
 
 The model is a table of logits [R, V]. It has a row for each prefix, then one for every position
-after the end of a completion, and last one for the inside of the prompt. A right loss uses neither
-of those two, so they show shifts and padding that leaks.
+after the end of a completion, and last one for the inside of the prompt and for a tool's output. A
+right loss uses neither of those two, so they show shifts and padding that leaks.
 """
 
 import itertools
@@ -20,6 +20,7 @@ from torchnpg.mdp.tokens import tokens
 EOS = 0  # it is the padding too, as in many tokenizers
 PROMPT = (1, 2)
 AFTER_END, IN_PROMPT = -2, -1  # the two extra rows
+_VALUE_AT_PADDING = 0.7
 
 
 class ModelOutput(dict[str, Tensor]):
@@ -34,6 +35,8 @@ class ModelOutput(dict[str, Tensor]):
 class LossBatch:
     """One group of G completions of one prompt, padded on the right to T tokens.
 
+    With several prompts, their groups follow each other, and G below stands for all their rows.
+
     Attributes:
         log_probs: [G, T], log π of each token at the sampling temperature. It is differentiable.
         old_log_probs, ref_log_probs: [G, T], the same under the policy that drew the batch, and
@@ -44,6 +47,12 @@ class LossBatch:
         input_ids, attention_mask: [G, prompt_length + T], with the prompt first.
         model, ref_model: stand-ins for causal models. `model(input_ids).logits` is [N, L, V], and
             has not been divided by `temperature`.
+        entropies: [G, T], that of the distribution each token was drawn from. It is differentiable.
+        values: [G, T], the exact value before each token, under the policy that drew the batch. It
+            counts the reward, less τ·log(π/π_ref) for each token from there on.
+        action_mask: [G, T], as `mask`, but 0 also at a tool's output.
+        prompt_index: [G], which prompt each row belongs to.
+        group_size: the number of rows for each prompt.
     """
 
     log_probs: Tensor
@@ -60,6 +69,11 @@ class LossBatch:
     prompt_length: int = len(PROMPT)
     eos_token_id: int = EOS
     pad_token_id: int = EOS
+    entropies: Any = None
+    values: Any = None
+    action_mask: Any = None
+    prompt_index: Any = None
+    group_size: Any = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +85,10 @@ class Scenario:
         rewards: [C], one for each completion.
         times_length: multiply the gradient through each completion by its length. That undoes a
             division by the length in the loss.
+        critic_tau: the τ of the values that the batch holds. With None they are all 0.
+        critic_error: the size of a fixed error in those values.
+        tool: "" for no tool output, "shown" to put one token of it after the first token, and
+            "masked" to leave that token out of `mask` too.
     """
 
     policy: Tensor
@@ -79,6 +97,9 @@ class Scenario:
     rewards: Tensor
     temperature: float
     times_length: bool = False
+    critic_tau: float | None = None
+    critic_error: float = 0.0
+    tool: str = ""
 
 
 class Tree:
@@ -100,8 +121,10 @@ class Tree:
         self.lengths = torch.tensor([len(ids) for ids in self.completions])
         self.ids = torch.tensor([ids + (EOS,) * (length - len(ids)) for ids in self.completions])
         self.mask = (torch.arange(length) < self.lengths[:, None]).double()
-        self.input_ids = torch.cat([torch.tensor(PROMPT).expand(len(self.ids), -1), self.ids], 1)
-        self.rows = self.rows_read(self.input_ids)[:, len(PROMPT) - 1 : -1]
+        rows = [torch.zeros_like(self.ids[:, 0])]
+        for position in range(length - 1):
+            rows.append(self.next_row[rows[-1], self.ids[:, position]])
+        self.rows = torch.stack(rows, 1)
         self.shape = (self.mdp.n_states + 1, n_tokens)
 
     def random_scenario(self, seed: int, temperature: float) -> Scenario:
@@ -111,14 +134,6 @@ class Tree:
         rewards = torch.from_numpy(rng.random(len(self.completions)))
         return Scenario(policy, policy, reference, rewards, temperature)
 
-    def rows_read(self, input_ids: Tensor) -> Tensor:
-        """Return the row [N, L] that holds the logits of the token after each position."""
-        root = torch.zeros_like(input_ids[:, 0])
-        rows = [root + self.mdp.n_states] * (len(PROMPT) - 1) + [root]
-        for position in range(len(PROMPT), input_ids.shape[1]):
-            rows.append(self.next_row[rows[-1], input_ids[:, position]])
-        return torch.stack(rows[: input_ids.shape[1]], 1)
-
     def token_log_probs(self, logits: Tensor) -> Tensor:
         """Return the log-probability [C, T] of each completion's tokens, padding included."""
         return logits.log_softmax(-1)[self.rows, self.ids]
@@ -126,6 +141,22 @@ class Tree:
     def log_probs(self, logits: Tensor) -> Tensor:
         """Return the log-probability [C] of each whole completion."""
         return (self.token_log_probs(logits) * self.mask).sum(1)
+
+    def token_kl(self, logits: Tensor, reference: Tensor) -> Tensor:
+        """Return log(π/π_ref) for each completion's tokens, [C, T], and 0 at padding."""
+        return (self.token_log_probs(logits) - self.token_log_probs(reference)) * self.mask
+
+    def values(self, scenario: Scenario) -> Tensor:
+        """Return the critic's value [C, T] before each token. At padding it is no value at all."""
+        if scenario.critic_tau is None:
+            return torch.zeros_like(self.mask)
+        kl_to_go = self.token_kl(scenario.old_policy, scenario.reference).flip(1).cumsum(1).flip(1)
+        returns = scenario.rewards[:, None] - scenario.critic_tau * kl_to_go
+        shares_prefix = self.rows[:, None] == self.rows  # [C, C, T]
+        log_weights = self.log_probs(scenario.old_policy)[:, None] + shares_prefix.double().log()
+        exact = (log_weights.softmax(1) * returns).sum(1)
+        error = scenario.critic_error * (1.0 + self.rows.double()).square().sin()
+        return torch.where(self.mask > 0, exact + error, _VALUE_AT_PADDING)
 
     def token_scores(self, logits: Tensor) -> Tensor:
         """Return each token's score ∇ log π [C, T, R, V], which is 0 at padding."""
@@ -140,85 +171,6 @@ class Tree:
     def without_end_token(self) -> list[int]:
         """List the completions that run to the full length with no end token."""
         return [i for i, ids in enumerate(self.completions) if EOS not in ids]
-
-    def stacked(self, scenario: Scenario, groups: Tensor, policies: Tensor) -> dict[str, Tensor]:
-        """Return the tensors of n batches, for `groups` [n, G].
-
-        Each batch has its own copy of θ, in [n, R, V].
-        """
-        each_group = torch.arange(len(groups))[:, None, None]
-        ids = self.ids[groups]
-        mask = self.mask[groups]
-        in_prompt = torch.ones(*groups.shape, len(PROMPT), dtype=torch.long)
-        log_probs = policies.log_softmax(-1)[each_group, self.rows[groups], ids]
-        if scenario.times_length:
-            log_probs = _with_gradient_times(log_probs, self.lengths[groups][..., None])
-        return {
-            "policy": policies,
-            "log_probs": log_probs,
-            "old_log_probs": self.token_log_probs(scenario.old_policy)[groups],
-            "ref_log_probs": self.token_log_probs(scenario.reference)[groups],
-            "mask": mask,
-            "rewards": scenario.rewards[groups],
-            "completion_ids": ids,
-            "input_ids": self.input_ids[groups],
-            "attention_mask": torch.cat([in_prompt, mask.long()], 2),
-        }
-
-    def batch(self, scenario: Scenario, tensors: dict[str, Tensor], verify: bool) -> LossBatch:
-        """Return the batch for one group's slice of `stacked`."""
-        fields: dict[str, Any] = {name: x for name, x in tensors.items() if name != "policy"}
-        return LossBatch(
-            **fields,
-            model=_StandIn(self, tensors["policy"], scenario, verify),
-            ref_model=_StandIn(self, scenario.reference, scenario, verify),
-            temperature=scenario.temperature,
-        )
-
-
-@dataclass(frozen=True)
-class _StandIn:
-    """A table of logits that is called like a Hugging Face causal model."""
-
-    tree: Tree
-    table: Tensor
-    scenario: Scenario
-    verify: bool  # whether to look at the ids, which cannot be done under vmap
-
-    def __call__(
-        self,
-        input_ids: Tensor,
-        attention_mask: Tensor | None = None,
-        logits_to_keep: int = 0,
-        use_cache: bool = False,
-        position_ids: Tensor | None = None,
-        return_dict: bool = True,
-    ) -> ModelOutput:
-        """Return the logits. With padding on the right, masks and positions change nothing."""
-        if not return_dict:
-            raise ValueError("batch.model returns an object with .logits: leave out return_dict")
-        if self.verify and not _begins_with_prompt(input_ids):
-            raise ValueError(
-                "batch.model takes input_ids [N, L] that begin with the prompt, as "
-                "batch.input_ids do"
-            )
-        rows = self.tree.rows_read(input_ids)
-        logits = self.scenario.temperature * self.table[rows]
-        if self.scenario.times_length:
-            lengths = (rows < len(self.table) + AFTER_END).sum(1)  # one row for each token
-            logits = _with_gradient_times(logits, lengths[:, None, None])
-        return ModelOutput(logits=logits[:, -logits_to_keep:])
-
-
-def _with_gradient_times(x: Tensor, factor: Tensor) -> Tensor:
-    return x.detach() + factor * (x - x.detach())
-
-
-def _begins_with_prompt(input_ids: Tensor) -> bool:
-    if input_ids.ndim != 2:
-        return False
-    starts = input_ids[:, : len(PROMPT)].tolist()
-    return all(a == b for start in starts for a, b in zip(start, PROMPT, strict=False))
 
 
 def all_groups(completions: list[int], size: int, is_ordered: bool) -> tuple[Tensor, Tensor]:
