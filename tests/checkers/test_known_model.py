@@ -198,3 +198,15 @@ def test_the_oracle_takes_no_evaluation_of_another_policy():
     other = npg.evaluate(MDP, random_policy(MDP, 1)().detach(), TAU)
     alone, told = (ExactOracle(MDP, logits, TAU, known=known) for known in (None, other))
     assert torch.equal(told.gradient, alone.gradient) and torch.equal(told.d, alone.d)
+
+
+@pytest.mark.parametrize("kind", ["tabular", "linear"])
+def test_the_outer_product_of_the_mean_score_is_named(kind):
+    policy = make(kind, MDP)
+    evaluation = npg.evaluate(MDP, policy().detach(), TAU)
+    weights = evaluation.visitation[:, None] * evaluation.pi
+    (mean,) = torch.autograd.grad((weights * policy()).sum(), list(policy.parameters()))
+    reports = theory.derivation(MDP, policy, TAU, torch.outer(mean.flatten(), mean.flatten()))
+    assert "E[psi] E[psi]^T" in reports["fisher"].reason
+    assert "KL whose" not in reports["fisher"].reason
+    assert str(reports).splitlines()[-1].startswith("Not covered")

@@ -38,6 +38,7 @@ class BatchReports(Reports):
     """
 
     title = ""
+    not_covered = "how the batch was sampled, whether its advantages are right, and training mode"
     residual: float | None = None
     cosine: float | None = None
     natural_cosine: float | None = None
@@ -45,11 +46,14 @@ class BatchReports(Reports):
     def __repr__(self) -> str:
         shown = {Verdict.HOLDS: "holds", Verdict.VIOLATED: "VIOLATED"}
         rows = [
-            f"  {name:<12}{shown.get(report.verdict, 'n/a'):<10}"
-            + f"\n{' ' * 24}".join(textwrap.wrap(report.reason, 76, break_on_hyphens=False))
+            (f"  {name:<12}{shown.get(report.verdict, 'n/a'):<10}", report.reason)
             for name, report in self.items()
         ]
-        return "\n".join([self.title, *rows])
+        lines = [
+            start + f"\n{' ' * len(start)}".join(textwrap.wrap(text, 76, break_on_hyphens=False))
+            for start, text in rows
+        ]
+        return "\n".join([self.title, *lines, f"  not covered {self.not_covered}"])
 
 
 @tracked

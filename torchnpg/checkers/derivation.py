@@ -74,4 +74,6 @@ def derivation(
         settings.damping,
     )
     oracle = ExactOracle(evaluation.mdp, F.logits.plain, evaluation.tau)
-    return ExactChecker(oracle, candidate, F.logits, settings, result).run(CHECKS)
+    reports = ExactChecker(oracle, candidate, F.logits, settings, result).run(CHECKS)
+    reports.not_covered = "other parameters or models than these, sampling, and the step size"
+    return reports

@@ -88,10 +88,15 @@ class Report:
 
 
 class Reports(dict[str, Report]):
-    """Reports by name. It prints one to a line."""
+    """Reports by name. It prints one to a line, and then what none of them covers."""
+
+    not_covered = ""
 
     def __repr__(self) -> str:
-        return "\n".join(map(str, self.values()))
+        return "\n".join([*map(str, self.values()), *self._limits()])
+
+    def _limits(self) -> list[str]:
+        return [f"Not covered: {self.not_covered}."] if self.not_covered else []
 
     def summary(self) -> str:
         """Return a text of what was violated, what held, and why the rest was not checked."""
@@ -112,6 +117,7 @@ class Reports(dict[str, Report]):
             paragraphs.append(f"Note on {', '.join(names)}: {reason}.")
         for reason, names in self._names_by_reason(Verdict.NOT_APPLICABLE).items():
             paragraphs.append(f"Not checked, because {reason}: {'; '.join(map(_titled, names))}.")
+        paragraphs += self._limits()
         return "\n".join(textwrap.fill(text, 100, subsequent_indent="  ") for text in paragraphs)
 
     def _names_by_reason(self, verdict: Verdict) -> dict[str, list[str]]:

@@ -149,3 +149,50 @@ def test_nan_is_a_violation_and_idle_parameters_are_pointed_out():
     client.net.value = Net("categorical", 1, 1, 1).body[0].double()
     with pytest.raises(ValueError, match=r"does not depend on value\.weight"):
         check_batch(**client.arguments(None, g, None))
+
+
+def in_place_cg(A, g, count, alias=False, restart=None, noise=0.0):
+    x = noise * torch.randn_like(g)
+    r = g - A @ x
+    p = r if alias else r.clone()
+    for iteration in range(count):
+        size, q = r @ r, A @ p
+        step = size / (p @ q)
+        x += step * p
+        r -= step * q
+        p = r + (iteration != restart) * (r @ r) / size * p
+    return x
+
+
+def solve_report(count, **mistake):
+    client = SingleFile("categorical", 128, inputs=4, outputs=3, dtype=torch.float64, width=16)
+    client.damping = 0.1
+    product, g = client.parts()
+    A = torch.stack([product(v) for v in torch.eye(len(g)).double()])
+    w = in_place_cg(A, g, count, **mistake)
+    return check_batch(**client.arguments(None, g, w))["solve"]
+
+
+@pytest.mark.parametrize("count", [3, 10, 14])
+def test_cg_whose_direction_is_its_residual_is_named_however_near_it_has_come(count):
+    report = solve_report(count, alias=True)
+    assert report.verdict == "violated"
+    assert "p = r.clone()" in report.reason
+
+
+def test_right_cg_is_told_which_iterate_it_is():
+    assert "at iterate 6:" in solve_report(6).reason
+
+
+def test_a_start_from_noise_excuses_only_a_direction_that_shows_one():
+    assert "start from noise" in solve_report(10, noise=1e-4).reason
+    report = solve_report(10, restart=2)
+    assert report.verdict == "violated"
+    assert "unexplained" in report.reason
+
+
+def test_the_outer_product_of_the_sampled_gradient_is_named():
+    client, _, g = small()
+    reports = check_batch(client.net, client.observations, torch.outer(g, g))
+    assert "rank one" in reports["fisher"].reason
+    assert "not covered" in str(reports)

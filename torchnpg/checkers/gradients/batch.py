@@ -13,7 +13,14 @@ from torchnpg.checkers.gradients import diagnosis
 from torchnpg.checkers.gradients.batch_oracle import BatchOracle
 from torchnpg.checkers.gradients.candidate import Candidate, Computed
 from torchnpg.checkers.gradients.cg_path import CGPath, Offset, Point
-from torchnpg.checkers.gradients.checker import Checker, Distance, skipped, undecided, with_cause
+from torchnpg.checkers.gradients.checker import (
+    UNEXPLAINED,
+    Checker,
+    Distance,
+    skipped,
+    undecided,
+    with_cause,
+)
 from torchnpg.checkers.gradients.krylov import NULL, Spectrum, cg_iterates
 from torchnpg.fisher_matrix.jacobians import flatten
 from torchnpg.theory.report import Comparison, Report, Verdict, compare
@@ -28,6 +35,11 @@ _SCATTER_MARGIN = 4
 _MOST_ITERATIONS = 200
 _FROM_CG = "its distance from the path of CG"
 _BROKEN_DOWN = undecided("CG has broken down") + ", or add damping"
+_START_UNKNOWN = (
+    "A start from noise could explain that, but it would leave no trace here. Check it in float64, "
+    "with net.double(), and start CG at 0"
+)
+_OTHER_SOLVER = f"{UNEXPLAINED}. For a solver other than plain CG, give its residual as tol="
 _MOST_WORK = 2e10  # the most observations·parameters·products that an exact solve may take
 _MOST_STORED = 3e7  # the most numbers in that solve's Krylov basis
 
@@ -110,7 +122,7 @@ class BatchChecker(Checker[BatchOracle]):
     def _disagreement(self, is_wrong: list[bool]) -> str:
         """Return advice that names the parameter tensors which are wrong."""
         names = [name for name, wrong in zip(self.oracle.names, is_wrong, strict=True) if wrong]
-        text = f"these parameters disagree: {', '.join(names[:6])}"
+        text = f"{UNEXPLAINED}, and these parameters disagree: {', '.join(names[:6])}"
         if len(names) > 6:
             text += f" and {len(names) - 6} more"
         if self.oracle.actions is None:
@@ -131,9 +143,16 @@ class BatchChecker(Checker[BatchOracle]):
         slack = max(w.eps, g.eps) ** (2 / 3) * size
         if error <= slack:
             return self._holds("residual", error, slack, w.values, g)
-        if self.tol is None:
-            return self._truncated_solve(w, g, point, slack)
-        return self._solve_to_tolerance(w, g, point, slack, 1.01 * self.tol * size)
+        if self.tol is not None:
+            return self._solve_to_tolerance(w, g, point, slack, 1.01 * self.tol * size)
+        report = self._truncated_solve(w, g, point, slack)
+        # In float64, a damping that has passed through float32 shows, as in 0.1 * torch.eye(P).
+        rounded = torch.tensor(self.candidate.damping, dtype=torch.float32).item()
+        if not report.holds and w.eps < 1e-10 and rounded != self.candidate.damping:
+            self.candidate = replace(self.candidate, damping=rounded)
+            second = self.solve(w)
+            return second if second.holds else report
+        return report
 
     def _solve_to_tolerance(
         self, w: Computed, g: Computed, point: Point, slack: float, promised: float
@@ -182,10 +201,12 @@ class BatchChecker(Checker[BatchOracle]):
         most = int(max(30, min(_MOST_ITERATIONS, _MOST_STORED / len(w.values))))
         path = CGPath(self._damped, g.values, most)
         offset = path.offset(point)
-        least = max(4 * max(w.eps, g.eps) ** (2 / 3), 1e-7)
+        nearest = path.nearest(point)
+        eps = max(w.eps, g.eps)
+        least = 4 * eps ** (2 / 3)
         limit = Offset(least, least, _LARGEST_DEFECT)
         if offset.is_within(limit):
-            remark = "CG was cut short: "
+            remark = f"CG was cut short at iterate {nearest}: "
             return self._holds(_FROM_CG, offset.from_path, limit.from_path, w.values, g, remark)
         slack += self._rounding_of_residual(w, g)
         if error <= min(slack, _DECISIVE * size):
@@ -199,17 +220,22 @@ class BatchChecker(Checker[BatchOracle]):
         if self.violated and not is_near:
             return violated("")  # The earlier violation is the cause.
         # Rounding may scatter CG further than a wrong method is from it, so look for those first.
-        if offset.from_path > _DECISIVE / 10:
-            method = diagnosis.of_method(self.oracle, g.values, w.values, self.candidate.damping)
+        if offset.from_path > 10 * least:
+            from_cg = (w.values - path.points[nearest].x).norm().item()
+            damping = self.candidate.damping
+            method = diagnosis.of_method(self.oracle, g.values, w.values, damping, from_cg)
             if method:
                 return violated(method)
         guess = None if is_near else self._diagnose(w, g, path)
         if guess and guess.is_sure:
             return violated(guess.cause)
-        for cause, run in self._disturbed_runs(g.values, max(w.eps, g.eps)):
+        for cause, run in self._disturbed_runs(path, point, eps):
             limit = limit.widened(path.scatter(run, point), _SCATTER_MARGIN)
             if is_near and offset.is_within(limit):
-                remark = f"CG was cut short, and is disturbed by {cause}: "
+                if cause is None:
+                    finding = f"it is {offset.from_path:.2g} off the path of CG"
+                    return skipped(f"{finding}. {_START_UNKNOWN}")
+                remark = f"CG was cut short near iterate {nearest}, and is disturbed by {cause}: "
                 return self._holds(_FROM_CG, offset.from_path, limit.from_path, w.values, g, remark)
 
         guess = guess or self._diagnose(w, g, path)
@@ -220,7 +246,7 @@ class BatchChecker(Checker[BatchOracle]):
                 return skipped(f"it is beyond {most} iterations of CG: give its residual as tol=")
             if self._has_broken_down(w.values, g.values):
                 return skipped(_BROKEN_DOWN)
-        return violated(guess.cause or "if another solver stopped at a tolerance, give it as tol=")
+        return violated(guess.cause or _OTHER_SOLVER)
 
     def _not_an_iterate(self) -> str:
         return f"the residual is {self.residual:.3g}, and it is not an iterate of CG"
@@ -235,8 +261,14 @@ class BatchChecker(Checker[BatchOracle]):
         count = len(self.oracle.weights)
         return diagnosis.of_iterate(self.oracle, g.values, w.values, damping, count, is_iterate)
 
-    def _disturbed_runs(self, g: Tensor, eps: float) -> Iterator[tuple[str, Iterator[Point]]]:
-        """Yield runs of textbook CG that differ by rounding, and then by a start from noise."""
+    def _disturbed_runs(
+        self, path: CGPath, point: Point, eps: float
+    ) -> Iterator[tuple[str | None, Iterator[Point]]]:
+        """Yield runs of textbook CG that differ by rounding, and then by a start from noise.
+
+        The noise is only as large as the point shows. Its cause is None if that cannot be measured.
+        """
+        g = path.g
         oracle = self.oracle
         native = self.oracle.native
         has_gradient = oracle.weighted_advantages is not None
@@ -250,10 +282,12 @@ class BatchChecker(Checker[BatchOracle]):
                 "rounding",
                 self._textbook_run(variant, g, variant.gradient if has_gradient else g),
             )
-        for seed in range(_DISTURBED_RUNS):
-            start = _START_NOISE * probe(g.shape, g.device, seed)
-            cause = f"rounding, or by a start of size {_START_NOISE:g}"
-            yield cause, self._textbook_run(native, g, g, start)
+        starts = [_START_NOISE * probe(g.shape, g.device, x) for x in range(_DISTURBED_RUNS)]
+        share = path.share_of_start(point, self._textbook_run(native, g, g, starts[0]), eps)
+        cause = None if share is None else "rounding, or by a start from noise"
+        scale = 1.0 if share is None else min(1.0, _SCATTER_MARGIN * share)
+        for start in starts:
+            yield cause, self._textbook_run(native, g, g, scale * start)
 
     def _textbook_run(
         self, oracle: BatchOracle, g: Tensor, rounded_g: Tensor, start: Tensor | None = None

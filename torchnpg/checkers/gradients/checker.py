@@ -17,6 +17,7 @@ from torchnpg.fisher_matrix.linearization import OnceDifferentiable
 from torchnpg.theory.report import Comparison, Report, Reports, Verdict
 
 CHECKS = ("gradient", "fisher", "solve", "least norm", "closed form")
+UNEXPLAINED = "the cause is unexplained"
 AnyOracle = TypeVar("AnyOracle", bound=Oracle)
 
 
@@ -120,7 +121,7 @@ class Checker(ABC, Generic[AnyOracle]):
 
         def diagnose() -> str:
             return diagnosis.of_fisher(
-                self.oracle, lambda v: times(v.clone()).values, probes[-1], damping
+                self.oracle, lambda v: times(v.clone()).values, probes[-1], damping, computed.eps
             )
 
         distance = self.distance(computed, expected, probes)

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,6 +22,19 @@ _WRONG_ORDER = "the parameters are in another order than net.parameters()"
 _WRONG_SIGN = "the sign is wrong"
 _DAMPED_TWICE = "the damping is counted twice"
 _NO_SOLVE = "there is no solve: it is the plain gradient"
+_MEAN_SCORE = "the outer product of the mean score, E[psi] E[psi]^T in the place of E[psi psi^T]"
+_UNSCALE = "Pass the direction before any scaling, as to a trust region"
+_WRONG_METHODS = {
+    "it is steepest descent: each search direction lacks the term beta·p": partial(
+        cg_iterates, beta_power=0
+    ),
+    "beta is inverted: it must be the new squared residual over the old one": partial(
+        cg_iterates, beta_power=-1
+    ),
+    "the search direction starts as the residual itself, and needs a copy: p = r.clone()": partial(
+        cg_iterates, aliased=True
+    ),
+}
 
 
 def of_gradient(oracle: Oracle, g: Tensor) -> str:
@@ -45,15 +59,21 @@ def of_gradient(oracle: Oracle, g: Tensor) -> str:
     return cause
 
 
-def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float) -> str:
-    """Name the mistake in a product with F, by fitting it as a·C v + b·v for each matrix C."""
+def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float, eps: float) -> str:
+    """Name the mistake in a product with F, by fitting it as a·C v + b·v for each matrix C.
+
+    `eps` is the machine epsilon of that product.
+    """
     product = times(v)
     expected = oracle.fisher_times(v)
+    # The mean score is 0 up to rounding, so its outer product is the square of a rounding error.
+    if 0 < product.norm() <= eps**1.5 * expected.norm() and product @ v > 0:
+        return f"it is {_MEAN_SCORE}. The mean score is 0, so this F is 0"
     beyond_damping = product - (product @ v) / (v @ v) * v
     if beyond_damping.norm() <= 1e-4 * expected.norm() + 1e-6 * product.norm():
         return (
-            "F is 0, apart from any damping. That is the Hessian of a KL whose old policy was not "
-            "detached"
+            f"F is 0, apart from any damping. That is so for {_MEAN_SCORE}, and for the Hessian of "
+            "a KL whose old policy was not detached. The numbers cannot tell which"
         )
     fits: list[tuple[str, float, float, float]] = []
     for name, wrong in [("", oracle.fisher_times), *oracle.wrong_fishers()]:
@@ -70,6 +90,9 @@ def of_fisher(oracle: Oracle, times: Product, v: Tensor, damping: float) -> str:
     ones = torch.ones_like(v)  # This vector is the same in any order of the parameters.
     for added in dict.fromkeys((0.0, damping)):
         size = product.norm().item()
+        is_rank_one = _fit(oracle, product - added * v, times(v.roll(1)) - added * v.roll(1))
+        if is_rank_one and not _fit(oracle, expected, oracle.fisher_times(v.roll(1))):
+            return f"it has rank one, as has {_MEAN_SCORE}"
         if _is_permuted(oracle, times(ones) - added, oracle.fisher_times(ones), size):
             return _WRONG_ORDER
         for order in _orders(oracle):
@@ -139,30 +162,37 @@ def of_iterate(
         return min(guesses, key=lambda guess: guess.distance)
     if parallel:
         return Guess(0.0, f"{_NO_SOLVE} times {parallel[0]:.4g}", False)
-    if from_right <= _ITERATE_DISTANCE and abs(scale - 1) > 1e-3 and is_iterate(w / scale):
-        advice = "If it was scaled to a trust region, pass it as it was before. CG must start at 0"
-        return Guess(from_right, f"{_arbitrary_factor(scale)}. {advice}", False)
+    is_scaled = abs(scale - 1) > 1e-3 and from_right <= min(_ITERATE_DISTANCE, abs(scale - 1) / 10)
+    if is_scaled and is_iterate(w / scale):
+        return Guess(from_right, f"{_arbitrary_factor(scale)}. {_UNSCALE}", False)
     return Guess(math.inf, "", False)
 
 
-def of_method(oracle: Oracle, g: Tensor, w: Tensor, damping: float) -> str:
-    """Name a wrong method that gives a multiple of w on the right system, or return ""."""
+def of_method(oracle: Oracle, g: Tensor, w: Tensor, damping: float, from_cg: float) -> str:
+    """Name a wrong method that gives w on the right system, or return "".
+
+    `from_cg` is w's distance from the nearest iterate of CG. One of the wrong method's must be far
+    nearer than that, or be parallel to w where the methods differ much.
+    """
 
     def damped(v: Tensor) -> Tensor:
         return oracle.fisher_times(v) + damping * v
 
     if _fit(oracle, w, g.sign()):
         return "there is no solve: it is the sign of the gradient"
-    alignment = _alignment(damped(w), g)
-    if alignment > 1 - 1e-4 or _alignment(w, g) > 1 - 1e-6:  # every method begins and ends alike
+    if _alignment(w, g) > 1 - 1e-6:  # Every method begins alike.
         return ""
-    mistakes = {
-        0: "it is steepest descent: each search direction lacks the term beta·p",
-        -1: "beta is inverted: it must be the new squared residual over the old one",
-    }
-    for beta_power, cause in mistakes.items():
-        for iterate in cg_iterates(damped, g, 30, beta_power=beta_power):
-            if _alignment(iterate, w) > 1 - oracle.resemblance**2:
+    is_far_from_solution = _alignment(damped(w), g) <= 1 - 1e-4
+    for cause, iterates in _WRONG_METHODS.items():
+        for iterate in iterates(damped, g, 30):
+            if (iterate - w).norm() < from_cg / 30:
+                return cause
+            is_parallel = _alignment(iterate, w) > 1 - oracle.resemblance**2
+            if (
+                is_parallel
+                and is_far_from_solution
+                and from_cg > 10 * oracle.resemblance * w.norm()
+            ):
                 return cause
     return ""
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchnpg._inputs.checks import EPS
 from torchnpg.checkers.gradients import diagnosis
 from torchnpg.checkers.gradients.candidate import Candidate, Computed
-from torchnpg.checkers.gradients.checker import Checker, Distance, judge, skipped
+from torchnpg.checkers.gradients.checker import UNEXPLAINED, Checker, Distance, judge, skipped
 from torchnpg.checkers.gradients.exact_oracle import ExactOracle
 from torchnpg.fisher_matrix.jacobians import Logits, TableLogits, flatten, unflatten
 from torchnpg.fisher_matrix.solvers.cgls import least_squares
@@ -88,7 +88,7 @@ class ExactChecker(Checker[ExactOracle]):
         tolerance = self._tolerance()
         slack = oracle.gradient_rounding(w.eps) + oracle.product_rounding(w.values, w.eps)
         slack += 4 * w.eps * damping * w.values.norm().item()
-        advice = "" if result else "if your solver stops at a tolerance, give it as tol="
+        advice = "" if result else f"{UNEXPLAINED}. If your solver has a tolerance, give it as tol="
         report = judge(
             "the residual of F w = grad V",
             _distance(error, slack * (1 + tolerance), size, w, 1.01 * tolerance * size),

@@ -18,11 +18,13 @@ def cg_iterates(
     dtype: torch.dtype = torch.float64,
     start: Tensor | None = None,
     beta_power: int = 1,
+    aliased: bool = False,
 ) -> Iterator[Tensor]:
     """Yield the iterates of textbook CG in `dtype`, with no care for rounding.
 
-    Two mistakes can be made on purpose: a `beta_power` of −1 inverts β, and 0 leaves it out, which
-    gives steepest descent.
+    Three mistakes can be made on purpose. A `beta_power` of −1 inverts β, and 0 leaves it out,
+    which gives steepest descent. If `aliased`, the first search direction changes with the
+    residual, as it does after `p = r` in code that updates r in place.
     """
     w = torch.zeros_like(g, dtype=dtype)
     r = g.to(dtype)
@@ -31,7 +33,7 @@ def cg_iterates(
         r = r - times(start).to(dtype)
     p = r
     size = r @ r
-    for _ in range(count):
+    for iteration in range(count):
         q = times(p.double()).to(dtype)
         if not p @ q > 0:
             return
@@ -39,6 +41,8 @@ def cg_iterates(
         w = w + step * p
         r = r - step * q
         yield w.double()
+        if aliased and iteration == 0:
+            p = r
         beta = ((r @ r) / size) ** beta_power if beta_power else 0.0
         p = r + beta * p
         size = r @ r

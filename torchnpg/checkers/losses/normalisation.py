@@ -75,6 +75,14 @@ def undone(probe: LossProbe, scenario: Scenario, choices: list[Finding]) -> Fit:
     return fit_terms(0 * moments.mean if is_zero else moments.mean, terms, probe.tolerance)
 
 
+def mean_divisor(probe: LossProbe, choices: list[Finding]) -> float:
+    """Return the mean of the count that `undone` multiplies by."""
+    length = (probe.tree.log_probs(probe.scenario.policy).exp() * probe.tree.lengths).sum().item()
+    if TOKEN_MEAN in choices:
+        return length * probe.gradients.size
+    return length if LENGTH in choices else 1.0
+
+
 def length_weights(probe: LossProbe) -> Iterator[Finding]:
     """Name a division by each completion's length, by a group's tokens or by a micro-batch's."""
     groups = probe.groups(range(len(probe.tree.completions)))

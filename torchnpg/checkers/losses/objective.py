@@ -7,7 +7,15 @@ from dataclasses import replace
 import torch
 
 from torchnpg.checkers.losses.importance import importance_weight
-from torchnpg.checkers.losses.normalisation import divides_by_deviation, of_recipe, undone, weight
+from torchnpg.checkers.losses.normalisation import (
+    LENGTH,
+    TOKEN_MEAN,
+    divides_by_deviation,
+    mean_divisor,
+    of_recipe,
+    undone,
+    weight,
+)
 from torchnpg.checkers.losses.oracle import Fit, fit_terms, term_gradients
 from torchnpg.checkers.losses.probe import Finding, LossProbe
 from torchnpg.checkers.losses.recipes import Recipe, holds_with
@@ -29,10 +37,17 @@ def terms_beside_recipe(probe: LossProbe, recipe: Recipe) -> list[Finding] | Non
     unit = abs(recipe.scale) * probe.gradients.size * probe.gradients.layout.prompts
     no_rewards = torch.zeros_like(probe.scenario.rewards)
     if holds_with(probe, recipe, 0.0):
-        fit = undone(probe, replace(probe.scenario, rewards=no_rewards), choices)
-        if fit.unexplained <= probe.tolerance and not fit.terms["reward"]:
-            kl = _wrong_kl(probe, fit, unit, _DEVIATION_SLACK, recipe.scale)
-            return [*sign, *kl, *_wrong_entropy(probe, fit, unit, _DEVIATION_SLACK)]
+        # The other terms may be divided by another count than the reward's is.
+        for own in (choices, [], [LENGTH], [TOKEN_MEAN]):
+            fit = undone(probe, replace(probe.scenario, rewards=no_rewards), own)
+            if fit.unexplained <= probe.tolerance and not fit.terms["reward"]:
+                own_unit = unit * mean_divisor(probe, own) / mean_divisor(probe, choices)
+                return [
+                    *(choice for choice in own if choice not in choices),
+                    *sign,
+                    *_wrong_kl(probe, fit, own_unit, _DEVIATION_SLACK, recipe.scale),
+                    *_wrong_entropy(probe, fit, own_unit, _DEVIATION_SLACK),
+                ]
     for tau in (probe.tau, -probe.tau, None):
         tau = _tau_within_deviation(probe) if tau is None else tau
         if tau and holds_with(probe, recipe, tau):

@@ -85,7 +85,8 @@ def result_of(solution: CGSolution, solver: str, formed_fisher: bool, reason: st
     failure = "iteration limit" if solution.at_limit.any() else "outside range"
     status = "converged" if solution.converged.all() else failure
     history = solution.residuals.amax(0) if solution.residuals.ndim > 1 else solution.residuals
-    outcome = solution.direction.reshape(-1), status, len(history), solution.residual.max().item()
+    direction = solution.direction.reshape(-1).clone()  # A copy is free of inference mode's limits.
+    outcome = direction, status, len(history), solution.residual.max().item()
     return CGResult(*outcome, solver, reason, tuple(history.tolist()), formed_fisher)
 
 
