@@ -42,7 +42,8 @@ _HINTS = {
 # The new objects between two garbage collections. A config or a picture makes fewer than this.
 _GC_THRESHOLD = 20_000
 # Smoothing would bend the lines that are straight in log₁₀.
-_LINK = "http://localhost:6006/?smoothing=0#timeseries&_smoothingWeight=0"
+_LINK = "http://localhost:6006/?smoothing=0{}#timeseries&_smoothingWeight=0"
+_FEW_CHARTS = "&tagFilter=overview.*(value%7Creturn%7Ckl_step%7Cgap)"
 
 
 def main() -> None:
@@ -74,7 +75,7 @@ def main() -> None:
         SweepFolder.path = None
         if sweep and Path(sweep).exists():
             print(f"For a table and a plot: torchnpg report={shlex.quote(sweep)}")
-            _print_footer(Path(sweep))
+            _print_footer(Path(sweep), runs="*")
 
 
 def _job(node: DictConfig) -> None:
@@ -137,8 +138,10 @@ def _loading() -> Iterator[None]:
             gc.enable()
 
 
-def _print_footer(folder: Path) -> None:
-    print(f"To see the results, open {_LINK} after:")
+def _print_footer(folder: Path, runs: str = ".") -> None:
+    """Print how to open TensorBoard. An experiment has no overview, so it shows all its charts."""
+    has_overview = any(folder.glob(f"{runs}/checkpoint.pt"))
+    print(f"To see the results, open {_LINK.format(_FEW_CHARTS if has_overview else '')} after:")
     activate = Path(sys.executable).with_name("activate")
     if not shutil.which("tensorboard") and activate.exists():
         print(f"source {shlex.quote(str(activate))}")

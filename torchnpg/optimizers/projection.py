@@ -110,23 +110,30 @@ def project(
 
 @dataclass(frozen=True)
 class Search:
-    """The policy at which `search` ended, after `steps` steps from the projection."""
+    """The policy at which `search` ended, after `steps` steps.
+
+    `first_kl` is the projection's KL from π*, or NaN if the search began elsewhere.
+    """
 
     policy: nn.Module
     evaluation: Evaluation
     steps: int
     out_of_time: bool
+    first_kl: float
 
 
-def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor) -> Search:
-    """Project π* onto the policy's class, and go on by exact NPG in a trust region.
+def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor | None) -> Search:
+    """Run exact NPG in a trust region, from a copy of the policy or from π*'s projection.
 
     No iteration or step begins after `SEARCH_SECONDS`, of which the projection has half.
     """
     deadline = time.monotonic() + SEARCH_SECONDS
     mdp = objective.mdp
     steps = 0
-    projection = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
+    if optimal is None:
+        projection = Projection(_copied(policy), math.nan, "converged")
+    else:
+        projection = project(mdp, policy, optimal, seconds=SEARCH_SECONDS / 2)
     eta = mdp.discounting.scale / (2 * tau) if tau else 1 / (mdp.reward_scale or 1.0)
     with warnings.catch_warnings():  # only the exact value that it reaches is relied on
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -138,7 +145,7 @@ def search(objective: Objective, policy: nn.Module, tau: float, optimal: Tensor)
             optimizer.step()
             steps += 1
     out_of_time = projection.status == "time" or steps < SEARCH_STEPS
-    return Search(projection.policy, optimizer.evaluate(), steps, out_of_time)
+    return Search(projection.policy, optimizer.evaluate(), steps, out_of_time, projection.kl)
 
 
 def _copied(policy: nn.Module) -> nn.Module:

@@ -50,7 +50,7 @@ def test_a_poor_class_is_told_from_too_few_steps(cli, steps, kind):
     out = cli(
         "mdp=garnet", "policy=loglinear", *features, "tau=0.1", "eta=0.2", f"steps={steps}"
     ).out
-    assert stop_reason() == kind and ("stopped moving" in out) == (kind == "stationary")
+    assert stop_reason() == kind and ("has settled" in out) == (kind == "stationary")
 
 
 def test_a_bound_beyond_the_range_of_the_values_has_a_caveat(cli):
@@ -62,3 +62,35 @@ def test_a_bound_beyond_the_range_of_the_values_has_a_caveat(cli):
 def test_the_remedy_for_a_collapse_works_and_raises_no_false_alarm(cli):
     out = cli("policy=loglinear", "features=radial_basis", "max_kl=0.02", "steps=40").out
     assert npg.load_run("run").metrics["error/value"][-1] < 0.004 and "VIOLATED" not in out
+
+
+def test_a_healthy_run_takes_six_lines(cli):
+    out = cli("mdp=frozenlake").out
+    run = npg.load_run("run")
+    claims = run.summary["claims"] | run.summary["later"]
+    held = [name for name, claim in claims.items() if claim["verdict"] == "holds"]
+    assert len(repr(run).splitlines()) == 6
+    assert f"all {len(held)} claims" in out
+    assert "tagFilter=overview" in out
+    assert run.summary["local_rate"]["since"] < 15
+
+
+def test_a_rate_is_not_called_local_far_from_the_optimum(cli):
+    cli("mdp=frozenlake", "tau=0.01", "eta=0.1", "steps=30")
+    assert npg.load_run("run").summary["local_rate"]["since"] is None
+
+
+def test_a_collapse_at_the_first_step_is_blamed_on_the_step_size(cli):
+    out = cli(
+        "mdp=garnet", "policy=loglinear", "features=random", "tau=0", "eta=1e3", "steps=6"
+    ).out
+    summary = npg.load_run("run").summary
+    assert (summary["ending"]["cause"], summary["budget"]["cause"]) == ("step size", "curvature")
+    assert "features" not in out
+
+
+def test_a_step_into_an_endless_episode_is_blamed_on_the_step_size(cli):
+    case = "mdp=cliffwalking mdp.gamma=1 policy=mlp features=radial_basis algo=pg"
+    error = cli(*case.split(), code=1).err
+    assert "lower eta" in error
+    assert "gamma < 1" not in error

@@ -118,7 +118,7 @@ class RatioTrials:
             return None
         x = log_weights(kind, self.log_ratios, self.mask)[is_read]
         weights = 1 + by_token[..., 0][is_read] / advantages[is_read]
-        clips = {}
+        clips: dict[tuple[bool, bool], Clip] = {}
         for is_good in (True, False):
             for is_above in (True, False):
                 side = ((advantages[is_read] > 0) == is_good) & ((x > 0) == is_above)

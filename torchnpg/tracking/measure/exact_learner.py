@@ -37,7 +37,7 @@ from torchnpg.temperature.target import Target
 from torchnpg.theory.report import Report, Verdict
 from torchnpg.theory.trace import TraceState
 from torchnpg.tracking.learner import Learner, Row, Series, Snapshot, Summary
-from torchnpg.tracking.measure import budget, known_model, local_optimum, other_rules, stop_reason
+from torchnpg.tracking.measure import budget, causes, known_model, other_rules, stop_reason
 from torchnpg.tracking.measure.meter import (
     CheckResult,
     History,
@@ -49,6 +49,7 @@ from torchnpg.tracking.measure.metric import CHEAP_SPECTRUM, Moment
 from torchnpg.tracking.show import plots, policy_plots
 from torchnpg.tracking.show.spreadsheets import write_policy
 from torchnpg.values.evaluation import Evaluation
+from torchnpg.values.undiscounted import WHAT_HELPS, EndlessEpisodeError
 
 # A check of the derivation takes about one multiplication for each transition, and one for each
 # parameter in each state. If that work is at most `_CHEAP_CHECK`, each of the first
@@ -99,6 +100,7 @@ class ExactLearner(Learner):
             ("cg_stopped_short", "unverified_steps", "rejected_steps", "samples", "checked_steps"),
             0,
         )
+        self.totals |= {"overshoots": 0, "downhill_steps": 0}  # the two kinds of a fall of V
         self.form: str | None = None
         self.solver: str | None = None  # that of the last step
         self.methods: dict[str, int] = {}  # the number of steps for each description of a solve
@@ -137,7 +139,15 @@ class ExactLearner(Learner):
         # The next step reuses this evaluation, so it counts among the seconds of the algorithm.
         with torch.no_grad():
             evaluation = self.optimizer.evaluate()
-            evaluation.q, evaluation.visitation  # noqa: B018
+            try:
+                evaluation.q, evaluation.visitation  # noqa: B018
+            except EndlessEpisodeError as error:
+                fault = str(error).removesuffix(WHAT_HELPS)
+                advice = "The step size is too large: lower eta, or with NPG set max_kl"
+                if self.optimizer.is_custom() or self.optimizer.eta is None:
+                    advice = WHAT_HELPS
+                message = f"episodes ended before step {self.steps_taken}, but now {fault}{advice}"
+                raise EndlessEpisodeError(message, error.state) from None
         return step
 
     @untracked
@@ -175,7 +185,7 @@ class ExactLearner(Learner):
             if step and step.origin and "other_rule" in self.traits:
                 cosine = self._cosine(index, step.origin.theta, origin.shaped, now)
         if step and origin and is_on_this_model:
-            self._warn_of_first_fall(index, origin, now)
+            self._note_any_fall(index, origin, now, tables)
         self._keep_theta()
         if self.target:
             self.gap_to_target = self.target.gap(now.log_pi)
@@ -298,17 +308,25 @@ class ExactLearner(Learner):
                 certificate = self._certify(index, step)
         return tables, certificate
 
-    def _warn_of_first_fall(self, index: int, before: Evaluation, now: Evaluation) -> None:
-        # With a noisy critic V is expected to fall at times, so that gets no warning.
-        is_noiseless = "critic" not in self.traits or "linear_critic" in self.traits
+    def _note_any_fall(
+        self, index: int, before: Evaluation, now: Evaluation, tables: dict[str, Any]
+    ) -> None:
+        """Count a fall of V(ρ) by its kind, and warn of the first."""
         fell = before.value - now.value > _FALL * before.v.abs().max()
-        if is_noiseless and fell and "own_objective" not in self.traits and self.first_fall is None:
+        if not fell or self.optimizer.own_objective or stop_reason.has_noisy_critic(self.optimizer):
+            return
+        change = tables["size"] * tables["fit"] if "fit" in tables else None
+        if self._is_table:
+            change = now.log_pi - before.log_pi
+        if kind := causes.kind_of_fall(before, now, change):
+            self.totals[kind] += 1
+        if self.first_fall is None:
             self.first_fall = index
-            warnings.warn(
-                f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}. "
-                + stop_reason.remedy_for_falls(self.traits),
-                stacklevel=4,
-            )
+            counts = self.totals["overshoots"], self.totals["downhill_steps"]
+            advice, _, why = stop_reason.of_falls(self.optimizer, *counts)
+            what = f"V(rho) fell at step {index}, from {before.value:.6g} to {now.value:.6g}"
+            sentences = [what, why and f"The cause is {why}", advice]
+            warnings.warn(". ".join(filter(None, sentences)), stacklevel=4)
 
     def _certify(self, index: int, step: Step) -> Certificate | None:
         """Check the derivation of an NPG step, or return None if no check is due at this step."""
@@ -475,9 +493,9 @@ class ExactLearner(Learner):
         summary |= median_cosine(metrics)
         if "solver" in group and is_approximate(group["solver"]):
             summary["approximate_solver"] = self.solver
-        summary |= stop_reason.explain(summary, metrics, now, trace, self.traits)
+        summary |= stop_reason.explain(summary, metrics, now, trace, optimizer)
         if trace is not None and summary["ending"]["kind"] == "stationary":
-            summary["ending"] = local_optimum.with_search(
-                summary["ending"], optimizer, now, trace, folder
+            summary["ending"] = causes.with_search(
+                summary, metrics, optimizer, now, trace.setting.optimum, folder
             )
         return summary

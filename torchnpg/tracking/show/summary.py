@@ -13,14 +13,13 @@ Lines = Iterator[tuple[str, str]]  # each with its heading
 _WIDTH = 100
 _INDENT = 13
 _COARSE = 1e-6  # a bound on rounding above which "converged" needs a caveat
-_NO_GAP_TO_EXPLAIN = ("converged", "nearly there", "rare states", "target")  # stop reasons
 _CHECKS = {
     "advantages": "the advantages",
     "gradient": "the gradient",
     "fisher": "F",
     "solve": "the solve",
-    "least norm": "the solution's least norm",
-    "closed form": "the closed form of eq. (16)",
+    "least norm": "its least norm",
+    "closed form": "the closed form",
 }
 
 
@@ -137,12 +136,12 @@ def _results(summary: Summary) -> Lines:
             )
             if 0.999 < summary["gamma"] < 1:
                 text += ". If the episodes end, gamma = 1 is more accurate"
+        if "return/unregularized" in final and summary["tau"] and "kl/to_reference" not in final:
+            text += f"; {final['return/unregularized']:.6g} without entropy"
         yield "result", text
     if "return/unregularized" in final and "kl/to_reference" in final:
         text = f"{final['return/unregularized']:.10g} without the penalty"
         yield "return", f"{text}; the KL to the reference is {final['kl/to_reference']:.4g}"
-    elif "return/unregularized" in final and summary["tau"]:
-        yield "return", f"{final['return/unregularized']:.10g} without the entropy bonus"
     if "own_objective" in summary:
         text = f"the rule maximises {summary['own_objective']}, and not V(rho). So no distance "
         yield "objective", text + "from our optimum is logged, and no claim of the paper is checked"
@@ -155,24 +154,15 @@ def _results(summary: Summary) -> Lines:
         yield "target", f"true gap {target['gap']:.3g}, {verdict} epsilon = {target['epsilon']:g}"
     errors = {"V(rho)": "error/value", "Q": "error/q", "log pi": "error/log_pi"}
     distances = [f"{_size(final[tag])} in {name}" for name, tag in errors.items() if tag in final]
-    if distances:
+    if distances and not summary.get("converged"):
         yield "errors", f"the distance from the optimum is {_listed(distances)}"
     if summary.get("median_cosine") is not None:
         cosine = f"{summary['median_cosine']:.3f}"
         yield "direction", f"the median cosine with the exact natural gradient was {cosine}"
     if ending.get("text"):
         yield "ending", ending["text"].removesuffix(f". {ending.get('next')}")
-    if "budget" in summary and ending["kind"] not in _NO_GAP_TO_EXPLAIN:
-        yield "why", _cause(summary, ending["kind"])
-    rate = summary.get("local_rate")
-    if rate and rate["since"]:
-        formula = "(1 - eta tau)^2" if summary["gamma"] == 1 else "(1 - eta tau/(1 - gamma))^2"
-        yield (
-            "local rate",
-            f"from step {rate['since']} on, the gap shrank as predicted near the optimum: last by "
-            f"a factor of {rate['measured']:.4g} a step, against {formula} = "
-            f"{rate['predicted']:.4g}",
-        )
+    if ending.get("why"):
+        yield "why", ending["why"]
 
 
 def _size(value: float | None) -> str:
@@ -195,32 +185,6 @@ def _completions(summary: Summary) -> Lines:
         )
 
 
-def _cause(summary: Summary, kind: str) -> str:
-    """Say which term of the error budget accounts for most of the gap."""
-    budget = summary["budget"]
-    cause = budget["cause"]
-    if cause == "steps":
-        if kind == "needs more steps":
-            return "too few steps: the policy is still moving towards pi*"
-        return "the steps bring the policy closer to pi* in KL, but V(rho) does not show it yet"
-    if cause == "curvature":
-        text = "the steps are too long: the policy does not move as its linearisation predicts"
-    elif cause == "critic":
-        text = "the critic misjudges the actions that the optimal policy takes"
-    elif not summary.get("fisher_form"):
-        text = "the update is not the natural gradient, and does too little for the optimal actions"
-    else:
-        text = "the steps do too little for the optimal actions, which the policy's features miss"
-        if summary["policy"] == "TabularPolicy":
-            text = "the directions are inexact, and do too little for the optimal actions"
-    text += f". In the error budget that is {budget[cause]:.3g}, for a gap of {budget['gap']:.3g}"
-    if kind == "collapsed":
-        return f"{text}, at step {budget['steps'][0]}"
-    if cause == "curvature" or "state" not in budget:
-        return text
-    return f"{text}; {budget['state_share']:.0%} of it is in state {budget['state']}"
-
-
 def _derivation(summary: Summary) -> Lines:
     """Yield the lines on the checks of the gradient, F and the solve."""
     checks = summary.get("derivation", {})
@@ -230,11 +194,9 @@ def _derivation(summary: Summary) -> Lines:
         caveat = f" (not checkable at {skipped} of them)" if skipped else ""
         held.append(_CHECKS.get(name, name) + caveat)
     if held:
-        when = ""
-        if "checked_steps" in summary:
-            count = summary["checked_steps"]
-            when = "at the step checked, " if count == 1 else f"at the {count:,} steps checked, "
-        yield "checks", f"{when}{_listed(held)} agreed with an independent computation"
+        count = summary.get("checked_steps")
+        when = f" at {_counted(count, 'step')}" if count else ""
+        yield "checks", f"verified{when}: {_listed(held)}"
     for name in _with_verdict(checks, Verdict.NOT_APPLICABLE):
         if name not in ("least norm", "closed form"):  # These are only for exact, undamped steps.
             yield "unchecked", f"{_CHECKS.get(name, name)}: {checks[name]['reason']}"
@@ -251,16 +213,13 @@ def _claims(summary: Summary) -> Lines:
     if not claims:
         return
     held = _with_verdict(claims, Verdict.HOLDS)
-    text = f"these held on this run: {', '.join(held)}" if held else "no claim could be checked"
-    if "Lemma 6" in held and "largest_closed_form_gap" in summary:
-        gap = summary["largest_closed_form_gap"] or 0
-        text += f". The steps were within {gap:.1e} of eq. (16) in log pi"
+    count = len(held) + len(_with_verdict(claims, Verdict.VIOLATED))
+    text = f"{len(held)} of the {count} claims that apply to this run held"
+    if len(held) == count:
+        text = f"all {count} claims that apply to this run held" if count > 1 else "1 claim held"
+    text = f"{text}; summary.json names them" if count else "no claim could be checked"
     if summary.get("gamma") == 1:
         text += ". The rates of Theorems 1 to 4 need gamma < 1"
-    if _with_verdict(claims, Verdict.NOT_APPLICABLE):
-        text += (
-            ". The other claims assume other settings, which is no fault; summary.json says which"
-        )
     yield "theory", text
     caveats: dict[str, list[str]] = {}
     for name in held:
