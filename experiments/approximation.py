@@ -36,6 +36,7 @@ _HEADER = [
     "curvature",
     "better gap",
     "unverified",
+    "confirmed",
 ]
 _ERRORS = {
     "bound/q": "Theorem 2's bound on Q",
@@ -159,7 +160,8 @@ def _row(run: npg.Run, stopped: bool) -> list[Any]:
     unverified = run.summary["unverified_steps"] or None
     solved = kind in ("converged", "nearly there", "rare states")
     better_gap = None if better is None else _number(gap + final["value"] - better)
-    return [gap_text, kind, None if solved else budget["cause"], *terms, better_gap, unverified]
+    largest = None if solved else budget["cause"]
+    return [gap_text, kind, largest, *terms, better_gap, unverified, ending["cause"]]
 
 
 def _number(x: float) -> str:

@@ -38,7 +38,7 @@ class FromBatch:
             log_probs = self.batch.log_probs
         else:
             log_probs = self.batch.old_log_probs
-        return log_probs[:, :length], torch.zeros_like(log_probs[:, :length]), None
+        return log_probs[:, :length], self.batch.entropies[:, :length], None
 
 
 class GRPO(FromBatch, GRPOTrainer):
@@ -60,8 +60,6 @@ def rloo_loss(group=3, **settings):
 
 
 def _trainer(trainer_class, config_class, group, settings):
-    if settings.get("entropy_coef") or settings.get("top_entropy_quantile", 1) < 1:
-        raise ValueError("this recipe gives the trainer no entropies")
     words = Tokenizer(models.WordLevel({"end": 0, "a": 1, "b": 2}, unk_token="end"))
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=words, eos_token="end", pad_token="end")
     sizes = {"vocab_size": 3, "n_embd": 2, "n_layer": 1, "n_head": 1, "n_positions": 8}

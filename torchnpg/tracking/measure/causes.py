@@ -3,6 +3,7 @@
 A run names a cause only if one of them has confirmed it.
 """
 
+import math
 import shlex
 from pathlib import Path
 
@@ -30,15 +31,15 @@ def kind_of_fall(before: Evaluation, now: Evaluation, change: Tensor | None) -> 
     """Tell a step that went too far uphill from one whose direction led downhill.
 
     `change` is the change of log π to first order, so by eq. (90) it gives that of V(ρ). The
-    result is "overshoots" or "downhill_steps", or None if the change is not known.
+    result is "overshoots" or "downhill_steps", or None if it shows neither.
     """
     if change is None:
         return None
     terms = before.visitation[:, None] * before.pi * before.advantage * change
     rise = terms[before.pi > 0].sum() / before.mdp.discounting.scale
-    if not rise.isfinite():
-        return None
-    return "downhill_steps" if rise < 0.01 * (now.value - before.value) else "overshoots"
+    if 0 < rise < math.inf:
+        return "overshoots"
+    return "downhill_steps" if -math.inf < rise < 0.01 * (now.value - before.value) else None
 
 
 def with_search(

@@ -71,6 +71,9 @@ def of_falls(
 ) -> tuple[str, str | None, str]:
     """Return the advice, the cause and its words, from the numbers of the two kinds of fall."""
     shorter = shorter_steps(optimizer)
+    if overshoots and optimizer.critic != Exact():
+        why = "unclear: a step was too long, but the critic's error may have lengthened it"
+        return f"{better_critic(optimizer)}. Or l{shorter[1:]}", None, why
     if overshoots and not downhill_steps:
         why = "the step size: V(rho) rose along the direction at first, but the step was too long"
         return shorter, "step size", why

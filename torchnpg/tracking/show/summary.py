@@ -154,7 +154,9 @@ def _results(summary: Summary) -> Lines:
         yield "target", f"true gap {target['gap']:.3g}, {verdict} epsilon = {target['epsilon']:g}"
     errors = {"V(rho)": "error/value", "Q": "error/q", "log pi": "error/log_pi"}
     distances = [f"{_size(final[tag])} in {name}" for name, tag in errors.items() if tag in final]
-    if distances and not summary.get("converged"):
+    in_log_pi = final.get("error/log_pi", 0.0)
+    is_same_policy = in_log_pi is not None and in_log_pi < 1e-3
+    if distances and not (summary.get("converged") and is_same_policy):
         yield "errors", f"the distance from the optimum is {_listed(distances)}"
     if summary.get("median_cosine") is not None:
         cosine = f"{summary['median_cosine']:.3f}"
