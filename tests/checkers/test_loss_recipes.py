@@ -41,3 +41,10 @@ def test_torchrls_grpo_follows_the_forward_kl():
     report = check_loss(grpo_loss(kl_to_ref_coeff=0.2, entropy_bonus=False), 0.2, group=2)
     assert report.choices == ["token_mean", "deviation"] and report.mistakes == ["forward_kl"]
     assert report.off_policy.mistakes == ["kl_without_importance_weight"]
+
+
+def test_trls_entropy_bonus_is_read():
+    from trl_losses import grpo_loss
+
+    loss = grpo_loss(group=2, beta=0.0, entropy_coef=0.1)
+    assert "entropy_bonus" in check_loss(loss, 0.0, group=2).choices

@@ -147,7 +147,8 @@ def test_the_polytopes_paths_end_where_they_should():
         for name, update in polytope.updates(0.5, 0.1).items()
     }
     assert abs(ends["NPG"] - best).max() < 1e-3
-    assert abs(ends["policy gradient"] - best).max() > 1
+    poor_corner = (corners[2] * iterated_q(corners[2], r, P)).sum(1)
+    assert abs(ends["policy gradient"][0] - poor_corner).max() < 0.05 < (best - poor_corner).min()
     for name in ("regularized NPG", "soft policy iteration"):
         assert abs(ends[name] - (pi * iterated_q(pi, r, P)).sum(1)).max() < 1e-7
 

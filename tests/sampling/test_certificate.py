@@ -96,4 +96,4 @@ def test_the_certificate_is_logged_at_intervals_and_survives_resume(tmp_path):
     for tag in ("fisher/residual", "gradient/autograd_gap"):
         assert [step for step, _ in logged(tmp_path, tag)] == [1, 20]
     assert run.summary["checked_steps"] == 2
-    assert "at the 2 steps checked, the advantages, the gradient, F and the solve" in str(run)
+    assert "verified at 2 steps: the advantages, the gradient, F and the solve" in str(run)

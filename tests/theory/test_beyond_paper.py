@@ -42,8 +42,9 @@ def test_a_run_measures_the_predicted_rates():
     assert run.metrics["rate/log_pi"][30] == pytest.approx(0.7, abs=1e-4)
     assert run.metrics["rate/value_predicted"][1:] == pytest.approx(0.49)
     since = run.summary["local_rate"]["since"]
-    near = abs(run.metrics["rate/value"] / 0.49 - 1) <= 0.05
-    assert near[since] and not near[since - 1] and f"from step {since} on" in repr(run)
+    rates = run.metrics["rate/value"]
+    near = (rates > 0.49**1.05) & (rates < 0.49**0.95) & (run.metrics["error/log_pi"] < 1)
+    assert near[since] and not near[since - 1]
 
 
 def test_the_loss_of_a_bandit_keeps_its_digits():

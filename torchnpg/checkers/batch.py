@@ -25,6 +25,7 @@ from torchnpg.policies.softmax import trainable
 from torchnpg.theory.report import Reports, Verdict
 
 _PROBES = 3
+_NOT_COVERED = "how the batch was sampled, whether its advantages are right, and training mode"
 
 
 class BatchReports(Reports):
@@ -38,7 +39,6 @@ class BatchReports(Reports):
     """
 
     title = ""
-    not_covered = "how the batch was sampled, whether its advantages are right, and training mode"
     residual: float | None = None
     cosine: float | None = None
     natural_cosine: float | None = None
@@ -53,7 +53,9 @@ class BatchReports(Reports):
             start + f"\n{' ' * len(start)}".join(textwrap.wrap(text, 76, break_on_hyphens=False))
             for start, text in rows
         ]
-        return "\n".join([self.title, *lines, f"  not covered {self.not_covered}"])
+        if self.not_covered:
+            lines.append(f"  not covered {self.not_covered}")
+        return "\n".join([self.title, *lines])
 
 
 @tracked
@@ -140,6 +142,7 @@ def check_batch(
         )
         reports["solve"] = replace(reports["solve"], reason=reason)
     reports.title = _title(oracle, network)
+    reports.not_covered = _NOT_COVERED
     reports.residual = checker.residual
     reports.cosine = checker.cosine
     reports.natural_cosine = checker.natural_cosine
