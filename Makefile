@@ -2,16 +2,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt
+TEST_EXTRA ?= test
+CONSTRAINTS ?= constraints.txt
+INSTALL = $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 
-.PHONY: run test lint wheel benchmark combinations
+.PHONY: run test lowest lint wheel benchmark combinations
 
 run: $(VENV)/.core
 	@$(BIN)/torchnpg $(ARGS)
 
 # One process a core, each with one thread and cached bytecode. A plain `pytest` runs the same tests in turn.
-test: $(VENV)/.test
+test: $(VENV)/.$(TEST_EXTRA)
 	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
+
+# The same tests on the lowest versions that pyproject.toml allows, in an environment of their own.
+LOWEST ?= .venv-lowest
+lowest: $(LOWEST)/constraints.txt
+	$(MAKE) test VENV=$(LOWEST) CONSTRAINTS=$< TEST_EXTRA=test-base \
+		ARGS="--ignore tests/checkers/test_loss_recipes.py $(ARGS)"
+
+$(LOWEST)/constraints.txt: pyproject.toml
+	mkdir -p $(LOWEST)
+	grep -oE '"[a-z0-9-]+>=[0-9.]+,' $< | sed -E 's/"(.*)>=(.*),/\1==\2/' >$@
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,13 +43,13 @@ combinations: $(VENV)/.core
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.core: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	@echo "Installing into $(VENV); the first time takes a few minutes."
 	$(INSTALL) --editable .
 	touch $@
 
 # curvlinops, the tests' oracle for K-FAC, is installed without torchvision, which it does not need.
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.test $(VENV)/.test-base $(VENV)/.dev: $(VENV)/.%: $(VENV)/.core
 	$(INSTALL) --editable ".[$*]"
 	$(INSTALL) --no-deps curvlinops-for-pytorch==3.0.1 backpack-for-pytorch linear_operator unfoldNd
 	touch $@

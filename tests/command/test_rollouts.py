@@ -125,3 +125,17 @@ def test_a_composed_config_runs_as_the_command_does(cli):
     cli(*overrides[:-1])
     assert without_times("composed") == without_times("run")
     cli("resume=composed", "steps=3", to=None)
+
+
+def test_a_composed_experiment_makes_its_folder_and_warns_of_an_unused_key(tmp_path):
+    with hydra.initialize_config_module("torchnpg.conf", version_base=None):
+        config = hydra.compose("config", ["experiment=polytope", "steps=2", "max_kl=0.1"])
+    with pytest.warns(UserWarning, match="this experiment ignores max_kl$"):
+        npg.command.run(config, tmp_path / "new" / "folder")
+    assert (tmp_path / "new" / "folder" / "polytope.png").exists()
+
+
+@pytest.mark.parametrize("family", ["beta", "squashed"])
+def test_a_bounded_family_says_that_it_ignores_rescale(family):
+    with pytest.warns(UserWarning, match="rescale=False is ignored"):
+        npg.SampledNPG(None, "Pendulum-v1", family=family, rescale=False).close()

@@ -101,11 +101,13 @@ def test_params_are_taken_as_torch_takes_them():
         npg.NaturalGradient(net, params=[{"params": last.parameters(), "weight_decay": 0.1}])
 
 
-def test_a_net_that_takes_a_dict_as_keywords_is_told_how_to_be_called():
+def test_a_net_that_takes_a_dict_as_keywords_is_called_so():
     net = nn.Linear(3, 2)
-    net(X.float()).sum().backward()
-    with pytest.raises(ValueError, match=r"self.model\(\*\*observations\)"):
-        npg.NaturalGradient(net).step({"input": X})
+    twin = copy.deepcopy(net)
+    for model, observations in ((net, {"input": X}), (twin, X)):
+        model(X.float())[:, 0].sum().backward()
+        npg.NaturalGradient(model).step(observations)
+    assert net.weight.allclose(twin.weight)
 
 
 @pytest.mark.parametrize("head", HEADS)
@@ -239,7 +241,7 @@ def test_bad_input():
         npg.NaturalGradient(Net().parameters())
     with pytest.raises(ValueError, match=r"call loss.backward\(\)"):
         npg.NaturalGradient(Net()).step(X)
-    with pytest.raises(ValueError, match="observations first"):
+    with pytest.raises(ValueError, match=r"optimizer\.observe"):
         npg.NaturalGradient(Net()).step(lambda: 0.0)
 
 

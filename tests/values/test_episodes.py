@@ -9,6 +9,7 @@ import torch
 from scipy.special import logsumexp
 
 import torchnpg as npg
+from torchnpg.mdp.episodes import end_components
 
 
 def small_grid():
@@ -158,3 +159,105 @@ def test_input_checks_take_their_tolerance_from_the_dtype(dtype):
     for wrong in (thirds.double(), 1.1 * thirds):
         with pytest.raises(ValueError, match="sum to"):
             npg.MDP(wrong, [1, 1, 1], 0.5)
+
+
+def two_exits(gamma):
+    return npg.MDP([[[0, 1], [0, 1]]] * 2, np.zeros((2, 2)), gamma, [1, 0])
+
+
+@pytest.mark.parametrize("horizon", [1, 10])
+def test_a_horizon_pays_no_entropy_after_the_end_in_any_order(horizon, tmp_path):
+    discounted = two_exits(0.9).with_horizon(horizon)
+    before = npg.solve(discounted, 1).v
+    discounted.save(tmp_path / "model.npz")
+    loaded = npg.load_mdp(tmp_path / "model.npz", gamma=1)
+    assert loaded.horizon == horizon
+    for mdp in (two_exits(1).with_horizon(horizon), discounted.replace(gamma=1), loaded):
+        assert npg.solve(mdp, 1).v[:2].tolist() == pytest.approx([math.log(2), 0])
+        uniform = npg.TabularPolicy(mdp)()
+        assert npg.evaluate(mdp, uniform, 1).value.item() == pytest.approx(math.log(2))
+    assert npg.solve(loaded.replace(gamma=0.9), 1).v.allclose(before)
+
+
+@pytest.mark.parametrize("gamma", [0.8, 1])
+def test_a_final_value_starts_the_backward_recursion(gamma):
+    mdp = npg.from_gymnasium("FrozenLake-v1", gamma)
+    v = final = torch.linspace(-1, 2, mdp.n_states, dtype=torch.float64)
+    P = mdp.P.to_dense().view(mdp.n_states, mdp.n_actions, -1)
+    for _ in range(4):
+        v = (mdp.r + gamma * P @ v).amax(1)
+    assert npg.solve(mdp.with_horizon(4, final), 0).v[: mdp.n_states].allclose(v)
+
+
+def with_a_trap(cost=1.0, rho=(1, 0, 0, 0)):
+    """From the start, end the episode at a cost of 1, or risk falling into a trap."""
+    start = [[0, 0, 0, 1], [0, 1, 0, 0]]
+    brink = [[0, 0, 0.1, 0.9]] * 2
+    P = [start, brink, [[0, 0, 1, 0]] * 2, [[0, 0, 0, 1]] * 2]
+    return npg.MDP(P, [[-1, 0], [5, 5], [-cost, -cost], [0, 0]], 1, rho)
+
+
+@pytest.mark.parametrize("tau", [0, 0.5])
+def test_a_trap_that_can_be_avoided_is_worth_minus_infinity(tau):
+    best = npg.solve(with_a_trap(), tau)
+    assert best.v.tolist() == [-1, -math.inf, -math.inf, 0]
+    assert best.log_pi[0].exp().tolist() == [1, 0]
+    with pytest.raises(ValueError, match="without_traps"):
+        npg.evaluate(with_a_trap(), best.log_pi, tau)
+    safe = with_a_trap().without_traps()
+    assert npg.NPG(npg.TabularPolicy(safe), safe, tau, 1).evaluate().value == -1
+
+
+def test_a_trap_that_pays_or_holds_the_start_is_refused():
+    for mdp, tau in ((with_a_trap(cost=-1), 0), (with_a_trap(cost=0.1), 1)):
+        with pytest.raises(ValueError, match="optimal value is infinite"):
+            npg.solve(mdp, tau)
+    with pytest.raises(ValueError, match="the start cannot avoid"):
+        npg.solve(with_a_trap(rho=(0.5, 0.5, 0, 0)), 0)
+
+
+def corridor(rooms, width):
+    """Action 0 goes to the next room or back, and action 1 goes round within a room."""
+    P = np.zeros((rooms * width + 1, 2, rooms * width + 1))
+    for s in range(rooms * width):
+        P[s, 0, min(s + width, rooms * width)] += 0.9
+        P[s, 0, max(s - width, 0)] += 0.1
+        P[s, 1, s // width * width + (s + 1) % width] = 1
+    P[-1, :, -1] = 1
+    return scipy.sparse.csr_array(P.reshape(-1, len(P)))
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_corridor_takes_few_rounds_of_components(width, monkeypatch):
+    rounds = []
+    find = scipy.sparse.csgraph.connected_components
+    monkeypatch.setattr(
+        scipy.sparse.csgraph,
+        "connected_components",
+        lambda *a, **k: rounds.append(1) or find(*a, **k),
+    )
+    P = corridor(100, width)
+    staying, _ = end_components(P, np.ones((P.shape[1], 2), bool))
+    assert staying[:-1].tolist() == [[False, True]] * 100 * width
+    assert len(rounds) <= 3
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_end_components_are_the_union_of_all_closed_connected_sets(seed):
+    rng = np.random.default_rng(seed)
+    P = rng.random((6, 2, 6)) < 0.12
+    P[np.arange(6)[:, None], [0, 1], rng.integers(6, size=(6, 2))] = True
+    expected = np.zeros((6, 2), bool)
+    for number in range(1, 64):
+        inside = (number >> np.arange(6)) % 2 == 1
+        keeps = inside[:, None] & ~P[:, :, ~inside].any(2)
+        moves = (P & keeps[..., None]).any(1)[inside][:, inside]
+        if np.linalg.matrix_power(moves + np.eye(len(moves)), 6).all() and moves.any(1).all():
+            expected |= keeps
+    kernel = scipy.sparse.csr_array(P.reshape(12, 6) * 1.0)
+    assert (end_components(kernel, np.ones((6, 2), bool))[0] == expected).all()
+
+
+def test_a_state_that_can_rest_beside_a_trap_is_worth_0():
+    P = [[[1, 0], [0, 1]], [[0, 1], [0, 1]]]
+    assert npg.solve(npg.MDP(P, [[0, 3], [-1, -1]], 1, [1, 0]), 0).v.tolist() == [0, -math.inf]

@@ -136,8 +136,16 @@ def _machine_memory() -> int:
 
 
 def device(name: torch.device | str) -> torch.device:
+    """Return the device of this name, if it is available and has float64."""
     try:
-        return torch.empty(0, device=name).device
+        found = torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0][:200]
         raise ValueError(f"device {str(name)!r} is not available: {reason}") from None
+    try:
+        return torch.empty(0, dtype=torch.float64, device=found).device
+    except (RuntimeError, TypeError):
+        raise ValueError(
+            f"device {str(name)!r} has no float64, in which F's sums and the values are computed. "
+            "Use the CPU"
+        ) from None

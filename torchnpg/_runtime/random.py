@@ -3,8 +3,8 @@
 import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -56,21 +56,33 @@ def preserved_random_state(devices: Iterable[torch.device] = ()) -> Iterator[Non
         np.random.set_state(numpy_state)
 
 
-def replaying(function: Callable[[], Any]) -> Callable[[], Any]:
+def replaying(function: Callable[[], Any], device: torch.device) -> Callable[[], Any]:
     """Return a function whose later calls draw the same random numbers as its first.
 
-    Only the first call advances the global generators of Python, NumPy and torch on the CPU.
+    Only the first call advances the global generators: those of Python and NumPy, and torch's on
+    the CPU and on `device`.
     """
+    generators: list[tuple[Callable[[], Any], Callable[[Any], Any]]] = [
+        (random.getstate, random.setstate),
+        (np.random.get_state, np.random.set_state),
+        (torch.get_rng_state, torch.set_rng_state),
+    ]
+    if device.type != "cpu":
+        backend = torch.get_device_module(device)
+        generators.append(
+            (partial(backend.get_rng_state, device), partial(backend.set_rng_state, device=device))
+        )
     first: list[Any] = []
 
     def call() -> Any:
+        present = [get_state() for get_state, _ in generators]
         if not first:
-            first.extend([random.getstate(), np.random.get_state(), torch.get_rng_state()])
+            first.extend(present)
             return function()
-        with preserved_random_state():
-            random.setstate(first[0])
-            np.random.set_state(first[1])
-            torch.set_rng_state(first[2])
+        with ExitStack() as undo:
+            for (_, set_state), then, now in zip(generators, first, present, strict=True):
+                undo.callback(set_state, now)
+                set_state(then)
             return function()
 
     return call

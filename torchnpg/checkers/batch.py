@@ -17,9 +17,10 @@ from torchnpg.checkers.gradients.batch import BatchChecker
 from torchnpg.checkers.gradients.batch_oracle import BatchOracle
 from torchnpg.checkers.gradients.candidate import Candidate, Computed, read_product, read_vector
 from torchnpg.checkers.gradients.checker import CHECKS
-from torchnpg.fisher_matrix.batches import BatchPolicy
+from torchnpg.fisher_matrix.batches import BatchPolicy, as_indices
 from torchnpg.mdp.validation import epsilon_of
 from torchnpg.policies.families import Categorical
+from torchnpg.policies.keywords import as_called
 from torchnpg.policies.networks import Probe, probe_network
 from torchnpg.policies.softmax import trainable
 from torchnpg.theory.report import Reports, Verdict
@@ -120,6 +121,7 @@ def check_batch(
     if not isinstance(net, nn.Module):
         raise ValueError(f"net must be a torch.nn.Module, got {type(net).__name__}")
     with _preserving_state(net):
+        net, observations = as_called(net, observations)
         network = probe_network(net, observations, trainable(net)[0].device, output)
         batch = BatchPolicy(network.family, network.z, weights, mask)
         oracle = BatchOracle(
@@ -233,7 +235,7 @@ def _with_actions(
     eps = epsilon_of(actions)
     typical = torch.from_numpy(batch.family.mode()).to(oracle.weights)
     rows, entries = typical.shape
-    actions = check.as_tensor(actions, "actions", typical.device).detach()
+    actions = as_indices(check.as_tensor(actions, "actions", typical.device).detach(), batch.family)
     if actions.ndim == 0 or len(actions) != rows or actions.numel() != rows * entries:
         shape, axes = ((rows, entries), "[N, entries]") if entries > 1 else ((rows,), "[N]")
         check.require_shape(actions, shape, "actions", axes)

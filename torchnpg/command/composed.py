@@ -3,12 +3,20 @@
 import copy
 import os
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
+from functools import partial
+from importlib.resources import files
+from typing import Any
 
+import hydra
+import yaml
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from torchnpg.command import jobs, sweeps
+from torchnpg.command.config import Config
 from torchnpg.command.learners import importing_from_here
 from torchnpg.command.request import Request, absolute, changes, plain
 from torchnpg.tracking.run import Run, load_run
@@ -35,9 +43,9 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
     if values.experiment and folder is None:
         raise ValueError("an experiment needs a folder for its figures and tables")
     if overrides is None:
-        # An experiment sets defaults of its own, which must not count as the user's changes.
-        changed = {} if values.experiment else changes(values)
-        overrides = [f"{key}={value}" for key, value in changed.items()]
+        changed = changes(values)
+        own = _set_by_experiment(values, changed) if values.experiment else {}
+        overrides = [f"{key}={x}" for key, x in changed.items() if own.get(key, ...) != x]
     with ExitStack() as stack:
         stack.enter_context(importing_from_here())
         place = stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder
@@ -48,3 +56,16 @@ def run(config: DictConfig, folder: str | os.PathLike[str] | None = None) -> Run
         if values.experiment:
             return None
         return load_run(path) if folder or values.resume else replace(load_run(path), folder=None)
+
+
+def _set_by_experiment(config: Config, changed: dict[str, Any]) -> dict[str, Any]:
+    """Return the changes that come with the experiment. If it is not ours, all of them may."""
+    for file in files("torchnpg.conf").joinpath("experiment").iterdir():
+        options = yaml.safe_load(file.read_text("utf-8")).get("experiment") or {}
+        if options.get("_target_") == config.experiment.get("_target_"):
+            ours = partial(hydra.initialize_config_module, "torchnpg.conf", version_base=None)
+            with nullcontext() if GlobalHydra.instance().is_initialized() else ours():
+                name = file.name.removesuffix(".yaml")
+                with suppress(HydraException):  # The caller's Hydra may not know our configs.
+                    return changes(plain(hydra.compose("config", [f"experiment={name}"])))
+    return changed

@@ -127,6 +127,7 @@ def _experiment(request: Request) -> bool:
     if folder.record.exists() and not request.resumed:
         raise ValueError(f"{folder.path} already holds results. Use another folder")
     folder.require_no_results()
+    folder.path.mkdir(parents=True, exist_ok=True)
     if not request.resumed:
         folder.write_record(Record(asdict(config), request.overrides))
     with folder.running():

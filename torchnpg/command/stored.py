@@ -155,6 +155,8 @@ def _table_of(folder: Folder, mdp: MDP) -> Tensor:
         (tables.action_names, mdp.given_action_names),
     )
     has_other_names = any(one and other and one != other for one, other in names)
+    if has_other_names and tables.action_names == mdp.given_action_names:
+        has_other_names = tables.state_names != list(mdp.whole_state_names() or ())
     if tables.log_pi is None or tables.log_pi.shape != mdp.mask.shape or has_other_names:
         raise ValueError(f"the reference {folder.path} is a policy for other states or actions")
     return tables.log_pi

@@ -28,25 +28,34 @@ class BatchPolicy:
 
     def __init__(self, kind: type[Family], z: Tensor, weights: Any, mask: Any) -> None:
         self.kind = kind
-        self.action_mask = None
+        self.action_mask: Tensor | None = None
         self.weights = _checked_weights(weights, z)
         if mask is not None:
-            mask = check.as_tensor(mask, "mask", z.device)
-            is_padding = _is_per_token(mask, z) and mask.numel() != z.numel()
-            if is_padding or (_is_per_token(mask, z) and not issubclass(kind, Categorical)):
-                self.weights = _without_padding(self.weights, mask)
-            else:
-                flat = mask.flatten(1) if mask.ndim > 2 else mask
-                self.action_mask = checked_mask(flat, (len(z), z[0].numel()), z.device).view(
-                    z.shape
-                )
+            self._apply(check.as_tensor(mask, "mask", z.device), z)
         self.family = self.at(z)
-        what = (
-            "softmax" if kind is Categorical else f"the Fisher matrix of the {kind.__name__} from "
-        )
         if kind is not Categorical or not self.family.is_valid().all():
-            sums = self.family.pull(self.family.shares).squeeze(1)
-            check.require_finite(sums, f"{what}(net(observations))")
+            self._require_finite()
+
+    def _apply(self, mask: Tensor, z: Tensor) -> None:
+        """Take a mask as one of padding or as one of actions, by its shape."""
+        is_of_actions = mask.numel() == z.numel() and issubclass(self.kind, Categorical)
+        if _is_per_token(mask, z) and not is_of_actions:
+            self.weights = _without_padding(self.weights, mask)
+            return
+        flat = mask.flatten(1) if mask.ndim > 2 else mask
+        self.action_mask = checked_mask(flat, (len(z), z[0].numel()), z.device).view(z.shape)
+        has_none = ~self.action_mask.any(2)
+        if issubclass(self.kind, Categorical) and has_none.any():
+            raise ValueError(
+                f"mask allows no action in row {check.first(has_none)[0]}. Leave that observation "
+                "out, or allow any action there and give it the weight 0"
+            )
+
+    def _require_finite(self) -> None:
+        what = f"the Fisher matrix of the {self.kind.__name__} from "
+        what = "softmax" if self.kind is Categorical else what
+        sums = self.family.pull(self.family.shares).squeeze(1)
+        check.require_finite(sums, f"{what}(net(observations))")
 
     def at(self, z: Tensor) -> Family:
         """Return the distributions for another output of the network, under the same masks."""
@@ -81,6 +90,7 @@ class BatchPolicy:
         except (ValueError, NotImplementedError):  # A family may define `taken` alone.
             typical = actions.new_zeros(family.z.shape[:2])
         N, entries = typical.shape
+        actions = as_indices(actions, family)
         if actions.ndim == 0 or len(actions) != N or actions.numel() != N * entries:
             shape, axes = ((N, entries), "[N, G]") if entries > 1 else ((N,), "[N]")
             check.require_shape(actions, shape, "actions", axes)
@@ -102,6 +112,16 @@ class BatchPolicy:
                 f"actions{list(check.first(~is_possible))} is not an allowed action{detail}"
             )
         return taken
+
+
+def as_indices(actions: Tensor, family: Family) -> Tensor:
+    """Return one-hot actions, as `OneHotCategorical` draws, by their indices. Others are kept."""
+    z = family.z
+    if not isinstance(family, Categorical) or z.shape[2] == 1 or actions.numel() != z.numel():
+        return actions
+    table = actions.reshape(z.shape)
+    is_one_hot = ((table == 0) | (table == 1)).all() and (table.sum(2) == 1).all()
+    return table.argmax(2).to(actions.dtype) if is_one_hot else actions
 
 
 class _Scores(Factored):

@@ -19,6 +19,7 @@ from torchnpg.fisher_matrix.solvers.registry import SolverLike, find_solver
 from torchnpg.fisher_matrix.tabular import BlockFisher
 from torchnpg.mdp.model import MDP, constant_model
 from torchnpg.policies.families import Categorical
+from torchnpg.policies.keywords import as_called
 from torchnpg.policies.networks import probe_network
 from torchnpg.policies.softmax import log_policy, trainable
 from torchnpg.values.evaluation import Evaluation
@@ -73,6 +74,7 @@ def module_fisher(
     if actions is not None:
         is_discrete |= not check.as_tensor(actions, "actions").frac().any()
     device = trainable(net)[0].device
+    net, observations = as_called(net, observations, mask)
     probe = probe_network(net, observations, device, output, is_discrete=is_discrete)
     pairs = BatchPolicy(probe.family, probe.z, weights, mask).pairs(actions, probe.bijection)
     F = in_form(pairs, NetworkLogits(net, probe.observations, output), form)

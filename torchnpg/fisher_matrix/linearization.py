@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnpg._runtime.modes import tracked
 from torchnpg._runtime.random import probe
@@ -14,6 +14,18 @@ from torchnpg.policies.softmax import is_stock
 
 class OnceDifferentiable(ValueError):
     """The policy has an operation whose backward pass autograd cannot differentiate."""
+
+    @classmethod
+    def of(cls, module: nn.Module, error: RuntimeError) -> "OnceDifferentiable":
+        cause = str(error).rstrip(".")
+        if any(isinstance(layer, nn.EmbeddingBag) for layer in module.modules()):
+            cause += (
+                ". Its EmbeddingBag has no second derivative, so use Embedding and a mean or sum"
+            )
+        return cls(
+            f"the matrix-free form needs a twice differentiable policy: {cause}. The solver pinv "
+            "needs only first derivatives"
+        )
 
 
 class Linearization(Protocol):
@@ -59,8 +71,7 @@ class Autograd:
             if not is_stock(self.logits.module):
                 self._require_transposes(u, pulled)
         except RuntimeError as error:
-            message = f"the matrix-free form needs a twice differentiable policy: {error}"
-            raise OnceDifferentiable(message) from error
+            raise OnceDifferentiable.of(self.logits.module, error) from error
         return u, pulled
 
     def _require_transposes(self, u: Tensor, pulled: dict[int, Tensor]) -> None:

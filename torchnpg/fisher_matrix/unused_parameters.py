@@ -35,11 +35,19 @@ class UnusedParameters:
         leaves, output = network.graph
         seed = probe(output.shape, output.device) * output.isfinite()
         effects = backward([output], [leaves[i] for i in unchecked], [seed])
-        embeddings = {id(x.weight) for x in network.module.modules() if isinstance(x, nn.Embedding)}
+        embeddings = {
+            id(x.weight)
+            for x in network.module.modules()
+            if isinstance(x, nn.Embedding | nn.EmbeddingBag)
+        }
         for i, effect in zip(unchecked, effects, strict=True):
-            if effect is None:
+            if (
+                effect is None and _never_acts(F, i, seed).all()
+            ):  # An expert may be idle here alone.
                 raise _error(names[i])
-            if id(network.originals[i]) not in embeddings:  # A batch need not look up every row.
+            if (
+                effect is not None and id(network.originals[i]) not in embeddings
+            ):  # A batch need not look up every row.
                 suspects = _by_unit(gradient_of[i]) & ~_by_unit(effect.to_dense())
                 if suspects.any():
                     suspects &= _never_acts(F, i, seed)

@@ -15,11 +15,12 @@ from torchnpg._inputs.checks import require_memory
 from torchnpg._runtime.files import atomic
 
 FORMAT_VERSION = 1
+HORIZON = "Horizon"  # The names of a user's own arrays are all made lower-case.
 _SPARSE_PARTS = ("P_data", "P_indices", "P_indptr")
 
 
 def write_archive(path: Path, model: dict[str, Any]) -> None:
-    """Store the arguments of `MDP`."""
+    """Store the arguments of `MDP`, and its horizon."""
     arrays = {"format_version": FORMAT_VERSION, "layout": "sas", "R": model["r"]}
     arrays |= {key: model[key] for key in ("gamma", "rho", "mask", "features")}
     P = model["P"]
@@ -30,6 +31,8 @@ def write_archive(path: Path, model: dict[str, Any]) -> None:
     # JSON, because a NumPy array of strings pads every name to the longest.
     labels = {key: model[key] for key in ("state_names", "action_names")}
     labels["grid"] = model["grid"] and vars(model["grid"])
+    if model["horizon"]:
+        labels["horizon"] = model["horizon"]
     arrays["labels"] = np.frombuffer(json.dumps(labels).encode(), np.uint8)
     stored: dict[str, Any] = {
         key: value.cpu().numpy() if isinstance(value, Tensor) else value
@@ -57,6 +60,9 @@ def read_archive(path: Path) -> dict[str, Any]:
         try:
             labels = json.loads(arrays.pop("labels").tobytes())
             arrays |= {key: labels[key] for key in ("state_names", "action_names", "grid")}
+            if "horizon" in labels:
+                horizon = labels["horizon"]
+                arrays[HORIZON] = int(horizon["steps"]), tuple(map(int, horizon["over"]))
         except (ValueError, KeyError, TypeError):
             raise ValueError("it is damaged: its labels are not those of mdp.save") from None
     for key in ("state_names", "action_names"):

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+_SMALL_SET = 64
+
 
 def absorbing_states(graph: csr_array) -> np.ndarray:
     """Return a mask [S] of the states that lead only to themselves."""
@@ -79,6 +81,36 @@ def end_components(P: csr_array, allowed: np.ndarray) -> tuple[np.ndarray, np.nd
             emptied = states[~staying.reshape(allowed.shape)[states].any(1)]
             incoming = pairs_into[emptied].indices
             leaving = incoming[staying[incoming]]
+            # Along a corridor, each round of the components would take off just one small set.
+            if len(leaving) == 0 and len(states) <= 8 + n_states // 1000:
+                found = (_into_closed_set(P, pairs_into, staying, state) for state in states)
+                leaving = np.array([pair for pairs in found for pair in pairs], dtype=int)
+
+
+def _into_closed_set(
+    P: csr_array, pairs_into: csr_array, staying: np.ndarray, start: int
+) -> list[int]:
+    """Return the `staying` pairs that enter the states which `start` can reach, if those are few.
+
+    No policy comes back from there, so those pairs are in no end component.
+    """
+    n_actions = P.shape[0] // P.shape[1]
+
+    def row(matrix: csr_array, index: int) -> list[int]:
+        return matrix.indices[matrix.indptr[index] : matrix.indptr[index + 1]].tolist()
+
+    reached = {int(start)}
+    waiting = [int(start)]
+    while waiting:
+        if len(reached) > _SMALL_SET:
+            return []
+        first = waiting.pop() * n_actions
+        pairs = (pair for pair in range(first, first + n_actions) if staying[pair])
+        new = {state for pair in pairs for state in row(P, pair)} - reached
+        reached |= new
+        waiting += new
+    entering = (pair for state in reached for pair in row(pairs_into, state))
+    return [pair for pair in entering if staying[pair] and pair // n_actions not in reached]
 
 
 def time_indexed_kernel(P: csr_array, horizon: int, ended: np.ndarray) -> csr_array:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from torchnpg._inputs.checks import one_of
-from torchnpg.mdp.archive import read_archive
+from torchnpg.mdp.archive import HORIZON, read_archive
 from torchnpg.mdp.csv_file import read_csv
 from torchnpg.mdp.layouts import from_mdptoolbox
 from torchnpg.mdp.model import MDP, Grid
@@ -79,6 +79,7 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
     keys = ("rho", "mask", "features", "state_names", "action_names")
     options = {key: arrays.get(key) for key in keys}
     grid = None if isinstance(arrays.get("grid"), np.ndarray) else arrays.pop("grid", None)
+    horizon, over = arrays.pop(HORIZON, (None, ()))
     unknown = sorted(arrays.keys() - {"p", "r", "gamma", "layout", *keys})
     if unknown:
         known = "P, R, gamma, rho and mask"
@@ -98,7 +99,13 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
         layout = "ass" if P.shape[1] == P.shape[2] else "sas"
     layout = one_of(layout or "sas", "layout", ("sas", "ass"))
     build: Any = MDP if layout == "sas" else from_mdptoolbox
-    return build(P, r, _required_gamma(gamma), **options)
+    mdp = build(P, r, _required_gamma(gamma), **options)
+    if horizon is not None:
+        width, rest = divmod(mdp.n_states - 1, max(horizon, 1))
+        if horizon < 1 or (over and (rest or not 0 <= min(over) <= max(over) < width)):
+            raise ValueError(f"it is damaged: its states do not fit its horizon of {horizon}")
+        mdp.horizon, mdp._over = horizon, over
+    return mdp
 
 
 def _required_gamma(gamma: float | None) -> float:

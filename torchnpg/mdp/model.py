@@ -23,7 +23,7 @@ import torchnpg._legacy.formats as legacy
 from torchnpg._horizon import Horizon
 from torchnpg._runtime.modes import tracked
 from torchnpg.functional.cg import is_differentiated
-from torchnpg.mdp import episodes, validation
+from torchnpg.mdp import episodes, traps, validation
 from torchnpg.mdp.archive import write_archive
 from torchnpg.mdp.transitions import SparseTransitions, csr, csr_to_scipy
 
@@ -60,6 +60,8 @@ class MDP:
     """
 
     horizon: int | None = None  # the most steps in an episode, if the model was built to have one
+    # With a horizon, the states of the first model in which an episode is over at γ = 1.
+    _over: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -145,6 +147,10 @@ class MDP:
     def state_names(self) -> list[str]:
         return self.given_state_names or [str(s) for s in range(self.n_states)]
 
+    def whole_state_names(self) -> Iterable[str] | None:
+        """Return the given names, of which a subclass may have shortened some."""
+        return self.given_state_names
+
     @cached_property
     def action_names(self) -> list[str]:
         return self.given_action_names or [str(a) for a in range(self.n_actions)]
@@ -176,10 +182,17 @@ class MDP:
     def ended(self) -> Tensor:
         """A mask [S] of the states that lead only to themselves and pay 0.
 
-        At γ = 1 the episode is over in them: they have the value 0, no weight and no entropy.
+        At γ = 1 the episode is over in them: they have the value 0, no weight and no entropy. That
+        includes their copies under a horizon, which lead to their own next copy if made at γ < 1.
         """
         absorbing = torch.from_numpy(episodes.absorbing_states(self.transitions.graph()))
-        return absorbing.to(self.device) & (self.r == 0).all(1)
+        pays_nothing = (self.r == 0).all(1)
+        ended = absorbing.to(self.device) & pays_nothing
+        if self._over and not self.discounting.is_discounted:
+            over = list(self._over)
+            by_time = ended[:-1].view(self.horizon or 1, -1)
+            by_time[:, over] |= pays_nothing[:-1].view_as(by_time)[:, over].all(0)
+        return ended
 
     @cached_property
     def layers(self) -> list[np.ndarray] | None:
@@ -196,6 +209,8 @@ class MDP:
         other = self._copy_without("reachable", "layers")
         if gamma is not None:
             other.gamma = check.discount(gamma)
+            if self._over and (other.gamma == 1) != (self.gamma == 1):
+                vars(other).pop("ended", None)
         if rho is not None:
             other.rho = validation.checked_distribution(rho, self.n_states, "rho", self.device)
         return other
@@ -218,11 +233,14 @@ class MDP:
             other.layers = self.layers
         return other
 
-    def with_horizon(self, horizon: int) -> "MDP":
+    def with_horizon(self, horizon: int, final_value: Any = None) -> "MDP":
         """Return the problem that stops after `horizon` steps, with the time as part of the state.
 
         State s at step t has the index t·S + s, and one last state is terminal. The discount is
         kept, so use γ = 1 for a plain sum of the rewards.
+
+        Args:
+            final_value: [S], the value of the state that the last step leads to, by default 0.
         """
         horizon = check.integer(horizon, "horizon")
         check.warn_if_tracked(self.transitions.probabilities, "the P of a model with a horizon")
@@ -232,6 +250,15 @@ class MDP:
         is_first_action = self.mask.cumsum(1) == 1
         mask = self.mask & (is_first_action | ~ended[:, None])
 
+        rewards = torch.cat([self.r] * horizon + [torch.zeros_like(self.r[:1])])
+        is_over = self.replace(gamma=1).ended
+        if final_value is not None:
+            final_value = check.as_tensor(final_value, "final_value", self.device)
+            check.require_shape(final_value, (self.n_states,), "final_value", "[S]")
+            check.require_finite(final_value, "final_value")
+            rewards[-1 - self.n_states : -1] += self.gamma * self.transitions.expect(final_value)
+            ended = ended & (final_value == 0)  # The others wait for their value, with one action.
+
         def over_time(table: Tensor) -> Tensor:
             return torch.cat([table] * horizon + [torch.zeros_like(table[:1])])
 
@@ -240,7 +267,7 @@ class MDP:
         names = [f"{name} at t={t}" for t in range(horizon) for name in self.state_names]
         finite = MDP(
             episodes.time_indexed_kernel(P, horizon, ended.cpu().numpy()),
-            over_time(self.r),
+            rewards,
             self.gamma,
             torch.cat([self.rho, self.rho.new_zeros(len(mask) - self.n_states)]),
             mask,
@@ -250,6 +277,7 @@ class MDP:
             device=self.device,
         )
         finite.horizon = horizon
+        finite._over = tuple(is_over.nonzero()[:, 0].tolist())
         return finite
 
     def restricted(self, mask: Tensor) -> Self:
@@ -258,13 +286,38 @@ class MDP:
             return self
         return self._rebuilt(mask=mask & self.mask, device=self.device)
 
+    def without_traps(self, goals: Tensor | None = None) -> Self:
+        """Return the model without the actions that risk an episode which no policy can end.
+
+        The states from which that risk cannot be avoided are made terminal, and nothing leads
+        there. At γ = 1 a softmax policy has a finite value only on such a model.
+
+        Args:
+            goals: a mask [S] of the states that count as an end. By default it is `ended`.
+        """
+        goals = self.ended if goals is None else goals
+        P = csr_to_scipy(self.transitions.to_csr())
+        safe = traps.safe_actions(P, self.mask.cpu().numpy(), goals.cpu().numpy())
+        mask = torch.from_numpy(safe).to(self.device)
+        is_trap = ~mask.any(1)
+        if not is_trap.any():
+            return self
+        if self.rho[is_trap].any():
+            (state,) = check.first(is_trap & (self.rho > 0))
+            raise ValueError(f"no policy is sure to end an episode from {self.state_names[state]}")
+        check.warn_if_tracked(self.transitions.probabilities, "the P of a model with a trap")
+        P = traps.ending_in(P, is_trap.cpu().numpy())
+        mask = torch.where(is_trap[:, None], self.mask, mask)
+        return self._rebuilt(P=P, r=self.r * ~is_trap[:, None], mask=mask, device=self.device)
+
     def to(self, device: torch.device | str) -> Self:
         """Return the same model on another device."""
         return self if check.device(device) == self.device else self._rebuilt(device=device)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that `load_mdp` reads back exactly."""
-        write_archive(Path(path).expanduser(), self.detach()._arguments())
+        horizon = self.horizon and {"steps": self.horizon, "over": self._over}
+        write_archive(Path(path).expanduser(), self.detach()._arguments() | {"horizon": horizon})
 
     def _copy_without(self, *cached: str) -> Self:
         """Return a shallow copy that will compute these cached properties again."""

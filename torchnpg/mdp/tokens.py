@@ -19,10 +19,12 @@ from torch import Tensor
 
 import torchnpg._inputs.checks as check
 from torchnpg.mdp.model import MDP
+from torchnpg.mdp.policy_table import checked_log_policy
 from torchnpg.mdp.validation import checked_names, require_size
 
 Ids = tuple[int, ...]
 MOST_PAIRS = 20_000_000  # prefixes times tokens
+_LONGEST_NAME = 32  # tokens
 
 
 def tokens(
@@ -30,7 +32,7 @@ def tokens(
     prompts: Sequence[Sequence[int]],
     tokens: Sequence[int] | int,
     length: int,
-    eos: int | None = None,
+    eos: int | Sequence[int] | None = None,
     *,
     names: Sequence[str] | None = None,
 ) -> "TokenMDP":
@@ -43,7 +45,7 @@ def tokens(
         tokens: the ids that a completion may use, or a number n for 0, …, n − 1. Action a is
             `tokens[a]`.
         length: the most tokens in a completion.
-        eos: the id among `tokens` that ends a completion early, if there is one.
+        eos: the id among `tokens` that ends a completion early, or a list of such ids.
         names: how to show each of `tokens`. By default it is shown as its id.
     """
     return TokenMDP(reward, prompts, tokens, length, eos, names)
@@ -68,7 +70,7 @@ class TokenMDP(MDP):
         prompts: Any,
         tokens: Any,
         length: int,
-        eos: int | None,
+        eos: Any,
         names: Sequence[str] | None,
     ) -> None:
         if not callable(reward):
@@ -76,11 +78,15 @@ class TokenMDP(MDP):
         self.prompts = _checked_prompts(prompts)
         self.tokens = _checked_tokens(tokens)
         self.length = self.horizon = check.integer(length, "length")
-        self.eos = None if eos is None else check.integer(eos, "eos", 0)
-        if self.eos is not None and self.eos not in self.tokens:
-            raise ValueError(f"eos must be one of tokens, but {self.eos} is not")
+        self.eos: int | Ids | None = None
+        if isinstance(eos, Sequence) or getattr(eos, "ndim", 0) > 0:
+            self.eos = _checked_ids(eos, "eos")
+        elif eos is not None:
+            self.eos = check.integer(eos, "eos", 0)
+        if strangers := {*self._endings} - {*self.tokens}:
+            raise ValueError(f"eos must be one of tokens, but {min(strangers)} is not")
         names = checked_names(self.tokens if names is None else names, len(self.tokens), "names")
-        self._continuing = [token for token in self.tokens if token != self.eos]
+        self._continuing = [token for token in self.tokens if token not in self._endings]
         self._tree_size = self._checked_tree_size()
 
         n_states = len(self.prompts) * self._tree_size + 1
@@ -100,13 +106,26 @@ class TokenMDP(MDP):
 
     @cached_property
     def given_state_names(self) -> list[str]:  # type: ignore[override]
-        """Each state's prompt and prefix, as in "7 7 | 0 2"."""
-        names = [self.describe(prompt, prefix) for prompt, prefix in self.prefixes()]
+        """Each state's prompt and prefix, as in "7 7 | 0 2".
+
+        Only a tree with one continuing token is deep. Its long prefixes are given as "2 x 100".
+        """
+        names = [
+            self.describe(prompt, prefix)
+            if len(prefix) <= _LONGEST_NAME
+            else f"{self.describe(prompt, prefix[:1])} x {len(prefix)}"
+            for prompt, prefix in self.prefixes()
+        ]
         return [*names, "terminal"]
+
+    def whole_state_names(self) -> Iterator[str]:
+        yield from itertools.starmap(self.describe, self.prefixes())
+        yield "terminal"
 
     def describe(self, prompt: Sequence[int], completion: Sequence[int]) -> str:
         """Return a prompt's ids and a completion's names, as in "7 7 | 0 2"."""
-        names = (self.action_names[self.tokens.index(token)] for token in completion)
+        name_of = {token: self.action_names[self.tokens.index(token)] for token in set(completion)}
+        names = map(name_of.__getitem__, completion)
         return " ".join([*map(str, prompt), "|", *names])
 
     def prefixes(self) -> Iterator[tuple[Ids, Ids]]:
@@ -121,7 +140,7 @@ class TokenMDP(MDP):
         terminal = len(self.prompts) * self._tree_size
         branching = len(self._continuing)
         children = np.full((self._tree_size, len(self.tokens)), self._tree_size)
-        continues = np.array(self.tokens) != self.eos
+        continues = np.isin(self.tokens, self._continuing)
         parents = np.arange(self._tree_size)[:, None]
         children[:, continues] = 1 + branching * parents + np.arange(branching)
         roots = np.arange(0, terminal, self._tree_size)[:, None, None]
@@ -130,7 +149,7 @@ class TokenMDP(MDP):
 
     def probability(self, log_pi: Any, prompt: Sequence[int], completion: Sequence[int]) -> float:
         """Return the probability that a policy [S, A] continues a prompt with these tokens."""
-        log_pi = self._checked_table(log_pi)
+        log_pi = checked_log_policy(self, log_pi).detach()
         prompt = tuple(prompt)
         if prompt not in self.prompts:
             raise ValueError(f"{prompt} is not one of the prompts")
@@ -141,7 +160,7 @@ class TokenMDP(MDP):
             if node >= self._tree_size or token not in self.tokens:
                 raise ValueError(f"{tuple(completion)} is not a completion in this tree")
             total += log_pi[root + node, self.tokens.index(token)].item()
-            if token == self.eos:
+            if token in self._endings:
                 node = self._tree_size
             else:
                 node = 1 + len(self._continuing) * node + self._continuing.index(token)
@@ -152,9 +171,9 @@ class TokenMDP(MDP):
         count = check.integer(count, "count")
         n_actions = self.n_actions
         branching = len(self._continuing)
-        log_p = self._checked_table(log_pi)[:-1].cpu().numpy().copy()
+        log_p = checked_log_policy(self, log_pi).detach()[:-1].cpu().numpy().copy()
         log_p = log_p.reshape(len(self.prompts), self._tree_size, n_actions)
-        continues = np.array(self.tokens) != self.eos
+        continues = np.isin(self.tokens, self._continuing)
         start = 0
         width = 1
         for _ in range(self._depth - 1):  # add each prefix's log-probability to its children's rows
@@ -182,6 +201,10 @@ class TokenMDP(MDP):
         return tuple(reversed(backwards))
 
     @property
+    def _endings(self) -> Ids:
+        return (self.eos,) if isinstance(self.eos, int) else self.eos or ()
+
+    @property
     def _depth(self) -> int:
         return self.length if self._continuing else 1
 
@@ -204,16 +227,11 @@ class TokenMDP(MDP):
 
     def _rewards(self, reward: Callable[[Ids, Ids], float]) -> Iterator[float]:
         """Yield the reward of each completion, in the order of its last state and token."""
-        early_endings = () if self.eos is None else (self.eos,)
+        early_endings = [token for token in self.tokens if token in self._endings]
         for prompt, prefix in self.prefixes():
             for token in self.tokens if len(prefix) == self.length - 1 else early_endings:
                 completion = (*prefix, token)
                 yield _checked_reward(reward(prompt, completion), prompt, completion)
-
-    def _checked_table(self, log_pi: Any) -> Tensor:
-        table = check.as_tensor(log_pi, "log_pi").detach()
-        check.require_shape(table, tuple(self.mask.shape), "log_pi", "[S, A]")
-        return table
 
 
 def _checked_reward(value: Any, prompt: Ids, completion: Ids) -> float:

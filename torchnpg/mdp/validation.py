@@ -97,6 +97,14 @@ def checked_names(names: Iterable[Any] | None, count: int, what: str) -> list[st
     return result
 
 
+def sum_rounding(terms: int) -> float:
+    """Return the relative error of a weighted mean of so many terms and a few more operations.
+
+    Independent rounding errors grow as the square root of their number.
+    """
+    return EPS * (4 + math.sqrt(terms))
+
+
 def checked_mask(mask: Any, shape: tuple[int, int], device: torch.device) -> Tensor:
     if mask is None:
         return torch.ones(shape, dtype=torch.bool, device=device)

@@ -1,16 +1,18 @@
 """The natural gradient as a torch optimizer, for a training loop of the user's own."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 import torchnpg._inputs.checks as check
 from torchnpg._runtime.modes import untracked
-from torchnpg._runtime.random import replaying
 from torchnpg.checkers.certificate import Certificate, certify_batch_step
 from torchnpg.checkers.gradients.batch_oracle import BatchOracle
 from torchnpg.fisher_matrix.base import Fisher
@@ -21,15 +23,19 @@ from torchnpg.fisher_matrix.solvers.methods import known_curvature, warn_if_shor
 from torchnpg.fisher_matrix.solvers.registry import SolverLike, find_solver
 from torchnpg.fisher_matrix.solvers.result import CGResult
 from torchnpg.fisher_matrix.unused_parameters import UnusedParameters
+from torchnpg.optimizers.closure import Closure
 from torchnpg.optimizers.natural_step import NaturalStep
+from torchnpg.optimizers.ranks import Ranks, SharedFisher, refuse_sharded
 from torchnpg.optimizers.trust_region import Move, TrustRegion
-from torchnpg.policies.networks import Probe, call_network, probe_network
-from torchnpg.policies.observations import Observations, converted_like, each, first_rows
+from torchnpg.policies.keywords import ForwardLog, WithKeywords, as_called
+from torchnpg.policies.networks import call_network, probe_network
+from torchnpg.policies.observations import converted_like, each, first_rows
 from torchnpg.policies.outputs import OUTPUTS, read_output
 from torchnpg.policies.pure_call import call_pure, own_dtype
 from torchnpg.policies.softmax import trainable
 
 _PROBE_ROWS = 3
+_Batch = tuple[Any, Any, Any]  # the observations, their weights and their mask
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,9 +87,20 @@ class NaturalGradient(torch.optim.Optimizer):
             group. By default they are all of the net's that require a gradient.
         output: as for `NeuralPolicy`.
         certify: check each step's F and solve against plain autograd.
+        process_group: the ranks that take one step on all their batches. By default they are those
+            of the `DistributedDataParallel` that holds the net. With False each steps alone.
+
+    Attributes:
+        last_step: the result of the last step, which Accelerate and Lightning do not hand on.
     """
 
+    last_step: NaturalGradientStep | None = None
     _natural_step: NaturalStep | None = None
+    _observed: _Batch | None = None
+    _keywords: list[str] | None = None  # those with which the net was verified
+    _log: ForwardLog | None = None
+    _process_group: Any = None
+    _ranks: Ranks | Literal[False] | None = False  # False until there are processes to look among
 
     def __init__(
         self,
@@ -97,6 +114,7 @@ class NaturalGradient(torch.optim.Optimizer):
         params: Iterable[Any] | None = None,
         output: str = "logits",
         certify: bool = False,
+        process_group: Any = None,
     ) -> None:
         if not isinstance(net, nn.Module):
             raise ValueError(
@@ -119,6 +137,11 @@ class NaturalGradient(torch.optim.Optimizer):
         }
         if cg_iterations is not None:
             defaults["cg_iterations"] = check.integer(cg_iterations, "cg_iterations")
+        if process_group not in (None, False) and not isinstance(process_group, dist.ProcessGroup):
+            raise ValueError(
+                f"process_group must be a ProcessGroup or False, not {process_group!r}"
+            )
+        refuse_sharded(net, [])
         trainable(net)
         super().__init__(net.parameters() if params is None else params, defaults)
         group = self.param_groups[0]
@@ -130,9 +153,11 @@ class NaturalGradient(torch.optim.Optimizer):
         if group["lr"] != defaults["lr"] or group["solver"] != defaults["solver"]:
             raise ValueError("give lr and solver as arguments, and not in the group of params")
         self._solvers = {defaults["solver"]: solver}  # A `state_dict` holds only the name.
-        self._probe: Probe | None = None
+        self._probe: Any = None
         self._part_sizes: dict[int, int] = {}  # by the width of the net's flat output
         self._unused = UnusedParameters()
+        self._process_group = process_group
+        self._log = ForwardLog.of(net, self)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
@@ -142,9 +167,16 @@ class NaturalGradient(torch.optim.Optimizer):
             )
         super().add_param_group(param_group)
 
+    def observe(self, observations: Any, *, weights: Any = None, mask: Any = None) -> None:
+        """Give the next step its batch, where a framework calls `step()` or `step(closure)`.
+
+        It may be called inside the closure. The arguments are those of `step`.
+        """
+        self._observed = observations, weights, mask
+
     def step(  # type: ignore[override]
         self,
-        observations: Any,
+        observations: Any = None,
         closure: Callable[[], Any] | None = None,
         *,
         weights: Any = None,
@@ -153,42 +185,49 @@ class NaturalGradient(torch.optim.Optimizer):
         """Take one step. If it fails or is rejected, the parameters stay as they were.
 
         Args:
-            observations: the batch that F and the KL are averaged over.
+            observations: the batch that F and the KL are averaged over. After `observe`, leave it
+                out, or pass the closure in its place.
             closure: returns the loss at the present parameters. A step must then lower it. If it
                 calls `backward`, its gradient is used in the place of the one in `.grad`. Each
                 call draws the same random numbers, so that dropout does not decide the comparison.
             weights, mask: as for `module_fisher`.
         """
-        if callable(observations):
-            raise ValueError(
-                "step takes the batch of observations first: step(observations, closure)"
-            )
-        return self._step(observations, closure and replaying(closure), weights, mask)
+        if callable(observations) and closure is None:
+            observations, closure = None, observations
+        if self._ranks is False and dist.is_available() and dist.is_initialized():
+            self._ranks = Ranks.of(self.net, self._process_group)
+        try:
+            with self._ranks.together() if self._ranks else nullcontext():
+                loss = None if closure is None else Closure(closure, self.net)
+                self.last_step = self._step((observations, weights, mask), loss)
+        finally:
+            self._observed = None
+            if self._log:
+                self._log.calls.clear()
+        return self.last_step
 
     @untracked
-    def _step(
-        self, observations: Any, closure: Any, weights: Any, mask: Any
-    ) -> NaturalGradientStep:
+    def _step(self, given: _Batch, closure: Closure | None) -> NaturalGradientStep:
+        ranks = self._ranks
         group = self.param_groups[0]
         wanted = {id(p) for p in group["params"]}
         parameters = [p for p in trainable(self.net) if id(p) in wanted]
         if not parameters:
             raise ValueError("none of params requires a gradient")
-        loss, gradients = _evaluate(closure, self.net, parameters, True) if closure else (None, [])
-        gradient = _flat_gradient(parameters, gradients)
+        gradients = [p.grad for p in parameters]
+        if closure:
+            gradients = closure.first_call(parameters, as_in_torch=given[0] is None)
 
         solver = self._solvers.get(group["solver"], group["solver"])
         step = NaturalStep.reuse_or_create(self._natural_step, solver, group["cg_iterations"])
         self._natural_step = step
-        dtype = step.dtype(own_dtype(self.net))
-        probe, inputs = self._read(observations, dtype)
-        theta = [p.detach().to(dtype, copy=True) for p in parameters]
-        network = NetworkLogits(self.net, inputs, self.output, theta, parameters)
-        z = network.outputs.detach()
-        z = z.unflatten(1, (-1, self._part_size(inputs, z.shape[1], dtype)))
-        policy = BatchPolicy(probe.family, z, weights, mask)
+        network, policy = self._read(given, parameters, step.dtype(own_dtype(self.net)))
+        gradient = _flat_gradient(parameters, gradients)
         F = step.batch_fisher(policy.pairs(), network)
-        self._unused.require_none(F, gradient)
+        if ranks:
+            F, gradient = self._over_ranks(ranks, step, F, gradient, closure)
+        else:
+            self._unused.require_none(F, gradient)
 
         damping = check.damping(group["damping"])
         if isinstance(damping, str):
@@ -196,52 +235,94 @@ class NaturalGradient(torch.optim.Optimizer):
         cg = step.solve(F, gradient, damping)
         if not step.is_truncated:
             warn_if_short(cg)
-        certificate = None
-        if self.certify:
-            oracle = self._oracle(network, policy)
-            certificate = certify_batch_step(oracle, F, gradient, cg, damping, step.is_truncated, 0)
+        certificate = self._certify(F, policy, gradient, cg, damping) if self.certify else None
+        curvature = known_curvature(cg, gradient, damping)
+        if ranks:
+            cg, curvature = ranks.one_solve(cg, curvature)
 
         def trial() -> tuple[float, float]:
-            moved = call_network(self.net, inputs, (), self.output, dtype).view(z.shape)
-            kl = policy.mean(policy.family.kl(policy.at(moved))).item()
-            if loss is None or not kl <= (group["max_kl"] or math.inf):
+            net, inputs = network.module, network.observations
+            moved = call_network(net, inputs, (), self.output, network.dtype)
+            kl = policy.mean(policy.family.kl(policy.at(moved.view(policy.family.z.shape)))).item()
+            kl = ranks.sum([ranks.share * kl]).item() if ranks else kl
+            if not (closure and closure.is_whole_loss and kl <= (group["max_kl"] or math.inf)):
                 return 0.0, kl
-            return loss - _evaluate(closure, self.net, parameters)[0], kl
+            return closure.improvement(ranks.mean if ranks else None), kl
 
-        curvature = known_curvature(cg, gradient, damping)
-        move = self._search(step, F, -cg.direction, curvature, trial, loss is not None)
+        is_tested = bool(closure and closure.is_whole_loss)
+        move = self._search(step, F, -cg.direction, curvature, trial, is_tested)
         if group["damping"] == "auto":
             group["boost"] = adapted_boost(group["boost"], move.backtracks)
-        improvement = None if loss is None else move.gain
-        return NaturalGradientStep(
-            cg,
-            move.size,
-            move.kl,
-            move.backtracks,
-            move.rejected,
-            damping,
-            loss,
-            improvement,
-            certificate,
-        )
+        if closure and move.rejected:
+            closure.warn_if_not_finite()
+        loss = closure.loss if closure else None
+        outcome = move.size, move.kl, move.backtracks, move.rejected
+        improvement = move.gain if is_tested else None
+        return NaturalGradientStep(cg, *outcome, damping, loss, improvement, certificate)
 
-    def _read(self, observations: Any, dtype: torch.dtype) -> tuple[Probe, Observations]:
-        """Verify the net on the first batch, and give each batch the dtypes that it accepted."""
-        if self._probe is None:
-            rows = first_rows(observations, _PROBE_ROWS)
-            device = trainable(self.net)[0].device
-            self._probe = probe_network(
-                self.net, rows, device, self.output, dtype=own_dtype(self.net)
+    def _read(
+        self, given: _Batch, parameters: list[nn.Parameter], dtype: torch.dtype
+    ) -> tuple[NetworkLogits, BatchPolicy]:
+        """Run the net on the batch. It is verified at the first step, and with other keywords."""
+        observations, weights, mask = given if given[0] is not None else self._last_observed(given)
+        net = self.net.module if isinstance(self.net, DistributedDataParallel) else self.net
+        if self._log or isinstance(observations, Mapping):
+            net, observations = as_called(net, observations, mask, self._log)
+        keywords = list(observations) if isinstance(net, WithKeywords) else None
+        if self._probe is None or keywords != self._keywords:
+            self._verify(net, observations, keywords)
+        inputs = converted_like(observations, self._probe.observations, dtype)
+        theta = [p.detach().to(dtype, copy=True) for p in parameters]
+        network = NetworkLogits(net, inputs, self.output, theta, parameters)
+        z = network.outputs.detach()
+        z = z.unflatten(1, (-1, self._part_sizes.get(z.shape[1]) or self._part_size(network)))
+        if self._ranks:
+            weights = self._ranks.local_weights(weights, len(z))
+        return network, BatchPolicy(self._probe.family, z, weights, mask)
+
+    def _last_observed(self, given: _Batch) -> _Batch:
+        if self._observed is None:
+            raise ValueError(
+                "the step has no observations to take F on. Call step(observations, closure), or "
+                "call optimizer.observe(observations) before each step() or inside its closure"
             )
-        return self._probe, converted_like(observations, self._probe.observations, dtype)
+        if given[1] is not None or given[2] is not None:
+            raise ValueError("give weights and mask together with the observations, to observe")
+        return self._observed
 
-    def _part_size(self, inputs: Observations, width: int, dtype: torch.dtype) -> int:
+    def _verify(self, net: nn.Module, observations: Any, keywords: list[str] | None) -> None:
+        rows = first_rows(observations, _PROBE_ROWS)
+        device = trainable(net)[0].device
+        self._probe = probe_network(net, rows, device, self.output, dtype=own_dtype(net))
+        self._keywords = keywords
+
+    def _part_size(self, network: NetworkLogits) -> int:
         """Return the number of parameters in each part of an action, which a batch may change."""
-        if width not in self._part_sizes:
-            sample = each(Tensor.clone, first_rows(inputs, 2))
-            z = call_pure(self.net, lambda: read_output(self.net(sample))[1], (), dtype)
-            self._part_sizes[width] = z.shape[2]
-        return self._part_sizes[width]
+        net = network.module
+        sample = each(Tensor.clone, first_rows(network.observations, 2))
+        z = call_pure(net, lambda: read_output(net(sample))[1], (), network.dtype)
+        self._part_sizes[network.outputs.shape[1]] = z.shape[2]
+        return z.shape[2]
+
+    def _over_ranks(
+        self, ranks: Ranks, step: NaturalStep, F: Fisher, gradient: Tensor, closure: Closure | None
+    ) -> tuple[Fisher, Tensor]:
+        """Return the F and the gradient of all ranks, and make the closure's loss theirs too."""
+        group = self.param_groups[0]
+        if not step.solver.iterative or self.certify:
+            what = "certify=True" if self.certify else f"solver={step.solver.name}"
+            raise ValueError(
+                f"{what} needs the whole batch in one process, and not on {ranks.size}"
+            )
+        names = ("lr", "max_kl", "damping", "boost", "cg_iterations")
+        settings = [group[x] if isinstance(group[x], int | float) else -1.0 for x in names]
+        is_tested = bool(closure and closure.is_whole_loss)
+        ranks.require_equal(F.logits.originals, [*settings, bool(closure), is_tested])
+        gradient = ranks.mean(gradient)
+        ranks.require_no_unused(self._unused, F, gradient)
+        if closure:
+            closure.loss = ranks.mean([closure.loss]).item()
+        return SharedFisher(F, ranks), gradient
 
     def _search(
         self,
@@ -275,56 +356,25 @@ class NaturalGradient(torch.optim.Optimizer):
             )
         return move
 
-    def _oracle(self, network: NetworkLogits, policy: BatchPolicy) -> BatchOracle:
+    def _certify(
+        self, F: Fisher, policy: BatchPolicy, gradient: Tensor, cg: CGResult, damping: float
+    ) -> Certificate:
+        network: Any = F.logits
         if len(network.originals) != len(trainable(self.net)):
             raise ValueError("certify needs every trainable parameter of net: freeze the others")
         inputs = each(lambda x: x.double() if x.is_floating_point() else x, network.observations)
-        return BatchOracle(
-            self.net, inputs, policy.weights, mask=policy.action_mask, output=self.output
+        oracle = BatchOracle(
+            network.module, inputs, policy.weights, mask=policy.action_mask, output=self.output
         )
+        is_truncated = bool(self._natural_step and self._natural_step.is_truncated)
+        return certify_batch_step(oracle, F, gradient, cg, damping, is_truncated, 0)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = ("net", "certify", "output", "_solvers", "_probe", "_part_sizes", "_unused")
-        return super().__getstate__() | {name: getattr(self, name) for name in names}
+        names = ("net", "certify", "output", "_solvers", "_probe", "_keywords", "_part_sizes")
+        return super().__getstate__() | {x: getattr(self, x) for x in (*names, "_unused", "_log")}
 
 
-def _evaluate(
-    closure: Callable[[], Any],
-    net: nn.Module,
-    parameters: list[nn.Parameter],
-    is_first_call: bool = False,
-) -> tuple[float, list[Any]]:
-    """Return the closure's loss, and the gradients of `parameters` if it computes any.
-
-    Each `.grad` is left as it was. So are the buffers, such as BatchNorm's statistics, unless this
-    is the step's first call and computes gradients, which makes it the user's training pass.
-    """
-    kept = [(p, p.grad) for p in trainable(net)]
-    buffers = [(buffer, buffer.clone()) for buffer in net.buffers()]
-    try:
-        for p, _ in kept:
-            p.grad = None
-        with torch.enable_grad():
-            loss = closure()
-        gradients = [p.grad for p in parameters]
-        if is_first_call and any(gradient is not None for gradient in gradients):
-            buffers = []
-    finally:
-        for p, gradient in kept:
-            p.grad = gradient
-        for buffer, value in buffers:
-            if not buffer.equal(value):
-                buffer.copy_(value)
-    if isinstance(loss, Tensor) and loss.numel() == 1:
-        loss = loss.item()
-    if not isinstance(loss, int | float):
-        raise ValueError(f"the closure must return the loss, one number; got {type(loss).__name__}")
-    return float(loss), gradients
-
-
-def _flat_gradient(parameters: list[nn.Parameter], of_closure: list[Any]) -> Tensor:
-    has_own = any(gradient is not None for gradient in of_closure)
-    gradients = of_closure if has_own else [p.grad for p in parameters]
+def _flat_gradient(parameters: list[nn.Parameter], gradients: list[Any]) -> Tensor:
     if all(gradient is None for gradient in gradients):
         raise ValueError("no parameter has a gradient: call loss.backward() before step")
     pieces = [

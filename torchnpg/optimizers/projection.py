@@ -18,11 +18,12 @@ from torchnpg.fisher_matrix.jacobians import flatten, gradients, unflatten
 from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.functional.softmax import neginf_to_zero
 from torchnpg.mdp.model import MDP, constant_model
+from torchnpg.mdp.policy_table import checked_log_policy
 from torchnpg.mdp.validation import checked_distribution
 from torchnpg.optimizers.npg import NPG
 from torchnpg.policies.pure_call import call_pure
 from torchnpg.policies.softmax import LogLinearPolicy, Policy, TabularPolicy, log_policy, trainable
-from torchnpg.values.evaluation import Evaluation, checked_log_policy
+from torchnpg.values.evaluation import Evaluation
 from torchnpg.values.objective import Objective
 
 SEARCH_STEPS = 30

@@ -16,7 +16,7 @@ from torchnpg.policies.neural import NeuralPolicy
 from torchnpg.policies.pure_call import call_pure
 
 _PROBED_SEQUENCES = 3
-_SAME_LOGITS = 1e-5  # relative. Some models compute parts in float32, whatever their own dtype.
+_SAME_LOGITS = 1e-9  # relative
 
 
 class LanguageModelPolicy(NeuralPolicy):
@@ -37,6 +37,11 @@ class LanguageModelPolicy(NeuralPolicy):
             raise ValueError(f"model must be a torch.nn.Module, got {type(model).__name__}")
         if not all(mdp.prompts):
             raise ValueError("a language model needs at least one token in each prompt")
+        if getattr(getattr(model, "config", None), "is_encoder_decoder", False):
+            raise ValueError(
+                "the model is an encoder-decoder, but a prompt and its completion are one sequence "
+                "here. Wrap it in a module that splits input_ids in two, or use a causal model"
+            )
         prefixes = _padded_prefixes(mdp)
         net = _NextTokenLogits(model, torch.tensor(mdp.tokens, device=mdp.device))
         longest = prefixes["last"].argsort(descending=True, stable=True)[:_PROBED_SEQUENCES]
@@ -100,14 +105,16 @@ class _NextTokenLogits(nn.Module):
 
     def forward(self, prefixes: dict[str, Tensor]) -> Tensor:
         input_ids = prefixes["input_ids"]
-        logits = self._sliced(input_ids) if self.slices_output_layer else self._whole(input_ids)
+        logits = self._checked_slice(input_ids) if self.slices_output_layer else None
+        if logits is None:
+            logits = self._whole(input_ids)
         last = prefixes["last"][:, None, None].expand(-1, 1, logits.shape[2])
         return logits.gather(1, last)[:, 0]
 
     def verify(self, input_ids: Tensor) -> None:
         """Refuse a model that looks ahead.
 
-        From here on, the output layer is sliced to the chosen tokens if that changes nothing.
+        From here on, the output layer is sliced to the chosen tokens while that changes nothing.
         """
         # A layer that starts at 0 could hide either fault until training has moved it.
         moved = [
@@ -154,7 +161,9 @@ class _NextTokenLogits(nn.Module):
                     "causal model and not a bidirectional one"
                 )
         try:
-            self.slices_output_layer = _agree(logits(self._sliced, input_ids), expected)
+            self.slices_output_layer = _agree(
+                logits(self._sliced, input_ids), expected, _SAME_LOGITS
+            )
         except (AttributeError, TypeError, RuntimeError, NotImplementedError, IndexError):
             self.slices_output_layer = False  # it does not have Hugging Face's layout
 
@@ -177,14 +186,42 @@ class _NextTokenLogits(nn.Module):
             )
         return logits.index_select(2, self.tokens)
 
+    def _checked_slice(self, input_ids: Tensor) -> Tensor | None:
+        """Return the sliced logits if they are still the model's own, on the row with the largest.
+
+        A single row comes from `vmap`, which cannot compare. Its caller checks it against a batch.
+        """
+        logits = self._sliced(input_ids)
+        if len(input_ids) > 1:
+            row = int(logits.detach().abs().flatten(1).amax(1).argmax())
+            whole = self._whole(input_ids[row, None])
+            self.slices_output_layer = _agree(logits[row, None], whole, _SAME_LOGITS)
+        return logits if self.slices_output_layer else None
+
     def _sliced(self, input_ids: Tensor) -> Tensor:
-        """Return the same from a Hugging Face model, without computing the other tokens' logits."""
+        """Return the same from a Hugging Face model, without computing the other tokens' logits.
+
+        The model's own forward pass runs, so a soft cap or a scale still applies. Only its output
+        layer is given no rows, and the chosen tokens' logits take the place of its result.
+        """
         head = self.model.get_output_embeddings()
-        if type(head) is not nn.Linear:
+        if type(head) is not nn.Linear or "forward" in vars(head):
             raise TypeError("the output layer is not a plain Linear")
-        hidden = self.model.get_decoder()(input_ids, use_cache=False).last_hidden_state
-        bias = None if head.bias is None else head.bias[self.tokens]
-        return nn.functional.linear(hidden, head.weight[self.tokens], bias)
+        hidden = []
+
+        def take_input(_: nn.Module, inputs: tuple[Tensor, ...]) -> Tensor:
+            hidden.append(inputs[0])
+            return inputs[0][..., :0, :]
+
+        def give_logits(*_: Any) -> Tensor:
+            bias = None if head.bias is None else head.bias[self.tokens]
+            return nn.functional.linear(hidden.pop(), head.weight[self.tokens], bias)
+
+        with (
+            head.register_forward_pre_hook(take_input),
+            head.register_forward_hook(give_logits, prepend=True),
+        ):
+            return _logits_in(self.model(input_ids))
 
 
 def _logits_in(output: Any) -> Any:
@@ -193,10 +230,10 @@ def _logits_in(output: Any) -> Any:
     return getattr(output, "logits", output)
 
 
-def _agree(logits: Tensor, expected: Tensor) -> bool:
+def _agree(logits: Tensor, expected: Tensor, tolerance: float = 1e-5) -> bool:
     if logits.shape != expected.shape:
         return False
-    return bool((logits - expected).abs().max() <= _SAME_LOGITS * expected.abs().max())
+    return bool((logits - expected).abs().max() <= tolerance * expected.abs().max())
 
 
 class _Transformer(nn.Module):

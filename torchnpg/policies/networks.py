@@ -1,8 +1,7 @@
 """Calling a user's network for its distributions, and checking that it can serve as a policy."""
 
-import inspect
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,6 +84,7 @@ def probe_network(
             cannot be a mean and a scale.
     """
     check.one_of(output, "output", OUTPUTS)
+    check.device(device)
     if not isinstance(net, nn.Module):
         raise ValueError(f"net must be a torch.nn.Module, got {type(net).__name__}")
     if any(isinstance(p, nn.parameter.UninitializedParameter) for p in net.parameters()):
@@ -137,25 +137,28 @@ def _first_that_runs(
         except FAILURES as error:
             shape = each(lambda array: list(array.shape), inputs)
             message = f"net fails on observations of shape {shape}: {error}"
-            problems.append((message + _advice_on_keywords(net, inputs), error))
+            # Whole numbers are tried as floats too, but the error is that of the user's own dtype.
+            is_as_given = _are_floats(inputs) == _are_floats(observations)
+            problems.insert(
+                sum(x is None for _, x in problems) if is_as_given else len(problems),
+                (message, error),
+            )
         else:
             if len(probe.z) == count:
                 return probe
             message = f"net must return logits of shape [{count}, A], got {len(probe.z)} rows"
             problems.insert(0, (message, None))
     message, cause = problems[0]
+    is_seq2seq = getattr(getattr(net, "config", None), "is_encoder_decoder", False)
+    if is_seq2seq:
+        message += (
+            '. It is an encoder-decoder, so pass {"input_ids": ..., "decoder_input_ids": ...}'
+        )
     raise ValueError(". ".join([message, *_batch_mixers(net)])) from cause
 
 
-def _advice_on_keywords(net: nn.Module, inputs: Observations) -> str:
-    """Say how to call a net that takes the entries of a dict of observations as its keywords."""
-    parameters = inspect.signature(net.forward).parameters
-    if not (isinstance(inputs, Mapping) and inputs.keys() & parameters.keys()):
-        return ""
-    return (
-        ". It is called as net(observations), but takes their keys as arguments. Wrap it in a "
-        "module whose forward(self, observations) returns self.model(**observations)"
-    )
+def _are_floats(observations: Any) -> list[bool]:
+    return [not hasattr(x, "dtype") or "float" in str(x.dtype) for x in arrays(observations)]
 
 
 def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch.dtype) -> Probe:
@@ -177,7 +180,7 @@ def _probe(net: nn.Module, inputs: Observations, is_discrete: bool, dtype: torch
     def run_at_random(index: list[int], seed: int) -> Any:
         def run() -> Tensor:
             results.append(net(rows(inputs, index)))
-            return read_output(results[-1])[1]  # From its dtype `call_pure` sees if float64 holds.
+            return read_output(results[-1])[1]
 
         with seeded(seed):
             call_pure(net, run, _perturbed(net.parameters(), 1.0, dtype), dtype)

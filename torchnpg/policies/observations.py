@@ -105,6 +105,8 @@ def converted_like(observations: Any, example: Observations, dtype: torch.dtype)
         tensor = array if isinstance(array, Tensor) else check.as_tensor(array, "observations")
         if tensor.is_floating_point() and not tensor.sum().isfinite():
             check.require_finite(tensor, "observations")
+        if tensor.ndim < like.ndim or not len(tensor):
+            raise ValueError(f"the batch is empty or has no axis of rows: {list(tensor.shape)}")
         if like.ndim == tensor.ndim - 1:
             tensor = tensor[:, 0]
         tensors.append(

@@ -7,16 +7,18 @@ the substitute tensors.
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
 from torchnpg.policies.checkpointing import with_whole_graph
+from torchnpg.policies.precision import InOneDtype
+
+_TORCH_LAYERS = frozenset(x for x in vars(nn).values() if isinstance(x, type)) - {nn.Module}
+CALLS_PURELY: set[type] = set()  # our policies whose only work is a `call_pure` of their net
 
 
 def own_dtype(module: nn.Module) -> torch.dtype:
@@ -37,35 +39,25 @@ def call_pure(
     torch's Transformer does. π and its scores must come from the same one. The module's
     parameters, buffers and modes are as before afterwards.
     """
-    run = partial(_in_float64, function) if dtype == torch.float64 else function
     is_differentiated = torch.is_grad_enabled()
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
         _PLAIN,
-        _swapped(module, {id(old): new for old, new in substitutes}, dtype),
+        _swapped(module, {id(old): new for old, new in substitutes}, dtype) as is_plain,
+        nullcontext() if is_plain else InOneDtype(dtype),
     ):
-        result = with_whole_graph(run) if is_differentiated else run()
+        result = with_whole_graph(function) if is_differentiated else function()
     return result.detach() if isinstance(result, Tensor) and not is_differentiated else result
-
-
-def _in_float64(function: Callable[[], Tensor]) -> Tensor:
-    try:
-        result = function()
-        if not isinstance(result, Tensor) or result.dtype == torch.float64:
-            return result
-    except RuntimeError:
-        pass  # Perhaps the forward pass itself asks for float32. If not, it fails again below.
-    with _Float64():
-        return function()
 
 
 @contextmanager
 def _swapped(
     module: nn.Module, substitutes: dict[int, Tensor], real: torch.dtype
-) -> Iterator[None]:
+) -> Iterator[bool]:
     """Put the substitutes in the module's own tables of parameters and buffers for a while.
 
+    It yields whether the module is known to cast nothing, as one of torch's own layers alone is.
     Those tables are private. No public interface can swap a tensor that several layers share, or
     one of a TorchScript module.
     """
@@ -84,7 +76,9 @@ def _swapped(
                             dtype = real if tensor.is_floating_point() else tensor.dtype
                             substitutes[id(tensor)] = tensor.to(dtype, copy=copy)
                         table[name] = substitutes[id(tensor)]
-        yield
+        yield type(module) in CALLS_PURELY or all(
+            type(layer) in _TORCH_LAYERS and "forward" not in vars(layer) for layer in layers
+        )
     finally:
         for layer, (training, parameters, buffers) in zip(layers, saved, strict=True):
             layer.training = training
@@ -126,15 +120,3 @@ class _PlainExecution:
 
 
 _PLAIN = _PlainExecution()
-
-
-class _Float64(TorchFunctionMode):
-    """A mode that turns `x.float()`, and every other float32 tensor that it meets, into float64."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        func = Tensor.double if func is Tensor.float else func
-        return _widened(func(*map(_widened, args), **(kwargs or {})))
-
-
-def _widened(value: Any) -> Any:
-    return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value

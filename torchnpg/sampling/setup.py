@@ -128,6 +128,8 @@ def warn_of_unused(
         "max_kl_decay": (asked.max_kl is not None, "a step with max_kl"),
         "decay_transitions": (asked.max_kl_decay < 1, "a max_kl_decay below 1"),
     }
+    if asked.rescale is False and actor.actions.is_stretched:
+        _ignored("rescale=False", "unbounded families. A bounded one is mapped onto the bounds")
     for key in set(NPG.settings_used) - set(rule.settings_used):
         uses[key] = (False, f"the natural gradient step, not for {type(rule).__name__}")
     for key, (applies, what) in sorted(uses.items()):

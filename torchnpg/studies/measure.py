@@ -10,9 +10,9 @@ import torchnpg._inputs.checks as check
 import torchnpg.functional as fn
 from torchnpg.functional.batches import rows_last
 from torchnpg.functional.softmax import minus_max, neginf_to_zero
+from torchnpg.mdp.validation import sum_rounding
 from torchnpg.studies.batch import Batch, Iterates
 from torchnpg.theory.theorems import bound_factors, error_floor, initial_error
-from torchnpg.values.resolvent import sum_rounding
 
 _CLOSED_FORM_TOLERANCE = 1e-10  # relative to the size of the terms of eq. (16)
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchnpg.mdp.model import MDP
+from torchnpg.mdp.validation import sum_rounding
 from torchnpg.theory.columns import Column
 from torchnpg.theory.trace import Trace
-from torchnpg.values.resolvent import sum_rounding
 
 
 def effective_horizon(trace: Trace) -> Tensor:

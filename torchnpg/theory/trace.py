@@ -13,11 +13,12 @@ import torchnpg._inputs.checks as check
 from torchnpg._horizon import step_fraction
 from torchnpg.functional.softmax import minus_mean, neginf_to_zero
 from torchnpg.mdp.model import MDP
+from torchnpg.mdp.policy_table import checked_log_policy
 from torchnpg.theory import measurements
 from torchnpg.theory.columns import Column
 from torchnpg.theory.measurements import Iterate, Window
 from torchnpg.theory.setting import Setting
-from torchnpg.values.evaluation import Evaluation, checked_log_policy, value_rounding
+from torchnpg.values.evaluation import Evaluation, value_rounding
 from torchnpg.values.objective import Objective
 from torchnpg.values.optimal import Solution, solve
 

@@ -1,6 +1,7 @@
 """The optimal values of episodic problems, by one backward pass or by policy iteration at γ = 1."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -43,9 +44,18 @@ def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> OptimalVa
     creates an endless loop only if that loop earns a reward, and then the optimum is infinite. The
     error bound is the Bellman residual times the expected length of an episode.
     """
-    log_pi = _first_policy(mdp, tau)
+    resting = _resting_actions(mdp, tau)
+    goals = torch.from_numpy(resting).any(1).to(mdp.device)
+    safe = _without_traps(mdp, goals)
+    if safe is not mdp:
+        is_trap = safe.ended & ~goals
+        _refuse_free_loops(mdp, tau, among=is_trap)  # Otherwise each trap is worth −inf.
+        best = undiscounted_optimum(safe, tau, max_iterations)
+        q = best.q.masked_fill(is_trap[:, None], -math.inf)
+        return replace(best, v=best.v.masked_fill(is_trap, -math.inf), q=q)
+    log_pi = _first_policy(mdp, resting)
     if tau:
-        _refuse_free_loops(mdp, tau)
+        _refuse_free_loops(mdp, tau, among=~mdp.ended)
     for iteration in range(1, max_iterations + 1):
         evaluation = _evaluate_improved(mdp, log_pi, tau, is_first=iteration == 1)
         v = evaluation.v
@@ -80,26 +90,41 @@ def _evaluate_improved(mdp: MDP, log_pi: Tensor, tau: float, is_first: bool) -> 
     return evaluation
 
 
-def _first_policy(mdp: MDP, tau: float) -> Tensor:
-    """Return a deterministic log π that takes shortest paths to the end of the episode.
+def _resting_actions(mdp: MDP, tau: float) -> np.ndarray:
+    """Return a mask [S, A] of the actions that can be repeated for ever at a value of 0.
 
-    At τ = 0 it stays on any loop that pays nothing, since that may be better than every way out.
+    At τ = 0 they include any loop that pays nothing, which may be better than every way out.
     """
-    P = csr_to_scipy(mdp.transitions.to_csr())
     allowed = mdp.mask.cpu().numpy()
-    staying = allowed & mdp.ended.cpu().numpy()[:, None]
-    if tau == 0:
-        staying, _ = episodes.end_components(P, allowed & (mdp.r == 0).cpu().numpy())
+    if tau:
+        return allowed & mdp.ended.cpu().numpy()[:, None]
+    P = csr_to_scipy(mdp.transitions.to_csr())
+    return episodes.end_components(P, allowed & (mdp.r == 0).cpu().numpy())[0]
+
+
+def _without_traps(mdp: MDP, goals: Tensor) -> MDP:
+    """Return the model that avoids its traps, or name a loop if the start cannot avoid them."""
     graph = mdp.transitions.graph()
-    distance = episodes.steps_to(graph, staying.any(1) | mdp.ended.cpu().numpy())
-    if np.isinf(distance).any():
-        state = int(np.argmax(np.isinf(distance) & episodes.recurrent_states(graph)))
+    is_cut_off = np.isinf(episodes.steps_to(graph, goals.cpu().numpy()))
+    if not is_cut_off.any():
+        return mdp
+    try:
+        return mdp.without_traps(goals)
+    except ValueError:
+        state = int(np.argmax(is_cut_off & episodes.recurrent_states(graph)))
         raise EndlessEpisodeError(
             f"at gamma = 1 no policy can end the episode from state {mdp.state_names[state]}, so "
-            "its value is an infinite sum. An episode ends in a state that leads only to itself "
-            f"and pays 0. {WHAT_HELPS}",
+            "its value is an infinite sum, and the start cannot avoid such states. An episode ends "
+            f"in a state that leads only to itself and pays 0. {WHAT_HELPS}",
             state,
-        )
+        ) from None
+
+
+def _first_policy(mdp: MDP, staying: np.ndarray) -> Tensor:
+    """Return a deterministic log π that takes shortest paths to the `staying` actions [S, A]."""
+    P = csr_to_scipy(mdp.transitions.to_csr())
+    allowed = mdp.mask.cpu().numpy()
+    distance = episodes.steps_to(mdp.transitions.graph(), np.asarray(staying.any(1)))
     moves = P.tocoo()
     is_closer = distance[moves.col] < distance[moves.row // mdp.n_actions]
     approaching = np.bincount(moves.row[is_closer], minlength=allowed.size).reshape(allowed.shape)
@@ -114,14 +139,14 @@ def _deterministic_policy(actions: Tensor, like: Tensor) -> Tensor:
     return torch.full_like(like, -math.inf).scatter_(1, actions[:, None], 0.0)
 
 
-def _refuse_free_loops(mdp: MDP, tau: float) -> None:
-    """Raise if a policy can stay on some loop at an average soft reward of 0 or more.
+def _refuse_free_loops(mdp: MDP, tau: float, among: Tensor) -> None:
+    """Raise if a policy can loop among these states [S] at an average soft reward of 0 or more.
 
     Leaving such a loop at a random time earns more entropy the longer the wait, without limit. For
     any v, the best average on a loop lies between the least and the largest entry of T_τ v − v.
     """
     P = csr_to_scipy(mdp.transitions.to_csr())
-    staying, component = episodes.end_components(P, (mdp.mask & ~mdp.ended[:, None]).cpu().numpy())
+    staying, component = episodes.end_components(P, (mdp.mask & among[:, None]).cpu().numpy())
     states = np.flatnonzero(staying.any(1))
     if len(states) == 0:
         return

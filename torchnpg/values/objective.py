@@ -16,7 +16,8 @@ import torchnpg._inputs.checks as check
 from torchnpg._runtime.modes import untracked
 from torchnpg.functional.softmax import log_softmax, neginf_to_zero, probabilities
 from torchnpg.mdp.model import MDP, constant_model
-from torchnpg.values.evaluation import Evaluation, checked_log_policy, log_sum_tolerance
+from torchnpg.mdp.policy_table import checked_log_policy, log_sum_tolerance
+from torchnpg.values.evaluation import Evaluation
 
 
 def evaluate(mdp: MDP, log_pi: Any, tau: float, *, reference: Any = None) -> Evaluation:

@@ -58,7 +58,7 @@ def solve(
 
     It warns if rounding keeps the bound above `tol`, and raises `ConvergenceError` if the
     iterations run out. With a `reference`, as for `evaluate`, π* ∝ π_ref·exp(Q*/τ). At γ = 1 it
-    raises `ValueError` if the optimum is infinite.
+    raises `ValueError` if the optimum is infinite from ρ. A trap that ρ can avoid is worth -inf.
 
     The result is differentiable in the model's P and r.
     """
@@ -95,6 +95,8 @@ def solve(
 
 def _with_derivatives(optimum: OptimalValues, mdp: MDP, tau: float) -> OptimalValues:
     """Return the same numbers, with their derivatives in a model that requires a gradient."""
+    if optimum.v.isinf().any():
+        raise ValueError("a trap's value of -inf has no derivative: solve mdp.without_traps()")
     ties = 2 * optimum.error_bound
     tracked = differentiable_optimum(kernel_of(mdp), mdp.masked_r, optimum.q, mdp.gamma, tau, ties)
     v, q, log_pi = (

@@ -22,6 +22,7 @@ from torchnpg._horizon import Horizon
 from torchnpg._inputs.checks import EPS
 from torchnpg.functional.errors import ConvergenceError
 from torchnpg.mdp.transitions import SparseTransitions, Transitions, csr_to_scipy
+from torchnpg.mdp.validation import sum_rounding
 from torchnpg.values.implicit import ImplicitSolver
 
 Operator = Callable[[Tensor], Tensor]
@@ -31,14 +32,6 @@ _SWEEP_BUDGET = 120  # sweeps go on while their rate promises full accuracy with
 _KRYLOV_ITERATIONS = 300  # between restarts
 _REDUCTION = 1e-6  # No single correction is asked to shrink the residual by more than this factor.
 QUICK_TO_FACTORIZE = 1500  # Up to this many states, LU factorization is quicker than BiCGSTAB.
-
-
-def sum_rounding(terms: int) -> float:
-    """Return the relative error of a weighted mean of so many terms and a few more operations.
-
-    Independent rounding errors grow as the square root of their number.
-    """
-    return EPS * (4 + math.sqrt(terms))
 
 
 def midrange(x: Tensor) -> tuple[float, float]:

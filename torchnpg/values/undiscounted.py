@@ -16,8 +16,9 @@ import torchnpg._inputs.checks as check
 from torchnpg.mdp import episodes
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.transitions import csr_to_scipy
+from torchnpg.mdp.validation import sum_rounding
 from torchnpg.values.implicit import ImplicitSolver
-from torchnpg.values.resolvent import QUICK_TO_FACTORIZE, bicgstab, sum_rounding
+from torchnpg.values.resolvent import QUICK_TO_FACTORIZE, bicgstab
 
 LONGEST_EPISODE = 1e12  # expected steps, beyond which float64 leaves the values under four digits
 WHAT_HELPS = "Use gamma < 1 or a finite horizon (mdp.with_horizon(H), or mdp.horizon=H)"
@@ -159,12 +160,18 @@ class EpisodeSolver(ImplicitSolver):
     @cached_property
     def _system(self) -> scipy.sparse.csr_array:
         among_transient = self._chain[self._transient][:, self._transient]
-        return (scipy.sparse.eye_array(len(self._transient)) - among_transient).tocsr()
+        system = (scipy.sparse.eye_array(len(self._transient)) - among_transient).tocsr()
+        # Before SciPy 1.17 the triangular solve takes no other indices.
+        system.indices, system.indptr = (x.astype(np.intc) for x in (system.indices, system.indptr))
+        return system
 
     def _endless(self, state: int, quantity: str) -> EndlessEpisodeError:
+        distance = episodes.steps_to(self.mdp.transitions.graph(), self.mdp.ended.cpu().numpy())
+        is_trap = np.isinf(distance[state]) and self.mdp.ended.any()
+        trap = "No policy leaves it, and mdp.without_traps() avoids it. " if is_trap else ""
         return EndlessEpisodeError(
             "at gamma = 1 the policy never leaves a loop through state "
             f"{self.mdp.state_names[state]}: {quantity} is infinite. An episode ends in a state "
-            f"that leads only to itself and pays 0. {WHAT_HELPS}",
+            f"that leads only to itself and pays 0. {trap}{WHAT_HELPS}",
             state,
         )

@@ -18,6 +18,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchnpg._runtime.random import probe
 from torchnpg.checkers.gradients.oracle import Oracle, Product
+from torchnpg.fisher_matrix.linearization import OnceDifferentiable
 from torchnpg.policies.families import BUILT_IN
 from torchnpg.policies.observations import Observations, each
 from torchnpg.policies.outputs import family_of, is_torch_distribution, log_of, policy_in, unwrap
@@ -157,7 +158,14 @@ class BatchOracle(Oracle):
             mean, self.leaves, create_graph=True, materialize_grads=True
         )
         first = _flat(gradients)
-        return lambda v: self.gradient_of(first @ v.to(first))
+
+        def times(v: Tensor) -> Tensor:
+            try:
+                return self.gradient_of(first @ v.to(first))
+            except NotImplementedError as error:
+                raise OnceDifferentiable.of(self.net, error) from error
+
+        return times
 
     def empirical(self, v: Tensor) -> Tensor:
         """Return the product of v with the mean of ψψᵀ over the actions taken."""
@@ -302,7 +310,6 @@ class BatchOracle(Oracle):
                 self.observations,
             )
             factors[:] = self._read(policy_in(self.net(inputs)))
-            # `call_pure` reads the dtype of this result, to see whether the net ran in float64.
             return _family_parameters(factors[0])
 
         with sdpa_kernel(SDPBackend.MATH):  # the other kernels can be differentiated only once

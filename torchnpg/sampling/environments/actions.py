@@ -28,6 +28,8 @@ class ActionSpace:
         reach: for each free entry of a Box, half of its range in the policy's units, or inf.
     """
 
+    is_stretched = False  # whether `map_onto_bounds` has been called
+
     def __init__(
         self,
         space: Any,
@@ -89,6 +91,7 @@ class ActionSpace:
     def map_onto_bounds(self, least: np.ndarray, largest: np.ndarray) -> None:
         """Let these values of a policy with a bounded support stand for the bounds of a Box."""
         unit = np.where(self.high > self.low, self.high - self.low, 1.0) / (largest - least)
+        self.is_stretched = True
         self.offset = self.low - unit * least
         self.unit = unit
         self.reach = ((largest - least) / 2)[self.free]

@@ -37,9 +37,12 @@ def digest(mdp: MDP, *inputs: Any) -> str:
     Stored runs hold this hash.
     """
     P = (mdp.P.crow_indices(), mdp.P.col_indices(), mdp.P.values()) if mdp.is_sparse else (mdp.P,)
-    hashed = hashlib.sha256(
-        repr((mdp.gamma, mdp.given_state_names, mdp.given_action_names)).encode()
-    )
+    # It hashes repr((γ, state names, action names)), one name at a time.
+    hashed = hashlib.sha256(f"({mdp.gamma!r}, ".encode())
+    names = mdp.whole_state_names()
+    for index, name in enumerate(names or ()):
+        hashed.update(f"{', ' if index else '['}{name!r}".encode())
+    hashed.update(f"{']' if names else None}, {mdp.given_action_names!r})".encode())
     for tensor in (*P, mdp.r, mdp.rho, mdp.mask, *inputs):
         if isinstance(tensor, Tensor):
             hashed.update(tensor.detach().cpu().contiguous().numpy().data)
