@@ -19,7 +19,9 @@ _MODELS = 100
 _FRACTIONS = [0.1, 0.3, 1.0]
 
 
-@uses(*BASIC, "eta", "algo", "critic", "policy", "features", "plot", resumes=True)
+@uses(
+    *BASIC, "eta", "algo", "critic", "policy", "features", "plot", "damping", "max_kl", resumes=True
+)
 def run(
     config: Config,
     folder: Path,

@@ -310,3 +310,27 @@ def test_a_loss_that_calls_backward_is_told_so():
 
     with pytest.raises(ValueError, match=r"calls backward\(\)"):
         check_loss(loss, TAU)
+
+
+@pytest.mark.parametrize("lam", [95.0, 1.5, -0.95])
+def test_gae_with_a_senseless_lambda_is_refused_though_exact_values_hide_it(lam):
+    report = check_loss(gae(lam), TAU)
+    assert (report.unbiased, report.mistakes) == (True, ["unexplained"])
+
+
+@pytest.mark.parametrize("bounds", [(1.2, 0.8), (-0.2, 0.2)])
+def test_a_clip_that_leaves_a_constant_weight_is_refused(bounds):
+    loss = clipped(lambda ratio, A, b: ratio.clamp(*bounds).detach() * A * b.log_probs)
+    with pytest.raises(AssertionError, match=r"fails for   (constant_ratio|unexplained)"):
+        check_loss(loss, 0).assert_holds(allow_choices=True)
+
+
+def test_a_clamp_with_no_minimum_is_told_from_ppo():
+    report = check_loss(clipped(lambda ratio, A, _: ratio.clamp(0.8, 1.2) * A), 0)
+    assert "not PPO's clip" in report.off_policy.findings[-1].text
+    assert "not PPO's clip" not in check_loss(RIGHT_CLIPS["PPO"], 0).off_policy.findings[-1].text
+
+
+def test_a_kl_within_the_tolerance_is_said_to_be_unchecked():
+    with pytest.raises(AssertionError, match=r"the\s+KL\s+term,\s+which"):
+        check_loss(RIGHT_CLIPS["GRPO"], 0.002, tolerance=0.02).assert_holds()

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import gymnasium
+import hydra
 import numpy as np
 import pytest
 import torch

@@ -115,7 +115,7 @@ def test_an_interrupted_command_keeps_its_runs_and_resumes(cli, monkeypatch):
     assert len(rows(Path("run/runs.csv"))) == 6
     assert "6 of 12 runs have not finished" in repr(npg.load_study("run"))
     assert "held in all 12 runs" in cli("resume=run", to=None).out
-    assert list(map(len, batches)) == [6, 6, 1, 6]  # One run shows that the study is the same.
+    assert list(map(len, batches)) == [6, 6, 6]  # Only the interrupted batch runs again.
     assert len(rows(Path("run/runs.csv"))) == 12
 
 

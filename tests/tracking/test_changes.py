@@ -255,3 +255,35 @@ def test_a_rule_for_rollouts_cannot_change_the_logged_kl_either():
     )
     with pytest.raises(ValueError, match="must return None or an Update, not a dict"):
         small("CartPole-v1", rule=Nudge(result={"loss": 1})).step()
+
+
+def test_an_edit_of_the_optimizers_own_evaluation_is_refused():
+    class Meddling(npg.NPG):
+        def own_metrics(self, evaluation):
+            return {"half": self.evaluate().q.mul_(0.5).sum()}
+
+    def schedule(optimizer, step):
+        optimizer.evaluate().q.mul_(0.5)
+
+    mdp = npg.problems.garnet()
+    for kind, options in ((Meddling, {}), (npg.NPG, {"schedule": schedule})):
+        with pytest.raises(ValueError, match=r"q of optimizer.evaluate\(\) was changed in place"):
+            npg.train(kind(npg.TabularPolicy(mdp), mdp, 0.1, 0.5), 3, progress=False, **options)
+
+
+def test_runs_are_not_ranked_at_a_point_before_their_problem_changed():
+    mdp = npg.problems.garnet()
+
+    def run(first_tau, steps, **changes):
+        def schedule(optimizer, step):
+            for name, value in changes.items() if step == 8 else ():
+                setattr(optimizer, name, value)
+
+        optimizer = npg.NPG(npg.TabularPolicy(mdp), mdp, first_tau, 0.05)
+        if "mdp" in changes:
+            optimizer.mdp = mdp.with_rewards(mdp.r + 1)
+        return [npg.train(optimizer, steps, schedule=schedule, progress=False)]
+
+    plain = run(0.1, 5)
+    assert npg.compare({"a": plain, "b": run(1.0, 12, tau=0.1)}).objective_ranking is None
+    assert npg.compare({"a": plain, "b": run(0.1, 12, mdp=mdp)}).ranked_by is None

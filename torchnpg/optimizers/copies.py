@@ -31,7 +31,29 @@ class ModelCopy:
     def is_of(self, mdp: MDP) -> bool:
         """Return whether this is still a copy of `mdp`, whose r, ρ or γ may have been edited."""
         r, rho, gamma = self.seen
+        if not (isinstance(mdp.r, Tensor) and isinstance(mdp.rho, Tensor)):
+            raise ValueError("mdp.r and mdp.rho must stay tensors. Use with_rewards or replace")
         return mdp is self.original and mdp.gamma == gamma and r.equal(mdp.r) and rho.equal(mdp.rho)
+
+
+class Seal:
+    """The sums of an evaluation's tensors, which show whether one has been changed in place."""
+
+    def __init__(self, evaluation: Evaluation | None) -> None:
+        attributes = vars(evaluation) if evaluation else {}
+        self._tensors = {name: x for name, x in attributes.items() if isinstance(x, Tensor)}
+        self._sums = self._summed()
+
+    def require_intact(self) -> None:
+        for name, before, now in zip(self._tensors, self._sums, self._summed(), strict=True):
+            if before != now:
+                raise ValueError(
+                    f"the {name} of optimizer.evaluate() was changed in place. The next step and "
+                    "the logs use that same tensor, so change a clone of it"
+                )
+
+    def _summed(self) -> list[float]:
+        return [x.detach().nan_to_num(0.0, 0.0, 0.0).sum().item() for x in self._tensors.values()]
 
 
 def for_a_user(evaluation: Evaluation) -> Evaluation:

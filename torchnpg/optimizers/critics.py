@@ -65,7 +65,10 @@ class Noisy:
     def noise(self, q: Tensor, generator: torch.Generator) -> Tensor:
         """Return Q̂ − Q for Q [..., S, A]. One random draw [S, A] serves the whole batch."""
         if self.worst_case:
-            return self.delta * torch.ones_like(q).scatter_(-1, q.argmax(-1, keepdim=True), -1.0)
+            highest = q.amax(-1, keepdim=True)
+            is_best = q >= highest - 1e-12 * highest.abs()  # Rounding must not decide a tie.
+            first = is_best.byte().argmax(-1, keepdim=True)
+            return self.delta * torch.ones_like(q).scatter_(-1, first, -1.0)
         return self.delta * q.new_empty(q.shape[-2:]).uniform_(-1, 1, generator=generator)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torchnpg._inputs.checks as check
 from torchnpg._inputs.sampled_settings import INPUTS, Settings
 from torchnpg.policies.observations import arrays, each
 from torchnpg.policies.outputs import parameters_of, policy_in
@@ -63,6 +64,7 @@ class NetworkAdapter(nn.Module):
     def _take_net(self, net: nn.Module | None) -> None:
         convolves = self.settings.convolutions and Convolutional.suits(self.layout)
         self.net = self._built_in(convolves) if net is None else net
+        check.device(self.device)
 
     def _connect(self, normalize: bool, refusal: str) -> None:
         """Give the net each form of inputs in turn, and keep the first that it accepts."""

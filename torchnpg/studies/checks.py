@@ -44,7 +44,7 @@ def findings(outcomes: Arrays, metrics: Arrays) -> list[str]:
         "have not finished, and are left out": 1 - outcomes["finished"],
         "ended further from the optimum than they began": gap[..., -1] > gap[..., 0] * 1.001 + 1e-9,
         "saturated, and took NPG's slower solvers, one run at a time": outcomes["solved_alone"],
-        "cannot be repeated, since the update draws random numbers of its own. Let it take "
+        "cannot be repeated, as equal arguments gave the update other results. Let it take "
         "`generators`": outcomes["unrepeatable"],
     }
     return [*lines, *alarms(outcomes), *shortfalls(outcomes), *_sentences(others)]

@@ -12,7 +12,8 @@ from torch import Tensor
 
 import torchnpg._inputs.checks as check
 from torchnpg._horizon import step_fraction
-from torchnpg.mdp.model import MDP, constant_model
+from torchnpg.mdp.model import MDP
+from torchnpg.optimizers.copies import ModelCopy
 
 Axes = dict[str, list[Any]]  # each axis's name and values, in the order of the results' axes
 _OUR_SETTINGS = ("model", "tau", "eta", "fraction", "update", "critic", "seed")
@@ -78,8 +79,8 @@ def settings_of(axes: Axes, fixed: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def checked_models(mdps: Any) -> list[MDP]:
-    """Return the models as a list, after checking that the core can take each of them."""
-    models = [constant_model(mdp) for mdp in (mdps if isinstance(mdps, Iterable) else [mdps])]
+    """Return copies of the models, after checking that the core can take each of them."""
+    models = [ModelCopy(x, None).mdp for x in (mdps if isinstance(mdps, Iterable) else [mdps])]
     if not models:
         raise ValueError("a study needs at least one model")
     for index, mdp in enumerate(models):

@@ -21,10 +21,8 @@ from torchnpg.studies.grid import Grid
 from torchnpg.studies.loop import Arrays, run_batch
 from torchnpg.studies.result import Study, empty_study, insert
 from torchnpg.studies.rules import RULES, is_batched
-from torchnpg.studies.store import StudyFolder, description
+from torchnpg.studies.store import CRITICS, StudyFolder, description
 from torchnpg.tracking.loop import progress_bar
-
-_STEPS_TO_RECOGNISE = 3  # A resumed study repeats so many steps, to see that it is the same one.
 
 
 def study(
@@ -140,13 +138,30 @@ def _run(grid: Grid, names: Sequence[str] | None, folder: Any, progress: bool) -
 def _require_same_results(
     grid: Grid, numbers: list[int], metrics: Arrays, outcomes: Arrays
 ) -> None:
-    """Repeat a stored run's first steps, since a function may have changed under the same name."""
-    steps = min(grid.steps, _STEPS_TO_RECOGNISE)
-    again, _ = run_batch(grid, numbers[:1], steps, lambda count: None)
-    stored = metrics["value"][0, : steps + 1]
-    is_same = np.allclose(again["value"][0], stored, 1e-9, 1e-12, equal_nan=True)
-    if not (is_same or outcomes["unrepeatable"][0]):
-        raise ValueError("the folder holds a study with another update or critic. Use another one")
+    """Run stored runs again if they use a user's function, which may have been edited.
+
+    One run for each combination of the settings is enough if they agree. Otherwise the whole batch
+    decides, since an unstable run can round differently in a smaller one.
+    """
+    first = grid.runs[numbers[0]]
+    is_ours = type(grid.critics[first["critic"]]) in CRITICS.values()
+    is_ours &= isinstance(grid.updates[first["update"]], str) and grid.metrics is None
+    if is_ours or outcomes["unrepeatable"].any():
+        return
+    settings = [name for name in grid.axes if name not in ("model", "seed")]
+    sample = {tuple(grid.runs[x][name] for name in settings): i for i, x in enumerate(numbers)}
+
+    def agree(rows: list[int]) -> bool:
+        again, _ = run_batch(grid, [numbers[i] for i in rows], grid.steps, lambda count: None)
+        tags = {tag for tag in (*again, *metrics) if tag == "value" or tag.startswith("rule/")}
+        return tags <= again.keys() & metrics.keys() and all(
+            np.allclose(again[tag], metrics[tag][rows], 1e-9, 1e-12, equal_nan=True) for tag in tags
+        )
+
+    if not (agree([*sample.values()]) or agree([*range(len(numbers))])):
+        raise ValueError(
+            "the folder holds a study with another update or critic, or other metrics. Use another"
+        )
 
 
 def _step_sizes(eta: Any, fraction: Any, taus: list[float]) -> dict[str, list[Any]]:

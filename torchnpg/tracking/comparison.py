@@ -133,7 +133,15 @@ class Comparison:
     def _taus(self) -> dict[str, str] | None:
         """Return each method's τ, if they differ."""
         taus = {
-            name: ", ".join(sorted({f"{_tau(run):g}" for run in runs if _tau(run) is not None}))
+            name: ", ".join(
+                sorted(
+                    {
+                        f"{_tau(run, self.point):g}"
+                        for run in runs
+                        if _tau(run, self.point) is not None
+                    }
+                )
+            )
             for name, runs in self.groups.items()
         }
         return taus if len(set(taus.values())) > 1 else None
@@ -164,7 +172,7 @@ class Comparison:
             for tag in plain_tags:
                 finals = self.point.values(group, tag)
                 row += [float(finals.mean()), float(finals.std(ddof=1)) if len(group) > 1 else None]
-            row.append(_tau(group[0]))
+            row.append(_tau(group[0], self.point))
             for tag in self.tags:
                 mean, iqm = (_score(self.point.values(group, tag), x) for x in ("mean", "iqm"))
                 row += [mean.low, mean.high, iqm.centre, iqm.low, iqm.high]
@@ -213,7 +221,13 @@ def compare(
     point, length_notes = progress.common_point(all_runs, x, at)
     environments = {run.summary.get("environment") for run in all_runs} - {None}
     is_one_problem = len({_problem(run) for run in all_runs}) == 1 and len(environments) <= 1
-    is_one_objective = is_one_problem and len({_objective(run) for run in all_runs}) == 1
+    # A summary describes a run's last model, which may not be the one where it is compared.
+    is_one_problem &= all(
+        run.summary["model_since"] <= point.values([run], "step")[0]
+        for run in all_runs
+        if "model_since" in run.summary
+    )
+    is_one_objective = is_one_problem and len({_objective(run, point) for run in all_runs}) == 1
     chosen = _chosen_tags(all_runs, tags, is_one_objective)
 
     scores = {
@@ -297,7 +311,13 @@ def _is_incidental(key: str) -> bool:
     return key.split(".")[0] in _NOT_THE_METHOD or key.endswith(".seed")
 
 
-def _tau(run: Run) -> float | None:
+def _tau(run: Run, point: Point) -> float | None:
+    """Return the τ of the run where it is compared."""
+    if "step/tau" in run.metrics and len(run.metrics["step"]) > 1:
+        taus = run.metrics["step/tau"]
+        row = max(1, int(np.searchsorted(run.metrics["step"], point.values([run], "step")[0])))
+        if row < len(taus) - 1:  # The tag is logged only from the first change on.
+            return run.config.get("tau") if np.isnan(taus[row]) else float(taus[row])
     return run.summary.get("tau", run.config.get("tau"))
 
 
@@ -315,11 +335,11 @@ def _problem(run: Run) -> str:
     return repr(summary.get("model") or (summary.get("gamma"), run.config.get("mdp")))
 
 
-def _objective(run: Run) -> str:
+def _objective(run: Run, point: Point) -> str:
     """Return a key that is equal for runs with the same τ and the same reference."""
     reference = run.summary.get("reference") or run.config.get("reference")
     own = run.summary.get("own_objective")
-    return repr((_tau(run), reference, "kl/to_reference" in run.metrics, own))
+    return repr((_tau(run, point), reference, "kl/to_reference" in run.metrics, own))
 
 
 def _chosen_tags(runs: list[Run], tags: Any, is_one_objective: bool) -> tuple[str, ...]:

@@ -50,9 +50,9 @@ def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> OptimalVa
     if safe is not mdp:
         is_trap = safe.ended & ~goals
         _refuse_free_loops(mdp, tau, among=is_trap)  # Otherwise each trap is worth −inf.
-        best = undiscounted_optimum(safe, tau, max_iterations)
-        q = best.q.masked_fill(is_trap[:, None], -math.inf)
-        return replace(best, v=best.v.masked_fill(is_trap, -math.inf), q=q)
+        found = undiscounted_optimum(safe, tau, max_iterations)
+        q = found.q.masked_fill(is_trap[:, None], -math.inf)
+        return replace(found, v=found.v.masked_fill(is_trap, -math.inf), q=q)
     log_pi = _first_policy(mdp, resting)
     if tau:
         _refuse_free_loops(mdp, tau, among=~mdp.ended)

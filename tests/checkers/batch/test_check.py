@@ -151,13 +151,13 @@ def test_nan_is_a_violation_and_idle_parameters_are_pointed_out():
         check_batch(**client.arguments(None, g, None))
 
 
-def in_place_cg(A, g, count, alias=False, restart=None, noise=0.0):
+def in_place_cg(A, g, count, alias=False, restart=None, noise=0.0, guard=0.0):
     x = noise * torch.randn_like(g)
     r = g - A @ x
     p = r if alias else r.clone()
     for iteration in range(count):
         size, q = r @ r, A @ p
-        step = size / (p @ q)
+        step = size / (p @ q + guard)
         x += step * p
         r -= step * q
         p = r + (iteration != restart) * (r @ r) / size * p
@@ -196,3 +196,9 @@ def test_the_outer_product_of_the_sampled_gradient_is_named():
     reports = check_batch(client.net, client.observations, torch.outer(g, g))
     assert "rank one" in reports["fisher"].reason
     assert "not covered" in str(reports)
+
+
+def test_the_usual_guard_against_dividing_by_zero_holds_and_is_named():
+    report = solve_report(10, guard=1e-8)
+    assert report.holds
+    assert "1e-08 added" in report.reason

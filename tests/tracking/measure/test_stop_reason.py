@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import torchnpg as npg
 
@@ -94,3 +95,24 @@ def test_a_step_into_an_endless_episode_is_blamed_on_the_step_size(cli):
     error = cli(*case.split(), code=1).err
     assert "lower eta" in error
     assert "gamma < 1" not in error
+
+
+def ending_of(steps=20, logits=None, schedule=None, **options):
+    mdp = npg.problems.garnet()
+    policy = npg.TabularPolicy(
+        mdp, None if logits is None else logits * torch.eye(4)[mdp.r.argmin(1)]
+    )
+    optimizer = npg.NPG(policy, mdp, 0.01, 0.1, **options)
+    return npg.train(optimizer, steps, schedule=schedule, progress=False).summary["ending"]
+
+
+def test_a_stalled_run_is_advised_only_by_what_it_shows():
+    assert ending_of(max_kl=1e-9)["next"] == "Raise max_kl"
+    assert ending_of(logits=200.0)["next"] == "More steps may help"
+
+
+def test_gaps_are_not_compared_across_a_change_of_tau():
+    def schedule(optimizer, step):
+        optimizer.tau = 0.01 if step < 18 else 0.5
+
+    assert "last changed at step 19" in ending_of(schedule=schedule)["text"]

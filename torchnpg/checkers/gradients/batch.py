@@ -212,7 +212,14 @@ class BatchChecker(Checker[BatchOracle]):
         if error <= min(slack, _DECISIVE * size):
             return self._holds("residual", error, slack, w.values, g)
 
+        from_cg = (w.values - path.points[nearest].x).norm().item()
+
         def violated(cause: str) -> Report:
+            if guard := diagnosis.guard_of(self._damped, g.values, w.values, from_cg):
+                remark = f"CG was cut short, and has {guard:g} added to a denominator: "
+                return self._holds(
+                    _FROM_CG, offset.from_path, offset.from_path, w.values, g, remark
+                )
             sides = compare(_FROM_CG, offset.from_path, 0, limit.from_path, 0)
             return _violated(sides, self._not_an_iterate(), cause)
 
@@ -221,7 +228,6 @@ class BatchChecker(Checker[BatchOracle]):
             return violated("")  # The earlier violation is the cause.
         # Rounding may scatter CG further than a wrong method is from it, so look for those first.
         if offset.from_path > 10 * least:
-            from_cg = (w.values - path.points[nearest].x).norm().item()
             damping = self.candidate.damping
             method = diagnosis.of_method(self.oracle, g.values, w.values, damping, from_cg)
             if method:

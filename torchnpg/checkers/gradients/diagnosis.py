@@ -157,7 +157,9 @@ def of_iterate(
         factor, distance = _nearest_iterate(times, added, g, vector, unit_scale=True)
         if distance <= min(_ITERATE_DISTANCE, from_right / 2 + 1e-3):
             is_sure = distance <= from_right / 10 + 1e-3
-            guesses.append(Guess(distance, _join(name, _sign(factor)), is_sure))
+            is_near = distance <= min(from_right / 4, _ITERATE_DISTANCE / 4)
+            cause = _join(name, _sign(factor)) if is_sure or is_near else ""
+            guesses.append(Guess(distance, cause, is_sure))
     if guesses:
         return min(guesses, key=lambda guess: guess.distance)
     if parallel:
@@ -183,18 +185,27 @@ def of_method(oracle: Oracle, g: Tensor, w: Tensor, damping: float, from_cg: flo
     if _alignment(w, g) > 1 - 1e-6:  # Every method begins alike.
         return ""
     is_far_from_solution = _alignment(damped(w), g) <= 1 - 1e-4
-    for cause, iterates in _WRONG_METHODS.items():
-        for iterate in iterates(damped, g, 30):
-            if (iterate - w).norm() < from_cg / 30:
-                return cause
-            is_parallel = _alignment(iterate, w) > 1 - oracle.resemblance**2
-            if (
-                is_parallel
-                and is_far_from_solution
-                and from_cg > 10 * oracle.resemblance * w.norm()
-            ):
-                return cause
-    return ""
+
+    def distance(iterate: Tensor) -> float:
+        if is_far_from_solution and _alignment(iterate, w) > 1 - oracle.resemblance**2:
+            iterate = iterate * (iterate @ w) / (iterate @ iterate)
+        return (iterate - w).norm().item()
+
+    least, cause = min(
+        (min(map(distance, iterates(damped, g, 30)), default=math.inf), cause)
+        for cause, iterates in _WRONG_METHODS.items()
+    )
+    return cause if least < from_cg / 30 else ""
+
+
+def guard_of(times: Product, g: Tensor, w: Tensor, from_cg: float) -> float | None:
+    """Return the small number that CG, with it added to its denominators, needs to give w."""
+    for guard in (1e-8, 1e-10, 1e-6, 1e-12):
+        for guards in ((guard, 0.0), (guard, guard)):
+            iterates = cg_iterates(times, g, 50, guards=guards)
+            if any((iterate - w).norm() < from_cg / 10 for iterate in iterates):
+                return guard
+    return None
 
 
 def _alignment(one: Tensor, other: Tensor) -> float:

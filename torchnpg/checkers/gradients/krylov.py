@@ -19,12 +19,14 @@ def cg_iterates(
     start: Tensor | None = None,
     beta_power: int = 1,
     aliased: bool = False,
+    guards: tuple[float, float] = (0.0, 0.0),
 ) -> Iterator[Tensor]:
     """Yield the iterates of textbook CG in `dtype`, with no care for rounding.
 
     Three mistakes can be made on purpose. A `beta_power` of −1 inverts β, and 0 leaves it out,
     which gives steepest descent. If `aliased`, the first search direction changes with the
-    residual, as it does after `p = r` in code that updates r in place.
+    residual, as it does after `p = r` in code that updates r in place. The `guards` are added to
+    the denominators of the step and of β.
     """
     w = torch.zeros_like(g, dtype=dtype)
     r = g.to(dtype)
@@ -37,13 +39,13 @@ def cg_iterates(
         q = times(p.double()).to(dtype)
         if not p @ q > 0:
             return
-        step = size / (p @ q)
+        step = size / (p @ q + guards[0])
         w = w + step * p
         r = r - step * q
         yield w.double()
         if aliased and iteration == 0:
             p = r
-        beta = ((r @ r) / size) ** beta_power if beta_power else 0.0
+        beta = ((r @ r) / (size + guards[1])) ** beta_power if beta_power else 0.0
         p = r + beta * p
         size = r @ r
 

@@ -128,6 +128,7 @@ class ExpectedGradient:
     """
 
     findings: list[Finding]
+    _lost_terms: tuple[str, ...] = ()  # those that are meant, but too small to be checked
 
     def __init__(
         self, gradients: LossGradients, scenario: Scenario, tau: float, entropy: float
@@ -147,6 +148,9 @@ class ExpectedGradient:
         self._fit = fit_terms(mean, terms, tolerance)
         bonus = ENTROPIES[ENTROPIES[1] in self._fit.terms]  # Either kind will do.
         true = terms["reward"] - tau * terms["kl"] + entropy * terms[bonus]
+        meant = {"KL": tau * terms["kl"].norm(), "entropy": entropy * terms[bonus].norm()}
+        least = 2 * tolerance * true.norm()
+        self._lost_terms = tuple(name for name, length in meant.items() if 0 < length < least)
 
         self.scale = ((mean * true).sum() / true.square().sum()).item()
         self.unbiased = self.scale > 0 and is_close(mean, self.scale * true, tolerance)
@@ -266,7 +270,8 @@ class LossReport(ExpectedGradient):
         rows = self._rows()
         findings = [*self.findings, *self._overflow]
         is_hidden = any(finding.hides_others for finding in findings)
-        if off_policy or (self._diagnosis.reads_old_policy and not is_hidden):
+        uses_old = self._diagnosis.reads_old_policy or self._diagnosis.has_constant_ratio
+        if off_policy or (uses_old and not is_hidden):
             rows += self._off_policy_rows()
             findings += [x for x in self.off_policy.findings if off_policy or _misuses_ratio(x)]
         failures = [
@@ -358,6 +363,9 @@ class LossReport(ExpectedGradient):
         left_out = [what for what, is_covered in options.items() if not is_covered]
         if gradients.tolerance > PRECISION:
             left_out.append(f"a bias below {gradients.tolerance:.1%}")
+        left_out += [f"the {name} term, which is within the tolerance" for name in self._lost_terms]
+        if "deviation" in self.choices and (self._diagnosis.tau or self._diagnosis.entropy):
+            left_out.append("a factor of up to 3 in the weight of the KL or the entropy")
         for key, text in [*rows, ("not covered", ", ".join([*left_out, _NEVER_COVERED]))]:
             first = f"  {key:<12}"
             lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 14)

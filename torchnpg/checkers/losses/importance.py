@@ -46,7 +46,13 @@ _KNOWN_WEIGHTS = {
 def weights(probe: LossProbe) -> Iterator[Finding]:
     """Name the importance weights of the reward and of the KL, and their clipping."""
     kind = importance_weight(probe, "reward")
-    if kind in _KNOWN_WEIGHTS:
+    if probe.has_constant_ratio:
+        text = (
+            "It computes a weight from old_log_probs, but that weight is a constant. Look at the "
+            "bounds of its clip, and at the two log-probabilities that it subtracts."
+        )
+        yield Finding("constant_ratio", text)
+    elif kind in _KNOWN_WEIGHTS:
         yield _KNOWN_WEIGHTS[kind]
     if kind not in ("inverted", "") and probe.reads_old_policy:
         clips = RatioTrials(probe).clips(kind, importance_weight(probe, "kl"))
@@ -89,7 +95,13 @@ def _clipping(clips: Clips) -> Finding:
         f"{clip.threshold:.2g} for a {'positive' if is_good else 'negative'} advantage"
         for (is_good, is_above), clip in clips.items()
     ]
-    return Finding("clipping", f"The ratio is clipped: its weight is {'; '.join(cases)}.", True)
+    text = f"The ratio is clipped: its weight is {'; '.join(cases)}."
+    if len(clips) == 4 and not any(clip.is_capped for clip in clips.values()):
+        text += (
+            " So a token gets no gradient even on its way back, which is a mask and not PPO's "
+            "clip. If PPO was meant, the minimum with the unclipped objective is missing."
+        )
+    return Finding("clipping", text, is_choice=True)
 
 
 def misused_ratio(probe: LossProbe) -> Iterator[Finding]:

@@ -1,6 +1,7 @@
 """The groups and scenarios with which the experiments on a loss are made."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnpg._runtime.random import probe
-from torchnpg.checkers.losses.expectation import LossGradients, is_close
+from torchnpg.checkers.losses.expectation import LossGradients, NotFinite, is_close
 from torchnpg.checkers.losses.tree import Scenario
 
 _PROBED_GROUPS = 24
@@ -21,7 +22,7 @@ NAMES = """
     micro_batches tool_tokens tool_length reference_ratio weight_not_detached scale clip_side
     no_importance_weight kl_without_importance_weight inverted_ratio length token_mean deviation gae
     entropy_bonus batch_mean batch_deviation token_ratio prefix_ratio mean_ratio clipping old_kl
-    old_entropy uncentred
+    old_entropy uncentred constant_ratio
 """.split()  # noqa: SIM905
 
 
@@ -174,6 +175,19 @@ class LossProbe:
             for x in (0.1, 3.0)
         )
         return any(map(self._depends_on, scenarios))
+
+    @cached_property
+    def has_constant_ratio(self) -> bool:
+        """Whether `old_log_probs` reach the gradient, as a NaN shows, but never change it."""
+        if self.reads_old_policy:
+            return False
+        groups = self.groups(self.full_length, 2)
+        spoiled = {"old_log_probs": math.nan * self.tree.mask[groups]}
+        try:
+            self.gradients.of_groups(self.scenario, groups, spoiled)
+        except NotFinite:
+            return True
+        return False
 
     def _depends_on(self, scenario: Scenario) -> bool:
         groups = self.groups(range(len(self.tree.completions)))

@@ -86,8 +86,11 @@ def tool_output(probe: LossProbe) -> Iterator[Finding]:
 
 
 def bootstrapping(probe: LossProbe) -> Iterator[Finding]:
-    """Name GAE with λ < 1, and measure what an inexact critic would cost it."""
-    if probe.lam == 1:
+    """Name GAE with λ < 1, and measure what an inexact critic would cost it.
+
+    Exact values hide most mistakes in GAE, so a loss that relies on them must equal it in full.
+    """
+    if probe.lam == 1 and not probe.reads_values:
         return
     if not probe.reads_values:
         text = (
@@ -100,6 +103,14 @@ def bootstrapping(probe: LossProbe) -> Iterator[Finding]:
         probe.gradients.moments(replace(probe.with_critic, critic_error=error)).mean.flatten()
         for error in (0.0, _CRITIC_ERROR)
     )
+    if probe.lam == 1 and probe.is_close(inexact, exact):
+        return  # The values are only a baseline.
+    if find_recipe(probe, probe.groups(range(len(probe.tree.completions)))) is None:
+        text = "Its expected gradient depends on the critic, but not as GAE's does for any lambda."
+        yield Finding("unexplained", text)
+        return
+    if probe.lam == 1:
+        return
     cosine = torch.cosine_similarity(exact, inexact, 0).item()
     text = (
         f"It is GAE with lambda = {probe.lam:.3g}, which lowers the variance but relies on the "

@@ -22,7 +22,6 @@ from torchnpg.values.optimal import Solution
 
 _WORTH_TELLING = 0.01  # A policy counts as better if it closes more than this share of the gap.
 _MAIN_CAUSE = 0.5  # An experiment finds the main cause if it closes this share.
-_LEAP = 1.0  # the KL of a step that may by itself have saturated the policy
 _HELD_BACK = "the {} holds it back: from here, exact NPG in a trust region closes {:.0%} of the gap"
 _REPRESENTED = 1e-6  # the KL from π* up to which a class counts as holding it
 
@@ -89,7 +88,7 @@ def with_search(
     if closed(onward) > _MAIN_CAUSE and stop_reason.differs_by_its_critic(optimizer):
         cause, advice = "critic", stop_reason.better_critic(optimizer)
         why = _HELD_BACK.format(cause, min(closed(onward), 1))
-    elif closed(best) > _MAIN_CAUSE and metrics["kl/step"][longest] > _LEAP:
+    elif closed(best) > _MAIN_CAUSE and metrics["kl/step"][longest] > stop_reason.LEAP:
         why = f"unclear: step {longest} moved the policy by a KL of "
         why += f"{metrics['kl/step'][longest]:.2g}, which may have put it on a plateau"
         advice = stop_reason.shorter_steps(optimizer)

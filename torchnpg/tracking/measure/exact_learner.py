@@ -28,7 +28,7 @@ from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.optimizers.base import PolicyOptimizer, Step
 from torchnpg.optimizers.baselines import PolicyGradient
-from torchnpg.optimizers.copies import for_a_user
+from torchnpg.optimizers.copies import Seal, for_a_user
 from torchnpg.optimizers.critics import Exact, Linear
 from torchnpg.optimizers.npg import NPG
 from torchnpg.optimizers.ppo import PPO
@@ -84,6 +84,7 @@ class ExactLearner(Learner):
     """Steps a `PolicyOptimizer`, measures each iterate, and checks the derivation of its steps."""
 
     data_may_change = True
+    _seal = Seal(None)
 
     def __init__(
         self,
@@ -154,6 +155,7 @@ class ExactLearner(Learner):
     def measure(self, index: int, step: Step | None) -> list[Row]:
         if step is not None and not (isinstance(step, Step) and step.origin):
             raise ValueError(f"record takes what optimizer.step() returned, not {step!r}")
+        self._seal.require_intact()
         is_new_model = self._has_new_model()
         if is_new_model and index == 0:  # It changed before the recorder was entered.
             self.meter = Meter(self.traits, self.optimizer.evaluate(), self.optimizer.rule())
@@ -199,7 +201,9 @@ class ExactLearner(Learner):
         )
         own = self._own_metrics(now)
         self._measured = True
-        return self.meter.add(index, moment, origin, rule, is_new_model, own, **tables)
+        rows = self.meter.add(index, moment, origin, rule, is_new_model, own, **tables)
+        self._seal = Seal(now)
+        return rows
 
     def _follow_model(self, epsilon: float | None) -> None:
         """Measure against the optimizer's present model from now on."""
@@ -227,7 +231,10 @@ class ExactLearner(Learner):
     def _own_metrics(self, now: Evaluation) -> Row:
         if type(self.optimizer).own_metrics is PolicyOptimizer.own_metrics:
             return {}
+        now.q, now.advantage, now.visitation  # noqa: B018 (computed now, to be sealed)
+        seal = Seal(now)
         metrics = self.optimizer.own_metrics(for_a_user(now))
+        seal.require_intact()
         if not isinstance(metrics, Mapping):
             raise ValueError(f"own_metrics must return a dict, got {type(metrics).__name__}")
         return {f"rule/{key}": check.one_number(x, f"rule/{key}") for key, x in metrics.items()}

@@ -1,5 +1,6 @@
 """How an exact run ended, read from its metrics, and what to do about it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _NEARLY = 1e-6  # A run is nearly there once its gap in V(ρ) is this share of t
 _WINDOW = 10  # the last steps, over which progress is judged
 _STALLED = 1e-3  # A run has stalled if a step closes less than this share of the gap.
 _RATE_WITHIN = 0.05  # of the predicted rate's logarithm
+LEAP = 1.0  # the KL of a step that may by itself have saturated the policy
 _RESUME = "Resume with more steps"
 _NEAR = 1.0  # the error in log π below which a policy is near the optimum
 
@@ -95,9 +97,7 @@ def explain(
     optimizer: PolicyOptimizer,
 ) -> Summary:
     """Return the summary's "best" and "notes", and with diagnostics its "ending" and "budget"."""
-    taus = metrics.get("step/tau", np.empty(0))
-    since = int(np.flatnonzero(taus == now.tau)[0]) if (taus == now.tau).any() else 0
-    since = max(since, summary.get("model_since", 0))
+    since = _since(summary, metrics, now)
     values = metrics["value"][since:]  # Values at another τ or on another model are not comparable.
     best = since + int(np.argmax(values))
     explanation: Summary = {
@@ -107,7 +107,7 @@ def explain(
     if "own_objective" in summary:
         del explanation["best"]
     if trace is not None:
-        floor = max(_CONVERGED, metrics["error/rounding"][-1])
+        floor = max(_negligible(now), metrics["error/rounding"][-1])
         explanation["converged"] = bool(metrics["error/v"][-1] <= floor)
         explanation["ending"] = ending("converged")
         if not explanation["converged"]:
@@ -121,6 +121,19 @@ def explain(
         if rate:
             explanation["local_rate"] = rate
     return explanation
+
+
+def _negligible(now: Evaluation) -> float:
+    """Return the error that counts as none. It shrinks with rewards that are tiny themselves."""
+    return _CONVERGED * min(1.0, 1e3 * (now.mdp.reward_scale + now.tau))
+
+
+def _since(summary: Summary, metrics: Series, now: Evaluation) -> int:
+    """Return the first step at the present τ and on the present model."""
+    taus = metrics.get("step/tau", np.empty(0))
+    other = np.flatnonzero(taus != now.tau)  # It is NaN until τ or η first changes.
+    since = min(int(other[-1]) + 1, len(taus) - 1) if len(other) else 0
+    return max(since, summary.get("model_since", 0))
 
 
 def _steps_for_budget(explanation: Summary, metrics: Series) -> slice:
@@ -150,12 +163,13 @@ def _reason(
     worst_error = metrics["error/v"][-1]
     gap = gaps[-1]
     window = min(_WINDOW, len(gaps) // 2)
-    if since := summary.get("model_since", 0):
-        if len(gaps) - since <= window:
-            what = f"the model last changed at step {since}, too late to say why a gap remains"
-            return ending("model changed", what)
+    if since := _since(summary, metrics, now):
+        if len(gaps) - since <= window and gap > _negligible(now):
+            what = "the model" if since == summary.get("model_since") else "tau or eta"
+            what += f" last changed at step {since}, too late to say why a gap remains"
+            return ending("model changed" if "model" in what else "needs more steps", what, _RESUME)
         gaps[:since] = gaps[since]  # The present problem starts there.
-    if gap <= max(_NEARLY * gaps[0], _CONVERGED):
+    if gap <= max(_NEARLY * gaps[0], _negligible(now)):
         if worst_error < 1e-4 or worst_error < 1e3 * gap:
             return ending(
                 "nearly there",
@@ -201,7 +215,7 @@ def _reason(
         return ending("unstable", what, *falls)
     if is_noisy:  # Its pace shows only over many steps.
         recent = gaps[len(gaps) // 2 - 1 :]
-    return _by_pace(recent, metrics)
+    return _by_pace(recent, metrics, optimizer.param_groups[0].get("max_kl"))
 
 
 def _wavers(gaps: np.ndarray) -> bool:
@@ -219,7 +233,7 @@ def _improves_but_for_its_critic(optimizer: PolicyOptimizer, now: Evaluation) ->
     return is_table and is_admitted and is_plain and differs_by_its_critic(optimizer)
 
 
-def _by_pace(gaps: np.ndarray, metrics: Series) -> Summary:
+def _by_pace(gaps: np.ndarray, metrics: Series, max_kl: float | None) -> Summary:
     """Return the ending of a run by how fast these last gaps have fallen."""
     count = len(gaps) - 1
     gap = gaps[-1]
@@ -230,12 +244,24 @@ def _by_pace(gaps: np.ndarray, metrics: Series) -> Summary:
     if share > _STALLED * count:
         what = f"needs more steps: the gap fell from {gaps[0]:.3e} to {gap:.3e} in {steps}"
         return ending("needs more steps", what, _RESUME)
+    if share < -_STALLED * count:
+        return ending("unstable", f"the gap rose from {gaps[0]:.3e} to {gap:.3e} in {steps}")
     change = f"{'fell' if share > 0 else 'rose'} by {100 * abs(share):.2g}%"
     what = f"stalled: the gap is {gap:.2e}, and {change if share else 'did not change'} in {steps}"
     if metrics.get("step/rejected", np.zeros(1))[-count:].all():
         what += ". The trust region rejected each of them"
         return ending("stalled", what, "Try more damping")
-    return ending("stalled", what, "At this pace more steps will hardly help. Try a larger step")
+    moves = np.nan_to_num(metrics["kl/step"])
+    what += f". The last step had a KL of {moves[-1]:.1e}"
+    if moves.max() > LEAP:
+        what += f", and step {moves.argmax()} one of {moves.max():.2g}"
+    distances = metrics["kl/to_optimal"][-1 - count :]
+    if distances[-1] < (1 - _STALLED * count) * distances[0] < math.inf:
+        what += f". The KL from pi* still fell, from {distances[0]:.3g} to {distances[-1]:.3g}"
+        return ending("stalled", what, "More steps may help")
+    if max_kl and moves[-1] > max_kl / 4:
+        return ending("stalled", f"{what}, which max_kl limits", "Raise max_kl")
+    return ending("stalled", what)
 
 
 def _notes(summary: Summary, steps: int) -> list[str]:

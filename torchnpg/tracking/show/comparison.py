@@ -93,6 +93,8 @@ def _draw(ax: Any, curves: Sequence[Curve], is_sweep: bool, is_log: bool) -> Non
             np.where(x <= 0, bottom / 10, x) if is_log else x
             for x in (curve.centre, curve.low, curve.high)
         )
+        if is_sweep:  # A point at rounding level is drawn on the axis.
+            centre = np.maximum(centre, bottom)
         spacing = max(len(curve.x) // 6, 1)
         (line,) = ax.plot(
             curve.x,
@@ -101,6 +103,7 @@ def _draw(ax: Any, curves: Sequence[Curve], is_sweep: bool, is_log: bool) -> Non
             linewidth=1.1,
             marker=_MARKERS[index % len(_MARKERS)],
             markersize=3.2,
+            clip_on=not is_sweep,
             markevery=1 if is_sweep else (index * spacing // len(curves), spacing),
         )
         if is_sweep:
@@ -118,6 +121,8 @@ def _bottom(curves: Sequence[Curve], is_sweep: bool) -> float:
     values = plots.positive(np.concatenate([curve.centre for curve in curves]))
     first = np.nan_to_num(plots.positive([curve.centre[0] for curve in curves])).max()
     scale = min(np.nanmax(values), 1.0) if is_sweep else first
+    if is_sweep and any((curve.centre <= 0).any() for curve in curves):
+        return _ROUNDING * scale
     return max(np.nanmin(values) / 2, _ROUNDING * scale)
 
 

@@ -194,6 +194,8 @@ def _derivation(summary: Summary) -> Lines:
     for name in _with_verdict(checks, Verdict.HOLDS):
         skipped = checks[name].get("skipped")
         caveat = f" (not checkable at {skipped} of them)" if skipped else ""
+        if name == "solve" and summary.get("unverified_steps"):
+            caveat = f"'s residual{caveat}"  # A small one need not mean an accurate direction.
         held.append(_CHECKS.get(name, name) + caveat)
     if held:
         count = summary.get("checked_steps")
