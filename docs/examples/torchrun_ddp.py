@@ -5,6 +5,7 @@ torchrun --standalone --nproc-per-node 2 torchrun_ddp.py
 
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # If this came after init_process_group, the exit could abort.
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 

@@ -42,7 +42,7 @@ def test_a_launcher_gives_the_serial_result(cli, executable):
 @pytest.mark.skipif(not Path("/proc").exists(), reason="finds the worker through /proc")
 def test_a_requeued_job_resumes(cli, executable):
     """submitit's local cluster requeues on the signal that Slurm sends before it preempts."""
-    settings = ["mdp=forest", "critic=noisy", "steps=200", "checkpoint_every=20"]
+    settings = ["mdp=forest", "critic=noisy", "steps=400", "checkpoint_every=20"]
     cli(*settings, to="whole")
     launch = [
         "hydra/launcher=submitit_local",

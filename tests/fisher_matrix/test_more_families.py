@@ -328,6 +328,7 @@ def test_a_subclass_that_only_masks_its_logits_is_read():
 
 
 def test_torchrls_masked_and_squashed_distributions_are_read():
+    pytest.importorskip("torchrl")
     from torchrl.modules import MaskedCategorical, TanhNormal
 
     mask = torch.arange(6) > 0

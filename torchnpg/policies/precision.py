@@ -4,6 +4,9 @@ A network may cast to float32 inside, as RMSNorm does, or turn autocast on. F wo
 coarser rounding, which no solver or check here allows for.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,11 +17,21 @@ from torch.overrides import TorchFunctionMode
 
 _CASTS = {torch.float16: Tensor.half, torch.bfloat16: Tensor.bfloat16, torch.float32: Tensor.float}
 _GROUPED_PRODUCTS = ("grouped_mm", "_grouped_mm", "grouped_mm_fallback")
+_IN_FORCE: ContextVar[torch.dtype | None] = ContextVar("dtype", default=None)
 
 
-class InOneDtype(TorchFunctionMode):
-    """A mode with no autocast, which turns each narrower float and each cast to one into `real`."""
+@contextmanager
+def in_one_dtype(real: torch.dtype) -> Iterator[None]:
+    """Turn autocast off, and each narrower float and each cast to one into `real`."""
+    with nullcontext() if _IN_FORCE.get() == real else _Widening(real):
+        outer = _IN_FORCE.set(real)
+        try:
+            yield
+        finally:
+            _IN_FORCE.reset(outer)
 
+
+class _Widening(TorchFunctionMode):
     def __init__(self, real: torch.dtype) -> None:
         super().__init__()
         self._real = real
@@ -26,12 +39,15 @@ class InOneDtype(TorchFunctionMode):
         self._casts = {_CASTS[dtype] for dtype in self._narrower}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__get__":  # It reads an attribute, such as the shape.
+            return func(*args)
         if func in self._casts:
             return args[0].to(self._real)
-        if getattr(func, "__name__", "") in _GROUPED_PRODUCTS and args[0].ndim == 2:
+        if name in _GROUPED_PRODUCTS and args[0].ndim == 2:
             func = partial(_grouped_product, func)
         args = tuple(map(self._widened, args))
-        kwargs = {name: self._widened(x) for name, x in kwargs.items()} if kwargs else {}
+        kwargs = {key: self._widened(x) for key, x in kwargs.items()} if kwargs else {}
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):

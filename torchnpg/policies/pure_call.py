@@ -15,9 +15,10 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchnpg.policies.checkpointing import with_whole_graph
-from torchnpg.policies.precision import InOneDtype
+from torchnpg.policies.precision import in_one_dtype
 
-_TORCH_LAYERS = frozenset(x for x in vars(nn).values() if isinstance(x, type)) - {nn.Module}
+# The layers that are known to cast nothing. Our own add themselves.
+PLAIN_LAYERS = {x for x in vars(nn).values() if isinstance(x, type)} - {nn.Module}
 CALLS_PURELY: set[type] = set()  # our policies whose only work is a `call_pure` of their net
 
 
@@ -45,7 +46,7 @@ def call_pure(
         torch.enable_grad(),
         _PLAIN,
         _swapped(module, {id(old): new for old, new in substitutes}, dtype) as is_plain,
-        nullcontext() if is_plain else InOneDtype(dtype),
+        nullcontext() if is_plain else in_one_dtype(dtype),
     ):
         result = with_whole_graph(function) if is_differentiated else function()
     return result.detach() if isinstance(result, Tensor) and not is_differentiated else result
@@ -57,7 +58,7 @@ def _swapped(
 ) -> Iterator[bool]:
     """Put the substitutes in the module's own tables of parameters and buffers for a while.
 
-    It yields whether the module is known to cast nothing, as one of torch's own layers alone is.
+    It yields whether the module is known to cast nothing, as one of `PLAIN_LAYERS` alone is.
     Those tables are private. No public interface can swap a tensor that several layers share, or
     one of a TorchScript module.
     """
@@ -76,9 +77,8 @@ def _swapped(
                             dtype = real if tensor.is_floating_point() else tensor.dtype
                             substitutes[id(tensor)] = tensor.to(dtype, copy=copy)
                         table[name] = substitutes[id(tensor)]
-        yield type(module) in CALLS_PURELY or all(
-            type(layer) in _TORCH_LAYERS and "forward" not in vars(layer) for layer in layers
-        )
+        checked = [module] if type(module) in CALLS_PURELY else layers
+        yield all(type(x) in PLAIN_LAYERS and "forward" not in vars(x) for x in checked)
     finally:
         for layer, (training, parameters, buffers) in zip(layers, saved, strict=True):
             layer.training = training

@@ -114,7 +114,9 @@ class BatchChecker(Checker[BatchOracle]):
         if probes is not None and (errors > slacks).sum() > len(errors) / 2:
             advice += ". If F is of a subsample, pass its rows as fisher_rows="
         decisive = _DECISIVE * size or math.inf
-        return Distance(errors.cpu().numpy(), slacks.cpu().numpy(), size, decisive, note, advice)
+        return Distance(
+            errors.numpy(force=True), slacks.numpy(force=True), size, decisive, note, advice
+        )
 
     def _norms(self, values: Tensor) -> Tensor:
         return torch.stack([piece.norm() for piece in values.split(self.oracle.sizes, -1)])
