@@ -189,3 +189,31 @@ def test_an_encoder_decoder_steps_or_is_named():
     old = backward(model, inputs, 1)
     step = npg.NaturalGradient(model).step(inputs)
     assert step.kl == pytest.approx(mean_kl(model, inputs, old, torch.ones(4, 3)).item(), rel=1e-3)
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, model):
+        super().__init__()
+        self.model = model
+
+    def forward(self, input_ids, **options):
+        return self.model(input_ids, **options)
+
+
+@pytest.mark.parametrize("is_dict", [False, True])
+def test_packed_rows_through_a_wrapper(is_dict):
+    model = Wrapper(tiny("llama"))
+    ids = torch.randint(1, 7, (4, 5))
+    inputs = {"input_ids": ids, "position_ids": torch.tensor([[0, 1, 2, 0, 1]]), "use_cache": False}
+    optimizer = npg.NaturalGradient(model)
+    old = backward(model, inputs, 1)
+    step = optimizer.step(inputs if is_dict else ids)
+    assert step.kl == pytest.approx(mean_kl(model, inputs, old, torch.ones(4, 5)).item(), rel=1e-3)
+
+
+def test_padding_beside_a_prompt_is_told_if_no_pass_was_seen():
+    model = tiny("llama")
+    inputs = padded("left")
+    backward(model, inputs, 1)
+    with pytest.warns(UserWarning, match="may be padded on the left"):
+        npg.NaturalGradient(model).step(inputs["input_ids"], mask=torch.eye(5)[[4] * 4])

@@ -26,6 +26,8 @@ def test_two_ranks_take_one_step_or_fail_together(tmp_path):
         assert (first[case][0] - theta).abs().max() < 1e-8, case
         assert first[case][1:] == pytest.approx(figures, rel=1e-7), case
     assert first["backtracking"][3] > 0
+    assert first["training pass"].equal(second["training pass"])
+    assert (first["training pass"] - two_ranks.training_pass()).abs().max() < 1e-8
 
     for case, cause in two_ranks.FAILURES.items():
         for message, has_stayed, _ in (first[case], second[case]):

@@ -59,6 +59,7 @@ def test_the_lightning_example_learns(precision):
     assert train(precision=precision, enable_progress_bar=False) > 0.6
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("call", ["step()", "step(closure)", "step(closure=closure)"])
 def test_an_observed_batch_gives_the_same_step_and_serves_once(call):
     net = perceptron()
@@ -69,7 +70,7 @@ def test_an_observed_batch_gives_the_same_step_and_serves_once(call):
 
     def closure():
         optimizer.observe(X)
-        optimizer.zero_grad()
+        optimizer.zero_grad(set_to_none=False)
         loss = loss_of(net)
         loss.backward()
         return loss
@@ -146,6 +147,8 @@ class Normaliser(nn.Module):
         self.how = how
         if how == "attribute":
             self.mean = torch.zeros(4)
+        elif how == "frozen":
+            self.mean = nn.Parameter(torch.zeros(4), requires_grad=False)
         else:
             self.register_buffer("mean", torch.zeros(4))
         self.count = 0
@@ -154,7 +157,7 @@ class Normaliser(nn.Module):
         if self.training:
             self.count += 1
             mean = self.mean + 0.5
-            if self.how == "in place":
+            if self.how in ("in place", "frozen"):
                 self.mean.copy_(mean)
             elif self.how == "data":
                 self.mean.data = mean
@@ -163,7 +166,7 @@ class Normaliser(nn.Module):
         return x - self.mean
 
 
-@pytest.mark.parametrize("how", ["assigned", "attribute", "in place", "data"])
+@pytest.mark.parametrize("how", ["assigned", "attribute", "in place", "data", "frozen"])
 def test_a_step_leaves_a_normaliser_as_it_was(how):
     net = perceptron(Normaliser(how))
     loss_of(net).backward()
@@ -239,3 +242,41 @@ def test_an_embedding_bag_is_named_and_the_remedy_works():
         npg.NaturalGradient(net).step(ids)
     assert 0 < npg.NaturalGradient(net, solver="pinv").step(ids).kl <= 0.01
     assert "twice" in npg.theory.check_batch(net, ids, torch.eye(63))["fisher"].reason
+
+
+def test_a_closure_with_no_loss_takes_the_gradient_that_is_there_or_skips():
+    net = perceptron()
+    optimizer = npg.NaturalGradient(net)
+    assert optimizer.step(lambda: None) is None
+    loss_of(net).backward()
+    optimizer.observe(X)
+    assert 0 < optimizer.step(lambda: None).kl <= 0.01
+
+
+class Masked(nn.Linear):
+    def forward(self, x, mask):
+        return super().forward(x) + mask
+
+
+FORBIDDEN = torch.tensor([0, 0, -torch.inf])
+MASKS = {
+    "shared": [FORBIDDEN],
+    "by row": [torch.stack([FORBIDDEN.roll(row) for row in range(3)])],
+    "equal rows in two passes": [FORBIDDEN.expand(3, 3), FORBIDDEN.roll(1).expand(3, 3)],
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("case", MASKS)
+def test_the_mask_of_the_loss_is_that_of_the_kl(case):
+    net = Masked(4, 3)
+    optimizer = npg.NaturalGradient(net)
+
+    def policy():
+        return torch.cat([net(X[:3], mask) for mask in MASKS[case]]).softmax(1)
+
+    old = policy()
+    old[:, 0].sum().backward()
+    step = optimizer.step(torch.cat([X[:3]] * len(MASKS[case])))
+    terms = old * (old / policy()).log()
+    assert step.kl == pytest.approx(terms.nansum(1).mean().item(), rel=1e-3)

@@ -54,6 +54,37 @@ def steps(case, rows=slice(None), ranks=1):
     return theta(net), step.kl, step.improvement, step.backtracks
 
 
+def training_pass(rows=slice(None), ranks=1):
+    """Do the backward pass and the clipping in the closure, with a critic that SGD trains."""
+    both = ActorCritic()
+    model = DistributedDataParallel(both) if ranks > 1 else both
+    optimizer = npg.NaturalGradient(both.actor, 1.0, None, cg_iterations=4)
+    sgd = torch.optim.SGD(both.critic.parameters(), 1.0)
+
+    def closure():
+        optimizer.observe(X[rows])
+        model.zero_grad()
+        logits, values = model(X[rows])
+        loss = (values[:, 0].square() - logits.softmax(1)[:, 0] * ADVANTAGES[rows]).sum() * ranks
+        loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 0.05)
+        return loss
+
+    for _ in range(3):
+        optimizer.step(closure)
+        sgd.step()
+    return theta(both)
+
+
+class ActorCritic(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.actor, self.critic = copy.deepcopy(NET), copy.deepcopy(NET[0])
+
+    def forward(self, x):
+        return self.actor(x), self.critic(x)
+
+
 def failure(case, rank):
     """Let the second rank fail. Return the error, whether θ stayed, and θ after one more step."""
     model = DistributedDataParallel(copy.deepcopy(NET))
@@ -66,7 +97,12 @@ def failure(case, rank):
         calls.append(None)
         if is_odd and len(calls) == {"first call": 1, "line search": 2}.get(case):
             raise KeyError("planted")
-        return model(x).softmax(1)[:, 0].mean()
+        loss = model(x).softmax(1)[:, 0].mean()
+        if case == "before backward":
+            if is_odd:
+                raise KeyError("planted")
+            loss.backward()
+        return loss
 
     model(x).softmax(1)[:, 0].mean().backward()
     spoiled = {"empty": x[:0], "NaN": x * torch.nan}.get(case, x)
@@ -84,10 +120,11 @@ def failure(case, rank):
 FAILURES = {
     "first call": "planted",
     "line search": "planted",
+    "before backward": "planted",
     "empty": "one row for each state",
     "NaN": "NaN",
     "settings": "settings differ",
-    "closure": "settings differ",
+    "closure": "the ranks",
 }
 
 
@@ -114,6 +151,7 @@ def main(rank, folder):
     dist.init_process_group("gloo", store, timedelta(seconds=60), world_size=2, rank=rank)
     results = {case: steps(case, ROWS[rank], 2) for case in SETTINGS}
     results |= {case: failure(case, rank) for case in FAILURES}
+    results["training pass"] = training_pass(ROWS[rank], 2)
     sharded = fully_shard(copy.deepcopy(NET), mesh=init_device_mesh("cpu", (2,)))
     results["sharded"] = message_of(lambda: npg.NaturalGradient(sharded))
     wrapped = DistributedDataParallel(copy.deepcopy(NET))

@@ -187,6 +187,8 @@ def test_a_final_value_starts_the_backward_recursion(gamma):
     for _ in range(4):
         v = (mdp.r + gamma * P @ v).amax(1)
     assert npg.solve(mdp.with_horizon(4, final), 0).v[: mdp.n_states].allclose(v)
+    with pytest.raises(ValueError, match="Change gamma before"):
+        mdp.with_horizon(4, final).replace(gamma=0.5)
 
 
 def with_a_trap(cost=1.0, rho=(1, 0, 0, 0)):
@@ -204,6 +206,8 @@ def test_a_trap_that_can_be_avoided_is_worth_minus_infinity(tau):
     assert best.log_pi[0].exp().tolist() == [1, 0]
     with pytest.raises(ValueError, match="without_traps"):
         npg.evaluate(with_a_trap(), best.log_pi, tau)
+    shaped = npg.solve(with_a_trap(), tau, reference="uniform")
+    assert shaped.v[0].item() == pytest.approx(-1 - tau * math.log(2))
     safe = with_a_trap().without_traps()
     assert npg.NPG(npg.TabularPolicy(safe), safe, tau, 1).evaluate().value == -1
 

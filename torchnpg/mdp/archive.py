@@ -62,7 +62,8 @@ def read_archive(path: Path) -> dict[str, Any]:
             arrays |= {key: labels[key] for key in ("state_names", "action_names", "grid")}
             if "horizon" in labels:
                 horizon = labels["horizon"]
-                arrays[HORIZON] = int(horizon["steps"]), tuple(map(int, horizon["over"]))
+                over = tuple(map(int, horizon["over"]))
+                arrays[HORIZON] = int(horizon["steps"]), over, horizon["final_gamma"]
         except (ValueError, KeyError, TypeError):
             raise ValueError("it is damaged: its labels are not those of mdp.save") from None
     for key in ("state_names", "action_names"):

@@ -79,7 +79,7 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
     keys = ("rho", "mask", "features", "state_names", "action_names")
     options = {key: arrays.get(key) for key in keys}
     grid = None if isinstance(arrays.get("grid"), np.ndarray) else arrays.pop("grid", None)
-    horizon, over = arrays.pop(HORIZON, (None, ()))
+    horizon, over, final_gamma = arrays.pop(HORIZON, (None, (), None))
     unknown = sorted(arrays.keys() - {"p", "r", "gamma", "layout", *keys})
     if unknown:
         known = "P, R, gamma, rho and mask"
@@ -104,7 +104,8 @@ def _from_archive(arrays: dict[str, Any], gamma: float | None, layout: str | Non
         width, rest = divmod(mdp.n_states - 1, max(horizon, 1))
         if horizon < 1 or (over and (rest or not 0 <= min(over) <= max(over) < width)):
             raise ValueError(f"it is damaged: its states do not fit its horizon of {horizon}")
-        mdp.horizon, mdp._over = horizon, over
+        mdp.horizon, mdp._over, mdp._final_gamma = horizon, over, final_gamma
+        return mdp.replace(gamma=mdp.gamma)  # It refuses a discount that a final value lacks.
     return mdp
 
 

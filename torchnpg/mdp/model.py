@@ -62,6 +62,7 @@ class MDP:
     horizon: int | None = None  # the most steps in an episode, if the model was built to have one
     # With a horizon, the states of the first model in which an episode is over at γ = 1.
     _over: tuple[int, ...] = ()
+    _final_gamma: float | None = None  # the discount on a final value, which the last rewards hold
 
     def __init__(
         self,
@@ -209,6 +210,11 @@ class MDP:
         other = self._copy_without("reachable", "layers")
         if gamma is not None:
             other.gamma = check.discount(gamma)
+            if self._final_gamma not in (None, other.gamma):
+                raise ValueError(
+                    f"this model's final_value was discounted by gamma = {self._final_gamma:g}. "
+                    "Change gamma before calling with_horizon"
+                )
             if self._over and (other.gamma == 1) != (self.gamma == 1):
                 vars(other).pop("ended", None)
         if rho is not None:
@@ -251,7 +257,7 @@ class MDP:
         mask = self.mask & (is_first_action | ~ended[:, None])
 
         rewards = torch.cat([self.r] * horizon + [torch.zeros_like(self.r[:1])])
-        is_over = self.replace(gamma=1).ended
+        is_over = self.replace(gamma=1).ended if self._final_gamma is None else ended
         if final_value is not None:
             final_value = check.as_tensor(final_value, "final_value", self.device)
             check.require_shape(final_value, (self.n_states,), "final_value", "[S]")
@@ -277,6 +283,7 @@ class MDP:
             device=self.device,
         )
         finite.horizon = horizon
+        finite._final_gamma = self._final_gamma if final_value is None else self.gamma
         finite._over = tuple(is_over.nonzero()[:, 0].tolist())
         return finite
 
@@ -308,7 +315,8 @@ class MDP:
         check.warn_if_tracked(self.transitions.probabilities, "the P of a model with a trap")
         P = traps.ending_in(P, is_trap.cpu().numpy())
         mask = torch.where(is_trap[:, None], self.mask, mask)
-        return self._rebuilt(P=P, r=self.r * ~is_trap[:, None], mask=mask, device=self.device)
+        rewards = self.r * ~(is_trap | self.ended)[:, None]  # A bonus may lie on an ended state.
+        return self._rebuilt(P=P, r=rewards, mask=mask, device=self.device)
 
     def to(self, device: torch.device | str) -> Self:
         """Return the same model on another device."""
@@ -316,7 +324,8 @@ class MDP:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write an .npz file that `load_mdp` reads back exactly."""
-        horizon = self.horizon and {"steps": self.horizon, "over": self._over}
+        details = {"steps": self.horizon, "over": self._over, "final_gamma": self._final_gamma}
+        horizon = self.horizon and details
         write_archive(Path(path).expanduser(), self.detach()._arguments() | {"horizon": horizon})
 
     def _copy_without(self, *cached: str) -> Self:

@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import register_multi_grad_hook
+from torch.nn.parallel import DistributedDataParallel
 
 from torchnpg._runtime.random import replaying
 from torchnpg.policies.softmax import trainable
 
+_LARGEST_FROZEN = 2**16  # A larger frozen parameter is a weight, and too costly to copy.
 _STATISTICS = (Tensor, np.ndarray, np.number, int, float, type(None))
 
 
@@ -26,13 +29,15 @@ class Closure:
         is_whole_loss: False if the gradient is also that of other batches.
     """
 
-    def __init__(self, function: Callable[[], Any], net: nn.Module) -> None:
+    def __init__(self, function: Callable[[], Any], net: nn.Module, ranks: Any) -> None:
         if not callable(function):
             raise ValueError(
                 f"the closure must be a function that computes the loss anew, not a "
                 f"{type(function).__name__}: the line search calls it at other parameters"
             )
         self._net = net
+        # Under DDP the rest of the wrapped model, such as a critic, must keep its reduced gradient.
+        self._holders = [net, *ranks.wrappers] if ranks else [net]
         device = trainable(net)[0].device
         self._function = replaying(function, device)
         self._autocast = [
@@ -40,7 +45,7 @@ class Closure:
             for kind in ("cpu", "cuda")
             if torch.is_autocast_enabled(kind)
         ]
-        self.loss = math.nan
+        self.loss: Any = None
         self.is_whole_loss = True
         self._last = 0.0
 
@@ -49,30 +54,39 @@ class Closure:
 
         A call that computes gradients is the user's training pass, so its buffers are kept. With
         `as_in_torch` it adds to `.grad`. Otherwise it starts from none, and `.grad` is left alone.
+        The list is empty if such a call gives neither a loss nor a gradient.
         """
         self._start = self._end = _Buffers(self._net)
         earlier = [p.grad for p in parameters]
-        copies = [x.clone() for x in earlier if x is not None and as_in_torch]
+        adds_to_earlier = []  # for each backward pass
+
+        def note_backward(_: Tensor) -> None:
+            kept = (p.grad for p in parameters if p.grad is not None)
+            adds_to_earlier.append(any(x.to_dense().any() for x in kept))
+
         try:
-            self.loss, gradients = self._call(parameters, as_in_torch)
-            is_kept = [x is old for x, old in zip(gradients, earlier, strict=True)]
-            kept = [x for x in gradients if x is not None] if as_in_torch and all(is_kept) else []
-            is_unchanged = bool(kept) and all(map(_are_equal, kept, copies))
-            if any(x is not None for x in gradients) and not is_unchanged:
+            with register_multi_grad_hook(parameters, note_backward, mode="any"):
+                self.loss, gradients = self._call(parameters, as_in_torch)
+            is_new = [x is not old for x, old in zip(gradients, earlier, strict=True)]
+            has_gradient = any(x is not None for x in gradients)
+            if has_gradient and (adds_to_earlier or any(is_new)):
                 self._end = _Buffers(self._net)
-                self.is_whole_loss = not (kept and any(x.to_dense().any() for x in copies))
         finally:
             self._end.restore()
+        if self.loss is None:  # So Lightning's closure does, in manual optimization or to skip.
+            self.is_whole_loss = False
+            return gradients if has_gradient else []
         if not math.isfinite(self.loss):
             raise ValueError(f"the closure returned {self.loss} before the step, so none was taken")
-        if not self.is_whole_loss:
+        if adds_to_earlier[:1] == [True] and not any(is_new):
+            self.is_whole_loss = False
             warnings.warn(
                 "the closure added to an earlier gradient, so its loss is not the whole objective. "
-                "The step is held to max_kl alone. Unless gradients are meant to accumulate, set "
-                "them to None in the closure, by zero_grad()",
+                "The step is held to max_kl alone. Unless gradients are meant to accumulate, call "
+                "zero_grad() in the closure",
                 stacklevel=2,
             )
-        return gradients if any(x is not None for x in gradients) else earlier
+        return gradients if has_gradient else earlier
 
     def improvement(self, mean: Callable[[Any], Tensor] | None) -> float:
         """Return the fall of the loss at the present parameters, or of its `mean` over ranks."""
@@ -89,8 +103,9 @@ class Closure:
             message = f"the step was rejected: the closure returned {self._last} at its least size"
             warnings.warn(message, stacklevel=2)
 
-    def _call(self, parameters: list[nn.Parameter], uses_grad: bool) -> tuple[float, list[Any]]:
-        kept = [] if uses_grad else [(p, p.grad) for p in trainable(self._net)]
+    def _call(self, parameters: list[nn.Parameter], uses_grad: bool) -> tuple[Any, list[Any]]:
+        others = self._holders[: 1 if parameters else None]  # The first call may train the rest.
+        kept = [] if uses_grad else [(p, p.grad) for x in others for p in trainable(x)]
         try:
             for p, _ in kept:
                 p.grad = None
@@ -101,6 +116,8 @@ class Closure:
                 p.grad = gradient
         if isinstance(loss, Tensor) and loss.numel() == 1:
             loss = loss.item()
+        if loss is None and uses_grad:
+            return None, gradients
         if not isinstance(loss, int | float):
             raise ValueError(
                 f"the closure must return the loss, one number; got {type(loss).__name__}"
@@ -119,19 +136,26 @@ class Closure:
 
 
 class _Buffers:
-    """A net's buffers, and the tensors and numbers that its layers hold as plain attributes.
+    """A net's buffers and small frozen parameters, and the numbers and arrays that its layers hold.
 
-    A layer may change one in place, or bind its name to another. The table of buffers is private,
-    but nothing public lists one that is still None.
+    Those may be attributes, or lie in a dict or an object that is one. A layer may change one in
+    place, or bind its name to another. The layers' tables are private, but nothing public lists a
+    buffer that is still None.
     """
 
     def __init__(self, net: nn.Module) -> None:
-        tables: list[Any] = [x for layer in net.modules() for x in (layer._buffers, vars(layer))]
+        tables: list[Any] = []
+        for layer in net.modules():
+            if isinstance(layer, DistributedDataParallel):  # Its attributes follow its own passes.
+                continue
+            held = (x for name, x in vars(layer).items() if not (name[0] == "_" or callable(x)))
+            inner = (x if type(x) is dict else getattr(x, "__dict__", None) for x in held)
+            tables += [layer._buffers, layer._parameters, vars(layer), *filter(None, inner)]
         self._entries = [
             (table, name, value, _copy_of(value))
             for table in tables
             for name, value in table.items()
-            if isinstance(value, _STATISTICS) and name != "training"
+            if _is_statistic(value) and name != "training"
         ]
 
     @torch.no_grad()
@@ -141,7 +165,14 @@ class _Buffers:
             if isinstance(value, np.ndarray) and not np.array_equal(value, copy):
                 value[...] = copy
             elif isinstance(value, Tensor) and not _are_equal(value, copy):
-                value.data = copy.clone()
+                value.data = value.data if value.shape == copy.shape else copy.clone()
+                value.data.copy_(copy)  # The storage may be shared.
+
+
+def _is_statistic(value: Any) -> bool:
+    if isinstance(value, nn.Parameter):
+        return not value.requires_grad and value.numel() <= _LARGEST_FROZEN
+    return isinstance(value, _STATISTICS)
 
 
 def _copy_of(value: Any) -> Any:

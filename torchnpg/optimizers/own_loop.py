@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 import torch.distributed as dist
@@ -27,7 +27,8 @@ from torchnpg.optimizers.closure import Closure
 from torchnpg.optimizers.natural_step import NaturalStep
 from torchnpg.optimizers.ranks import Ranks, SharedFisher, refuse_sharded
 from torchnpg.optimizers.trust_region import Move, TrustRegion
-from torchnpg.policies.keywords import ForwardLog, WithKeywords, as_called
+from torchnpg.policies.forward_log import ForwardLog
+from torchnpg.policies.keywords import WithKeywords, as_called
 from torchnpg.policies.networks import call_network, probe_network
 from torchnpg.policies.observations import converted_like, each, first_rows
 from torchnpg.policies.outputs import OUTPUTS, read_output
@@ -198,16 +199,16 @@ class NaturalGradient(torch.optim.Optimizer):
             self._ranks = Ranks.of(self.net, self._process_group)
         try:
             with self._ranks.together() if self._ranks else nullcontext():
-                loss = None if closure is None else Closure(closure, self.net)
+                loss = None if closure is None else Closure(closure, self.net, self._ranks)
                 self.last_step = self._step((observations, weights, mask), loss)
         finally:
             self._observed = None
             if self._log:
                 self._log.calls.clear()
-        return self.last_step
+        return cast(NaturalGradientStep, self.last_step)
 
     @untracked
-    def _step(self, given: _Batch, closure: Closure | None) -> NaturalGradientStep:
+    def _step(self, given: _Batch, closure: Closure | None) -> Any:
         ranks = self._ranks
         group = self.param_groups[0]
         wanted = {id(p) for p in group["params"]}
@@ -215,8 +216,10 @@ class NaturalGradient(torch.optim.Optimizer):
         if not parameters:
             raise ValueError("none of params requires a gradient")
         gradients = [p.grad for p in parameters]
-        if closure:
-            gradients = closure.first_call(parameters, as_in_torch=given[0] is None)
+        if closure and not (gradients := closure.first_call(parameters, given[0] is None)):
+            return None  # A framework has skipped this batch.
+        if ranks:
+            ranks.bypass_ddp()
 
         solver = self._solvers.get(group["solver"], group["solver"])
         step = NaturalStep.reuse_or_create(self._natural_step, solver, group["cg_iterations"])
@@ -255,10 +258,9 @@ class NaturalGradient(torch.optim.Optimizer):
             group["boost"] = adapted_boost(group["boost"], move.backtracks)
         if closure and move.rejected:
             closure.warn_if_not_finite()
-        loss = closure.loss if closure else None
         outcome = move.size, move.kl, move.backtracks, move.rejected
-        improvement = move.gain if is_tested else None
-        return NaturalGradientStep(cg, *outcome, damping, loss, improvement, certificate)
+        losses = closure.loss if closure else None, move.gain if is_tested else None
+        return NaturalGradientStep(cg, *outcome, damping, *losses, certificate)
 
     def _read(
         self, given: _Batch, parameters: list[nn.Parameter], dtype: torch.dtype
@@ -268,7 +270,7 @@ class NaturalGradient(torch.optim.Optimizer):
         net = self.net.module if isinstance(self.net, DistributedDataParallel) else self.net
         if self._log or isinstance(observations, Mapping):
             net, observations = as_called(net, observations, mask, self._log)
-        keywords = list(observations) if isinstance(net, WithKeywords) else None
+        keywords = list(net.call) if isinstance(net, WithKeywords) else None
         if self._probe is None or keywords != self._keywords:
             self._verify(net, observations, keywords)
         inputs = converted_like(observations, self._probe.observations, dtype)
@@ -320,7 +322,7 @@ class NaturalGradient(torch.optim.Optimizer):
         ranks.require_equal(F.logits.originals, [*settings, bool(closure), is_tested])
         gradient = ranks.mean(gradient)
         ranks.require_no_unused(self._unused, F, gradient)
-        if closure:
+        if closure and closure.loss is not None:
             closure.loss = ranks.mean([closure.loss]).item()
         return SharedFisher(F, ranks), gradient
 

@@ -5,16 +5,18 @@ the same numbers and takes the same decisions.
 """
 
 import gc
+import itertools
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.autograd.graph import register_multi_grad_hook
 from torch.nn.parallel import DistributedDataParallel
 
 import torchnpg._inputs.checks as check
@@ -44,7 +46,8 @@ class Ranks:
         self.group = group
         self.size = dist.get_world_size(group)
         self.share = 1.0
-        self._wrappers = wrappers
+        self.wrappers = wrappers
+        self._changes_to_ddp = ExitStack()
         self._device = device
         self._can_check_in = True
 
@@ -68,26 +71,46 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Run a step on every rank, or fail on every rank.
-
-        Meanwhile a DDP wrapper calls its module directly. Its own exchanges could not be answered
-        by a rank that has failed, and `mean` does their work.
-        """
+        """Run a step on every rank, or fail on every rank."""
         self._can_check_in = True
-        shadowed = [(x, vars(x).get("forward")) for x in self._wrappers]
         try:
-            for wrapper in self._wrappers:
-                vars(wrapper)["forward"] = wrapper.module.__call__
-            yield
+            with self._changes_to_ddp:
+                for wrapper in self.wrappers:
+                    self._guard(wrapper)
+                yield
         except BaseException as error:
             if self._can_check_in:
                 self._check_in(0, f"{type(error).__name__}: {error}")
             raise
-        finally:
-            for wrapper, own in shadowed:
-                del vars(wrapper)["forward"]
-                vars(wrapper).update({"forward": own} if own else {})
         self._check_in(0)
+
+    def _guard(self, wrapper: Any) -> None:
+        """Check in before DDP's own exchanges, which a rank that has failed would not answer."""
+        passes = itertools.count()
+        has_buffers = next(wrapper.buffers(), None) is not None
+
+        def before_forward(*_: Any) -> None:
+            if next(passes) == 0 or (has_buffers and wrapper.require_forward_param_sync):
+                self._check_in(0)
+
+        def before_backward(_: Tensor) -> None:
+            if wrapper.require_backward_grad_sync:
+                self._check_in(0)
+
+        parameters = [p for p in wrapper.parameters() if p.requires_grad]
+        self._changes_to_ddp.enter_context(wrapper.register_forward_pre_hook(before_forward))
+        self._changes_to_ddp.enter_context(
+            register_multi_grad_hook(parameters, before_backward, mode="any")
+        )
+
+    def bypass_ddp(self) -> None:
+        """Let each wrapper call its module directly for the rest of the step, with no exchange."""
+        self._changes_to_ddp.close()
+        for wrapper in self.wrappers:
+            own = {"forward": wrapper.forward} if "forward" in vars(wrapper) else {}
+            self._changes_to_ddp.callback(vars(wrapper).update, own)
+            self._changes_to_ddp.callback(vars(wrapper).pop, "forward")
+            vars(wrapper)["forward"] = wrapper.module.__call__
 
     def sum(self, values: Any) -> Tensor:
         """Return the sum over the ranks of a tensor, or of a list of numbers."""

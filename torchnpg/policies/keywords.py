@@ -4,78 +4,42 @@ The rest of the library calls `net(observations)`. `as_called` returns a net and
 which that call is the user's own.
 """
 
-import inspect
-import re
+import itertools
 import warnings
-import weakref
-from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+import torchnpg._inputs.checks as check
+from torchnpg.policies.forward_log import FIRST, Call, ForwardLog, keywords_of
 from torchnpg.policies.observations import first_rows
-from torchnpg.policies.outputs import FAILURES
+from torchnpg.policies.outputs import FAILURES, read_output
 from torchnpg.policies.pure_call import call_pure, own_dtype
 
-_DESCRIBES_INPUT = re.compile(r"mask$|_ids$|^positions?$")
-_MOST_CALLS = 64
 _ADVICE = 'Pass its arguments as the observations: {"input_ids": ids, "attention_mask": ...}'
 
 
 class WithKeywords(nn.Module):
-    """Calls a net with the entries of a dict of observations as its keywords.
+    """One call of a net, as a module whose observations are the numbers of that call's rows.
 
-    The entry "" is passed by position. Entries that are not floats get their `dtypes` back.
+    The arguments named in `by_row` have an entry for each row, and the others serve all rows.
     """
 
-    def __init__(self, net: nn.Module, arguments: Mapping[str, Any]) -> None:
+    def __init__(self, net: nn.Module, call: Call, by_row: Collection[str]) -> None:
         super().__init__()
         self.net = net
-        tensors = {name: torch.as_tensor(x) for name, x in arguments.items()}
-        self.dtypes = {name: x.dtype for name, x in tensors.items() if not x.is_floating_point()}
+        self.call = call
+        self.by_row = by_row
 
-    def forward(self, observations: Mapping[str, Tensor]) -> Any:
-        arguments = {name: x.to(self.dtypes.get(name, x.dtype)) for name, x in observations.items()}
-        first = [arguments.pop("")] if "" in arguments else []
+    def forward(self, rows: Tensor) -> Any:
+        arguments = self.call | {name: self.call[name][rows.long()] for name in self.by_row}
+        for name, x in arguments.items():
+            if isinstance(x, Tensor) and x.is_floating_point() and rows.is_floating_point():
+                arguments[name] = x.to(rows.dtype)
+        first = [arguments.pop(FIRST)] if FIRST in arguments else []
         return self.net(*first, **arguments)
-
-
-class ForwardLog:
-    """The masks, positions and ids that a net was given in its last passes with autograd on."""
-
-    def __init__(self, names: list[str]) -> None:
-        self.names = names
-        self.calls: deque[dict[str, Tensor]] = deque(maxlen=_MOST_CALLS)
-
-    @classmethod
-    def of(cls, net: nn.Module, owner: Any) -> "ForwardLog | None":
-        """Log the net's passes while `owner` lives, unless it takes no such argument."""
-        names = _keywords(net)
-        if not any(map(_DESCRIBES_INPUT.search, names[1:])):
-            return None
-        log = cls(names)
-        weakref.finalize(owner, net.register_forward_pre_hook(log, with_kwargs=True).remove)
-        return log
-
-    def __call__(self, net: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if torch.compiler.is_compiling() or not torch.is_grad_enabled():
-            return
-        arguments = dict(zip(self.names, args, strict=False)) | kwargs
-        first = arguments.pop(self.names[0], None)
-        call = {
-            name: x.detach()
-            for name, x in arguments.items()
-            if _DESCRIBES_INPUT.search(name) and isinstance(x, Tensor)
-        }
-        if call and isinstance(first, Tensor):
-            call[""] = first.detach()
-        self.calls.append(call)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of the net holds none of the batches."""
-        return ForwardLog, (self.names,)
 
 
 def as_called(
@@ -86,100 +50,101 @@ def as_called(
     They are the entries of a dict that the net takes as keywords; or those that the `log` shows
     for these rows; or, with nothing in the log, an attention mask that hides the padding.
     """
-    arguments: Any = None
     if isinstance(observations, Mapping) and _takes_as_keywords(net, observations):
-        arguments = dict(observations)
+        call: Call | None = _on_device_of(net, observations)
     elif log and log.calls:
-        arguments = _logged(list(log.calls), observations)
-    elif mask is not None:
-        arguments = _without_padding(net, observations, mask)
-    return (WithKeywords(net, arguments), arguments) if arguments else (net, observations)
+        call = _logged(log, observations)
+    else:
+        call = _without_padding(net, observations, mask)
+    if not call:
+        return net, observations
+    tensors = {name: x for name, x in call.items() if isinstance(x, Tensor) and x.ndim}
+    main = next((name for name in (FIRST, *keywords_of(net)) if name in tensors), None)
+    first = tensors[main] if main is not None else next(iter(tensors.values()))
+    rows = torch.arange(len(first), device=first.device, dtype=own_dtype(net))
+    by_row = {name for name, x in tensors.items() if len(x) == len(rows)}
+    # A mask [T, T] that all rows share has the shape of a padding mask, if there are T rows.
+    doubtful = [name for name in by_row - {main} if set(tensors[name].shape) == {len(rows)}]
+    for count in range(len(doubtful) + 1 if doubtful and len(rows) > 1 else 0):
+        for shared in itertools.combinations(sorted(doubtful), count):
+            if _runs(WithKeywords(net, call, by_row - {*shared}), rows[1:], len(rows) - 1):
+                return WithKeywords(net, call, by_row - {*shared}), rows
+    return WithKeywords(net, call, by_row), rows
+
+
+def _runs(net: nn.Module, inputs: Any, count: int) -> bool:
+    """Return whether the net gives a policy for so many rows on these inputs."""
+    try:
+        return len(call_pure(net, lambda: read_output(net(inputs))[1], (), own_dtype(net))) == count
+    except FAILURES:
+        return False
+
+
+def _on_device_of(net: nn.Module, arguments: Mapping[str, Any]) -> Call:
+    """Return the arguments with each array as a tensor beside the net, and the others as given."""
+    device = next(net.parameters()).device
+    is_array = {name: hasattr(x, "shape") or isinstance(x, list) for name, x in arguments.items()}
+    return {
+        name: torch.as_tensor(x).detach().to(device) if is_array[name] else x
+        for name, x in arguments.items()
+    }
 
 
 def _takes_as_keywords(net: nn.Module, observations: Mapping[str, Any]) -> bool:
     """Return whether the net has these arguments, and fails on the dict as a whole."""
-    if not observations.keys() & {*_keywords(net)}:
+    if not observations.keys() & {*keywords_of(net)}:
         return False
-    dtype = own_dtype(net)
-    device = next(net.parameters()).device
     try:
-        rows = {name: torch.as_tensor(x).to(device) for name, x in observations.items()}
+        call = _on_device_of(net, observations)
     except FAILURES:
         return False
-    rows = {name: x.to(dtype if x.is_floating_point() else x.dtype) for name, x in rows.items()}
-    try:
-        call_pure(net, lambda: net(first_rows(rows, 2)), (), dtype)
-    except FAILURES:
-        return True
-    return False
+    tensors = {name: x for name, x in call.items() if isinstance(x, Tensor) and x.ndim}
+    rows = {
+        name: x.to(own_dtype(net) if x.is_floating_point() else x.dtype)
+        for name, x in first_rows(tensors, 2).items()
+    }
+    return bool(rows) and not _runs(net, call | rows, max(map(len, rows.values())))
 
 
-def _logged(calls: list[dict[str, Tensor]], observations: Any) -> dict[str, Tensor] | None:
-    """Return the arguments with which each row of the observations was last passed to the net."""
-    calls = [call for call in reversed(calls) if call]
-    if not calls:
+def _logged(log: ForwardLog, observations: Any) -> Call | None:
+    """Return the call that the observations' rows were in, and warn if that cannot be told."""
+    if not any(log.calls):
         return None
-    try:
-        wanted = torch.as_tensor(observations).to(calls[0][""])
-        fitted = [_fitted(call, wanted) for call in calls if call.keys() == calls[0].keys()]
-        usable = [call for call in fitted if call[""].shape[1:] == wanted.shape[1:]]
-        if usable[0][""].equal(wanted):
-            return usable[0]
-        known = {name: torch.cat([call[name] for call in usable]) for name in usable[0]}
-        _, kinds = torch.cat([wanted, known[""]]).unique(dim=0, return_inverse=True)
-        is_same = kinds[: len(wanted), None] == kinds[len(wanted) :]
-        if is_same.any(1).all():
-            return {name: x[is_same.byte().argmax(1)] for name, x in known.items()}
-    except FAILURES:
-        pass  # The observations are of another kind, or of another shape.
-    names = ", ".join(filter(None, calls[0]))
-    warnings.warn(
-        f"the loss gave net {names}, but not with these observations, so F and the KL are taken "
-        f"without. {_ADVICE}",
-        stacklevel=2,
-    )
-    return None
+    call = log.call_with(observations)
+    if call is None:
+        names = ", ".join(filter(None, next(filter(None, reversed(log.calls)))))
+        warnings.warn(
+            f"the loss gave net {names}, but not with these observations, or with several values "
+            f"for equal rows. So F and the KL are taken without. {_ADVICE}",
+            stacklevel=2,
+        )
+    return call
 
 
-def _fitted(call: dict[str, Tensor], wanted: Tensor) -> dict[str, Tensor]:
-    """Return a call with a row of each argument for each input, cut to the wanted length."""
-    shape = call[""].shape
-    call = {name: x.expand(shape[0], *x.shape[1:]) for name, x in call.items()}
-    if wanted.ndim != 2 or wanted.is_floating_point():
-        return call
-    return {name: x[:, : wanted.shape[1]] if x.shape == shape else x for name, x in call.items()}
-
-
-def _without_padding(net: nn.Module, observations: Any, mask: Any) -> dict[str, Tensor] | None:
+def _without_padding(net: nn.Module, observations: Any, mask: Any) -> Call | None:
     """Return the mask as an attention mask if all that it leaves out is padding.
 
     It may also leave out a prompt, which the model must still attend to.
     """
-    if "attention_mask" not in _keywords(net) or isinstance(observations, Mapping | tuple):
+    if "attention_mask" not in keywords_of(net) or isinstance(observations, Mapping | tuple):
         return None
-    ids = torch.as_tensor(observations)
-    mask = torch.as_tensor(mask).to(ids.device) != 0
-    if ids.ndim != 2 or mask.shape != ids.shape or mask.all():
+    ids = check.as_tensor(observations, "observations", next(net.parameters()).device)
+    if ids.ndim != 2 or not ids.numel() or ids.frac().any():
         return None
-    left_out = ids[~mask].unique().tolist()
-    is_ragged = bool((mask != mask[0]).any())
+    ids = ids.long()
+    kept = torch.ones_like(ids) if mask is None else check.as_tensor(mask, "mask", ids.device)
+    kept = kept != 0 if kept.shape == ids.shape else torch.ones_like(ids, dtype=torch.bool)
+    left_out = ids[~kept].unique().tolist()
+    is_ragged = bool((kept != kept[0]).any())
     pad = getattr(getattr(net, "config", None), "pad_token_id", None)
     if len(left_out) == 1 and (is_ragged or left_out == [pad]):
-        return {"": ids, "attention_mask": mask.long()}
-    if is_ragged and (mask[:, 1:] & ~mask[:, :-1]).any():
+        return {FIRST: ids, "attention_mask": kept.long()}
+    leading = (ids == (ids[:, :1] if pad is None else pad)).cumprod(1).sum(1)
+    looks_padded = leading.max() > leading.min()
+    if looks_padded or (is_ragged and (kept[:, 1:] & ~kept[:, :-1]).any()):
         warnings.warn(
-            "the tokens that mask leaves out are not all one padding token, so net gets no "
-            f"attention mask, and attends to them. If some are padding, that is wrong. {_ADVICE}",
+            "the rows may be padded on the left, but the tokens that mask leaves out are not all "
+            f"one padding token. So net gets no attention mask, and attends to all. {_ADVICE}",
             stacklevel=2,
         )
     return None
-
-
-def _keywords(net: nn.Module) -> list[str]:
-    """Return the names of the net's arguments. A wrapper that names none has its child's."""
-    if isinstance(net, torch.jit.ScriptModule):
-        return []
-    parameters = inspect.signature(net.forward).parameters.values()
-    names = [x.name for x in parameters if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
-    children = list(net.children())
-    return _keywords(children[0]) if not names and len(children) == 1 else names

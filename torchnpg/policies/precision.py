@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _CASTS = {torch.float16: Tensor.half, torch.bfloat16: Tensor.bfloat16, torch.float32: Tensor.float}
+_IN_PLACE = ("__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__")
 _GROUPED_PRODUCTS = ("grouped_mm", "_grouped_mm", "grouped_mm_fallback")
 _IN_FORCE: ContextVar[torch.dtype | None] = ContextVar("dtype", default=None)
 
@@ -40,19 +41,21 @@ class _Widening(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name == "__get__":  # It reads an attribute, such as the shape.
-            return func(*args)
+        if name in ("__get__", "view"):  # One reads an attribute, and the other may read bits.
+            return func(*args, **(kwargs or {}))
         if func in self._casts:
             return args[0].to(self._real)
         if name in _GROUPED_PRODUCTS and args[0].ndim == 2:
             func = partial(_grouped_product, func)
-        args = tuple(map(self._widened, args))
+        kept = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+        args = (*args[:kept], *map(self._widened, args[kept:]))  # A write must reach its tensor.
         kwargs = {key: self._widened(x) for key, x in kwargs.items()} if kwargs else {}
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):
                     return self.__torch_function__(func, types, args, kwargs)
-        return self._widened(func(*args, **kwargs))
+        result = func(*args, **kwargs)
+        return result if kept else self._widened(result)
 
     def _widened(self, value: Any) -> Any:
         if isinstance(value, Tensor):

@@ -115,7 +115,12 @@ class BatchChecker(Checker[BatchOracle]):
             advice += ". If F is of a subsample, pass its rows as fisher_rows="
         decisive = _DECISIVE * size or math.inf
         return Distance(
-            errors.numpy(force=True), slacks.numpy(force=True), size, decisive, note, advice
+            errors.detach().cpu().numpy(),
+            slacks.detach().cpu().numpy(),
+            size,
+            decisive,
+            note,
+            advice,
         )
 
     def _norms(self, values: Tensor) -> Tensor:
