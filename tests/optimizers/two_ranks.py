@@ -71,7 +71,9 @@ def training_pass(rows=slice(None), ranks=1):
         return loss
 
     for _ in range(3):
-        optimizer.step(closure)
+        if ranks == 1:
+            closure()
+        optimizer.step(closure if ranks > 1 else None)
         sgd.step()
     return theta(both)
 

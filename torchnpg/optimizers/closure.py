@@ -118,7 +118,7 @@ class Closure:
             loss = loss.item()
         if loss is None and uses_grad:
             return None, gradients
-        if not isinstance(loss, int | float):
+        if not isinstance(loss, int | float | np.floating):
             raise ValueError(
                 f"the closure must return the loss, one number; got {type(loss).__name__}"
             )

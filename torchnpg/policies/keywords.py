@@ -51,7 +51,9 @@ def as_called(
     for these rows; or, with nothing in the log, an attention mask that hides the padding.
     """
     if isinstance(observations, Mapping) and _takes_as_keywords(net, observations):
-        call: Call | None = _on_device_of(net, observations)
+        last = log.calls[-1] if log and log.calls else {}
+        cache = {name: x for name, x in last.items() if name == "use_cache"}
+        call: Call | None = cache | _on_device_of(net, observations)
     elif log and log.calls:
         call = _logged(log, observations)
     else:
