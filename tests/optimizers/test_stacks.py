@@ -280,3 +280,15 @@ def test_the_mask_of_the_loss_is_that_of_the_kl(case):
     step = optimizer.step(torch.cat([X[:3]] * len(MASKS[case])))
     terms = old * (old / policy()).log()
     assert step.kl == pytest.approx(terms.nansum(1).mean().item(), rel=1e-3)
+
+
+def test_equal_rows_that_had_different_masks_are_told():
+    net = Masked(4, 3)
+    optimizer = npg.NaturalGradient(net)
+    for mask in MASKS["equal rows in two passes"]:
+        net(X[:3], mask).softmax(1)[:, 1].sum().backward()
+    with (
+        pytest.warns(UserWarning, match="several values for equal rows"),
+        pytest.raises(ValueError),
+    ):
+        optimizer.step(X[:2])  # This net cannot run with no mask.

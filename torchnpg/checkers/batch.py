@@ -46,13 +46,10 @@ class BatchReports(Reports):
 
     def __repr__(self) -> str:
         shown = {Verdict.HOLDS: "holds", Verdict.VIOLATED: "VIOLATED"}
-        rows = [
-            (f"  {name:<12}{shown.get(report.verdict, 'n/a'):<10}", report.reason)
-            for name, report in self.items()
-        ]
         lines = [
-            start + f"\n{' ' * len(start)}".join(textwrap.wrap(text, 76, break_on_hyphens=False))
-            for start, text in rows
+            f"  {name:<12}{shown.get(report.verdict, 'n/a'):<10}"
+            + f"\n{' ' * 24}".join(textwrap.wrap(report.reason, 76, break_on_hyphens=False))
+            for name, report in self.items()
         ]
         if self.not_covered:
             lines.append(f"  not covered {self.not_covered}")

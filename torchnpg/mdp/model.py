@@ -60,7 +60,7 @@ class MDP:
     """
 
     horizon: int | None = None  # the most steps in an episode, if the model was built to have one
-    # With a horizon, the states of the first model in which an episode is over at γ = 1.
+    # After `with_horizon`, the original states s whose copies t·S + s end an episode at γ = 1.
     _over: tuple[int, ...] = ()
     _final_gamma: float | None = None  # the discount on a final value, which the last rewards hold
 
@@ -256,7 +256,10 @@ class MDP:
         is_first_action = self.mask.cumsum(1) == 1
         mask = self.mask & (is_first_action | ~ended[:, None])
 
-        rewards = torch.cat([self.r] * horizon + [torch.zeros_like(self.r[:1])])
+        def over_time(table: Tensor) -> Tensor:
+            return torch.cat([table] * horizon + [torch.zeros_like(table[:1])])
+
+        rewards = over_time(self.r)
         is_over = self.replace(gamma=1).ended if self._final_gamma is None else ended
         if final_value is not None:
             final_value = check.as_tensor(final_value, "final_value", self.device)
@@ -264,9 +267,6 @@ class MDP:
             check.require_finite(final_value, "final_value")
             rewards[-1 - self.n_states : -1] += self.gamma * self.transitions.expect(final_value)
             ended = ended & (final_value == 0)  # The others wait for their value, with one action.
-
-        def over_time(table: Tensor) -> Tensor:
-            return torch.cat([table] * horizon + [torch.zeros_like(table[:1])])
 
         mask = over_time(mask)
         mask[-1, 0] = True

@@ -36,8 +36,7 @@ class Closure:
                 f"{type(function).__name__}: the line search calls it at other parameters"
             )
         self._net = net
-        # Under DDP the rest of the wrapped model, such as a critic, must keep its reduced gradient.
-        self._holders = [net, *ranks.wrappers] if ranks else [net]
+        self._ranks = ranks
         device = trainable(net)[0].device
         self._function = replaying(function, device)
         self._autocast = [
@@ -49,11 +48,11 @@ class Closure:
         self.is_whole_loss = True
         self._last = 0.0
 
-    def first_call(self, parameters: list[nn.Parameter], as_in_torch: bool) -> list[Any]:
+    def first_call(self, parameters: list[nn.Parameter], accumulates: bool) -> list[Any]:
         """Compute `loss`, and return the gradient of each parameter.
 
-        A call that computes gradients is the user's training pass, so its buffers are kept. With
-        `as_in_torch` it adds to `.grad`. Otherwise it starts from none, and `.grad` is left alone.
+        A call that computes gradients is the user's training pass, so its buffers are kept. If it
+        `accumulates`, it adds to `.grad`. Otherwise it starts from none, and `.grad` is left alone.
         The list is empty if such a call gives neither a loss nor a gradient.
         """
         self._start = self._end = _Buffers(self._net)
@@ -66,14 +65,14 @@ class Closure:
 
         try:
             with register_multi_grad_hook(parameters, note_backward, mode="any"):
-                self.loss, gradients = self._call(parameters, as_in_torch)
+                self.loss, gradients = self._call(parameters, [] if accumulates else [self._net])
             is_new = [x is not old for x, old in zip(gradients, earlier, strict=True)]
             has_gradient = any(x is not None for x in gradients)
             if has_gradient and (adds_to_earlier or any(is_new)):
                 self._end = _Buffers(self._net)
         finally:
             self._end.restore()
-        if self.loss is None:  # So Lightning's closure does, in manual optimization or to skip.
+        if self.loss is None:  # Lightning gives no loss in manual optimization, or to skip a batch.
             self.is_whole_loss = False
             return gradients if has_gradient else []
         if not math.isfinite(self.loss):
@@ -88,14 +87,16 @@ class Closure:
             )
         return gradients if has_gradient else earlier
 
-    def improvement(self, mean: Callable[[Any], Tensor] | None) -> float:
-        """Return the fall of the loss at the present parameters, or of its `mean` over ranks."""
+    def improvement(self) -> float:
+        """Return how far the loss has fallen since the first call, as a mean over any ranks."""
+        # Under DDP the rest of the wrapped model, such as a critic, must keep its reduced gradient.
+        protected = [self._net, *self._ranks.wrappers] if self._ranks else [self._net]
         self._start.restore()
         try:
-            loss, _ = self._call([], False)
+            loss, _ = self._call([], protected)
         finally:
             self._end.restore()
-        self._last = mean([loss]).item() if mean else loss
+        self._last = self._ranks.mean([loss]).item() if self._ranks else loss
         return self.loss - self._last
 
     def warn_if_not_finite(self) -> None:
@@ -103,9 +104,11 @@ class Closure:
             message = f"the step was rejected: the closure returned {self._last} at its least size"
             warnings.warn(message, stacklevel=2)
 
-    def _call(self, parameters: list[nn.Parameter], uses_grad: bool) -> tuple[Any, list[Any]]:
-        others = self._holders[: 1 if parameters else None]  # The first call may train the rest.
-        kept = [] if uses_grad else [(p, p.grad) for x in others for p in trainable(x)]
+    def _call(
+        self, parameters: list[nn.Parameter], protected: list[nn.Module]
+    ) -> tuple[Any, list[Any]]:
+        """Return the loss and these parameters' gradients. The `protected` keep their `.grad`."""
+        kept = [(p, p.grad) for module in protected for p in trainable(module)]
         try:
             for p, _ in kept:
                 p.grad = None
@@ -116,7 +119,7 @@ class Closure:
                 p.grad = gradient
         if isinstance(loss, Tensor) and loss.numel() == 1:
             loss = loss.item()
-        if loss is None and uses_grad:
+        if loss is None and not protected:
             return None, gradients
         if not isinstance(loss, int | float | np.floating):
             raise ValueError(

@@ -101,7 +101,7 @@ class NaturalGradient(torch.optim.Optimizer):
     _keywords: list[str] | None = None  # those with which the net was verified
     _log: ForwardLog | None = None
     _process_group: Any = None
-    _ranks: Ranks | Literal[False] | None = False  # False until there are processes to look among
+    _ranks: Ranks | Literal[False] | None = False  # None for one process, False until known
 
     def __init__(
         self,
@@ -185,6 +185,9 @@ class NaturalGradient(torch.optim.Optimizer):
     ) -> NaturalGradientStep:
         """Take one step. If it fails or is rejected, the parameters stay as they were.
 
+        It returns None if `step(closure)` gives neither a loss nor a gradient, as Lightning does to
+        skip a batch.
+
         Args:
             observations: the batch that F and the KL are averaged over. After `observe`, leave it
                 out, or pass the closure in its place.
@@ -243,23 +246,24 @@ class NaturalGradient(torch.optim.Optimizer):
         if ranks:
             cg, curvature = ranks.one_solve(cg, curvature)
 
+        has_loss = bool(closure and closure.is_whole_loss)
+
         def trial() -> tuple[float, float]:
             net, inputs = network.module, network.observations
             moved = call_network(net, inputs, (), self.output, network.dtype)
             kl = policy.mean(policy.family.kl(policy.at(moved.view(policy.family.z.shape)))).item()
             kl = ranks.sum([ranks.share * kl]).item() if ranks else kl
-            if not (closure and closure.is_whole_loss and kl <= (group["max_kl"] or math.inf)):
+            if not (closure and has_loss and kl <= (group["max_kl"] or math.inf)):
                 return 0.0, kl
-            return closure.improvement(ranks.mean if ranks else None), kl
+            return closure.improvement(), kl
 
-        is_tested = bool(closure and closure.is_whole_loss)
-        move = self._search(step, F, -cg.direction, curvature, trial, is_tested)
+        move = self._search(step, F, -cg.direction, curvature, trial, has_loss)
         if group["damping"] == "auto":
             group["boost"] = adapted_boost(group["boost"], move.backtracks)
         if closure and move.rejected:
             closure.warn_if_not_finite()
         outcome = move.size, move.kl, move.backtracks, move.rejected
-        losses = closure.loss if closure else None, move.gain if is_tested else None
+        losses = closure.loss if closure else None, move.gain if has_loss else None
         return NaturalGradientStep(cg, *outcome, damping, *losses, certificate)
 
     def _read(
@@ -318,8 +322,8 @@ class NaturalGradient(torch.optim.Optimizer):
             )
         names = ("lr", "max_kl", "damping", "boost", "cg_iterations")
         settings = [group[x] if isinstance(group[x], int | float) else -1.0 for x in names]
-        is_tested = bool(closure and closure.is_whole_loss)
-        ranks.require_equal(F.logits.originals, [*settings, bool(closure), is_tested])
+        has_loss = bool(closure and closure.is_whole_loss)
+        ranks.require_equal(F.logits.originals, [*settings, bool(closure), has_loss])
         gradient = ranks.mean(gradient)
         ranks.require_no_unused(self._unused, F, gradient)
         if closure and closure.loss is not None:

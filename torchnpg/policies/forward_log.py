@@ -90,13 +90,17 @@ def _rows_of(calls: list[Call], wanted: Tensor) -> Call | None:
     known = {name: torch.cat([call[name] for call in calls]) for name in by_row}
     if known[FIRST][-len(wanted) :].equal(wanted):
         return last | {name: x[-len(wanted) :] for name, x in known.items()}
-    _, kinds = torch.cat([wanted, known[FIRST]]).unique(dim=0, return_inverse=True)
-    is_same = kinds[: len(wanted), None] == kinds[len(wanted) :]
-    chosen = is_same.byte().argmax(1)
-    rows, matches = is_same.nonzero().T
-    agree = all(x[chosen[rows]].equal(x[matches]) for x in known.values())
-    if not (is_same.any(1).all() and agree):
+    distinct, labels = torch.cat([wanted, known[FIRST]]).unique(dim=0, return_inverse=True)
+    of_wanted, of_known = labels[: len(wanted)], labels[len(wanted) :]
+    if not torch.isin(of_wanted, of_known).all():
         return None
+    numbers = torch.arange(len(of_known), device=labels.device)
+    first = numbers.new_zeros(len(distinct))  # the first known row with each label
+    first.scatter_reduce_(0, of_known, numbers, "amin", include_self=False)
+    matches = numbers[torch.isin(of_known, of_wanted)]
+    if not all(x[matches].equal(x[first[of_known[matches]]]) for x in known.values()):
+        return None  # Equal rows had different arguments.
+    chosen = first[of_wanted]
     return last | {name: x[chosen] for name, x in known.items()}
 
 

@@ -58,14 +58,18 @@ def as_called(
         call = _logged(log, observations)
     else:
         call = _without_padding(net, observations, mask)
-    if not call:
-        return net, observations
+    return _wrapped(net, call) if call else (net, observations)
+
+
+def _wrapped(net: nn.Module, call: Call) -> tuple[WithKeywords, Tensor]:
+    """Return a call as a module, and the numbers of its rows."""
     tensors = {name: x for name, x in call.items() if isinstance(x, Tensor) and x.ndim}
     main = next((name for name in (FIRST, *keywords_of(net)) if name in tensors), None)
     first = tensors[main] if main is not None else next(iter(tensors.values()))
     rows = torch.arange(len(first), device=first.device, dtype=own_dtype(net))
     by_row = {name for name, x in tensors.items() if len(x) == len(rows)}
-    # A mask [T, T] that all rows share has the shape of a padding mask, if there are T rows.
+    # With T rows, a shared mask [T, T] looks like a padding mask. Only one reading of such
+    # arguments lets the net run on a row fewer.
     doubtful = [name for name in by_row - {main} if set(tensors[name].shape) == {len(rows)}]
     for count in range(len(doubtful) + 1 if doubtful and len(rows) > 1 else 0):
         for shared in itertools.combinations(sorted(doubtful), count):

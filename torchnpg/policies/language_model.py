@@ -13,7 +13,7 @@ from torchnpg._runtime.random import probe, seeded
 from torchnpg.mdp.model import MDP
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.policies.neural import NeuralPolicy
-from torchnpg.policies.pure_call import PLAIN_LAYERS, call_pure
+from torchnpg.policies.pure_call import CASTS_NOTHING, call_pure
 
 _PROBED_SEQUENCES = 3
 _SAME_LOGITS = 1e-9  # relative
@@ -277,4 +277,4 @@ class _Block(nn.Module):
         return (attention @ value).transpose(1, 2).flatten(2)
 
 
-PLAIN_LAYERS.update((LanguageModelPolicy, _NextTokenLogits, _Transformer, _Block))
+CASTS_NOTHING.update((LanguageModelPolicy, _NextTokenLogits, _Transformer, _Block))

@@ -13,7 +13,7 @@ from torchnpg._runtime.random import seeded
 from torchnpg.mdp.model import MDP
 from torchnpg.policies.networks import call_network, checked_network
 from torchnpg.policies.observations import arrays
-from torchnpg.policies.pure_call import CALLS_PURELY, PLAIN_LAYERS
+from torchnpg.policies.pure_call import CALLS_PURELY, CASTS_NOTHING
 from torchnpg.policies.softmax import Policy
 
 _ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU, "gelu": nn.GELU, "elu": nn.ELU, "silu": nn.SiLU}
@@ -47,7 +47,7 @@ class NeuralPolicy(Policy):
         return call_network(self.net, self.observations, output=self.output)
 
 
-PLAIN_LAYERS.add(NeuralPolicy)
+CASTS_NOTHING.add(NeuralPolicy)
 CALLS_PURELY.add(NeuralPolicy)
 
 

@@ -41,21 +41,22 @@ class _Widening(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
-        if name in ("__get__", "view"):  # One reads an attribute, and the other may read bits.
+        if name in ("__get__", "view"):  # `x.dtype` and `x.view(dtype)` must see x itself.
             return func(*args, **(kwargs or {}))
         if func in self._casts:
             return args[0].to(self._real)
         if name in _GROUPED_PRODUCTS and args[0].ndim == 2:
             func = partial(_grouped_product, func)
-        kept = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
-        args = (*args[:kept], *map(self._widened, args[kept:]))  # A write must reach its tensor.
+        is_in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+        written = args[:1] if is_in_place else ()  # A write must reach the tensor, and not a copy.
+        args = (*written, *map(self._widened, args[len(written) :]))
         kwargs = {key: self._widened(x) for key, x in kwargs.items()} if kwargs else {}
         for device in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device):
                 with torch.autocast(device, enabled=False):
                     return self.__torch_function__(func, types, args, kwargs)
         result = func(*args, **kwargs)
-        return result if kept else self._widened(result)
+        return result if is_in_place else self._widened(result)
 
     def _widened(self, value: Any) -> Any:
         if isinstance(value, Tensor):

@@ -18,7 +18,7 @@ from torchnpg.policies.checkpointing import with_whole_graph
 from torchnpg.policies.precision import in_one_dtype
 
 # The layers that are known to cast nothing. Our own add themselves.
-PLAIN_LAYERS = {x for x in vars(nn).values() if isinstance(x, type)} - {nn.Module}
+CASTS_NOTHING = {x for x in vars(nn).values() if isinstance(x, type)} - {nn.Module}
 CALLS_PURELY: set[type] = set()  # our policies whose only work is a `call_pure` of their net
 
 
@@ -45,8 +45,8 @@ def call_pure(
         torch.inference_mode(False),
         torch.enable_grad(),
         _PLAIN,
-        _swapped(module, {id(old): new for old, new in substitutes}, dtype) as is_plain,
-        nullcontext() if is_plain else in_one_dtype(dtype),
+        _swapped(module, {id(old): new for old, new in substitutes}, dtype) as casts_nothing,
+        nullcontext() if casts_nothing else in_one_dtype(dtype),
     ):
         result = with_whole_graph(function) if is_differentiated else function()
     return result.detach() if isinstance(result, Tensor) and not is_differentiated else result
@@ -58,7 +58,7 @@ def _swapped(
 ) -> Iterator[bool]:
     """Put the substitutes in the module's own tables of parameters and buffers for a while.
 
-    It yields whether the module is known to cast nothing, as one of `PLAIN_LAYERS` alone is.
+    It yields whether all of the module's layers are known to cast nothing.
     Those tables are private. No public interface can swap a tensor that several layers share, or
     one of a TorchScript module.
     """
@@ -78,7 +78,7 @@ def _swapped(
                             substitutes[id(tensor)] = tensor.to(dtype, copy=copy)
                         table[name] = substitutes[id(tensor)]
         checked = [module] if type(module) in CALLS_PURELY else layers
-        yield all(type(x) in PLAIN_LAYERS and "forward" not in vars(x) for x in checked)
+        yield all(type(x) in CASTS_NOTHING and "forward" not in vars(x) for x in checked)
     finally:
         for layer, (training, parameters, buffers) in zip(layers, saved, strict=True):
             layer.training = training

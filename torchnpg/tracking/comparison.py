@@ -132,18 +132,10 @@ class Comparison:
 
     def _taus(self) -> dict[str, str] | None:
         """Return each method's τ, if they differ."""
-        taus = {
-            name: ", ".join(
-                sorted(
-                    {
-                        f"{_tau(run, self.point):g}"
-                        for run in runs
-                        if _tau(run, self.point) is not None
-                    }
-                )
-            )
-            for name, runs in self.groups.items()
-        }
+        taus = {}
+        for name, runs in self.groups.items():
+            values = (_tau(run, self.point) for run in runs)
+            taus[name] = ", ".join(sorted({f"{tau:g}" for tau in values if tau is not None}))
         return taus if len(set(taus.values())) > 1 else None
 
     def _table(self, names: list[str]) -> Table:

@@ -46,14 +46,15 @@ def undiscounted_optimum(mdp: MDP, tau: float, max_iterations: int) -> OptimalVa
     """
     resting = _resting_actions(mdp, tau)
     goals = torch.from_numpy(resting).any(1).to(mdp.device)
-    safe = _without_traps(mdp, goals)
-    if safe is not mdp:
+    distance = episodes.steps_to(mdp.transitions.graph(), goals.cpu().numpy())
+    if np.isinf(distance).any():
+        safe = _without_traps(mdp, goals, distance)
         is_trap = safe.ended & ~goals
         _refuse_free_loops(mdp, tau, among=is_trap)  # Otherwise each trap is worth −inf.
         found = undiscounted_optimum(safe, tau, max_iterations)
         q = found.q.masked_fill(is_trap[:, None], -math.inf)
         return replace(found, v=found.v.masked_fill(is_trap, -math.inf), q=q)
-    log_pi = _first_policy(mdp, resting)
+    log_pi = _first_policy(mdp, resting, distance)
     if tau:
         _refuse_free_loops(mdp, tau, among=~mdp.ended)
     for iteration in range(1, max_iterations + 1):
@@ -102,16 +103,13 @@ def _resting_actions(mdp: MDP, tau: float) -> np.ndarray:
     return episodes.end_components(P, allowed & (mdp.r == 0).cpu().numpy())[0]
 
 
-def _without_traps(mdp: MDP, goals: Tensor) -> MDP:
+def _without_traps(mdp: MDP, goals: Tensor, distance: np.ndarray) -> MDP:
     """Return the model that avoids its traps, or name a loop if the start cannot avoid them."""
-    graph = mdp.transitions.graph()
-    is_cut_off = np.isinf(episodes.steps_to(graph, goals.cpu().numpy()))
-    if not is_cut_off.any():
-        return mdp
     try:
         return mdp.without_traps(goals)
     except ValueError:
-        state = int(np.argmax(is_cut_off & episodes.recurrent_states(graph)))
+        is_recurrent = episodes.recurrent_states(mdp.transitions.graph())
+        state = int(np.argmax(np.isinf(distance) & is_recurrent))
         raise EndlessEpisodeError(
             f"at gamma = 1 no policy can end the episode from state {mdp.state_names[state]}, so "
             "its value is an infinite sum, and the start cannot avoid such states. An episode ends "
@@ -120,11 +118,10 @@ def _without_traps(mdp: MDP, goals: Tensor) -> MDP:
         ) from None
 
 
-def _first_policy(mdp: MDP, staying: np.ndarray) -> Tensor:
+def _first_policy(mdp: MDP, staying: np.ndarray, distance: np.ndarray) -> Tensor:
     """Return a deterministic log π that takes shortest paths to the `staying` actions [S, A]."""
     P = csr_to_scipy(mdp.transitions.to_csr())
     allowed = mdp.mask.cpu().numpy()
-    distance = episodes.steps_to(mdp.transitions.graph(), np.asarray(staying.any(1)))
     moves = P.tocoo()
     is_closer = distance[moves.col] < distance[moves.row // mdp.n_actions]
     approaching = np.bincount(moves.row[is_closer], minlength=allowed.size).reshape(allowed.shape)

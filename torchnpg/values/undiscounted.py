@@ -168,7 +168,11 @@ class EpisodeSolver(ImplicitSolver):
     def _endless(self, state: int, quantity: str) -> EndlessEpisodeError:
         distance = episodes.steps_to(self.mdp.transitions.graph(), self.mdp.ended.cpu().numpy())
         is_trap = np.isinf(distance[state]) and self.mdp.ended.any()
-        trap = "No policy leaves it, and mdp.without_traps() avoids it. " if is_trap else ""
+        trap = (
+            "No policy leaves it. If it can be avoided, use mdp.without_traps(). "
+            if is_trap
+            else ""
+        )
         return EndlessEpisodeError(
             "at gamma = 1 the policy never leaves a loop through state "
             f"{self.mdp.state_names[state]}: {quantity} is infinite. An episode ends in a state "

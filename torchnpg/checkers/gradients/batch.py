@@ -221,7 +221,8 @@ class BatchChecker(Checker[BatchOracle]):
 
         from_cg = (w.values - path.points[nearest].x).norm().item()
 
-        def violated(cause: str) -> Report:
+        def violated_unless_guarded(cause: str) -> Report:
+            """Return a violation, unless a small number in CG's denominators reproduces w."""
             if guard := diagnosis.guard_of(self._damped, g.values, w.values, from_cg):
                 remark = f"CG was cut short, and has {guard:g} added to a denominator: "
                 return self._holds(
@@ -232,16 +233,16 @@ class BatchChecker(Checker[BatchOracle]):
 
         is_near = offset.from_path <= _FURTHEST_FROM_CG
         if self.violated and not is_near:
-            return violated("")  # The earlier violation is the cause.
+            return violated_unless_guarded("")  # The earlier violation is the cause.
         # Rounding may scatter CG further than a wrong method is from it, so look for those first.
         if offset.from_path > 10 * least:
             damping = self.candidate.damping
             method = diagnosis.of_method(self.oracle, g.values, w.values, damping, from_cg)
             if method:
-                return violated(method)
+                return violated_unless_guarded(method)
         guess = None if is_near else self._diagnose(w, g, path)
         if guess and guess.is_sure:
-            return violated(guess.cause)
+            return violated_unless_guarded(guess.cause)
         for cause, run in self._disturbed_runs(path, point, eps):
             limit = limit.widened(path.scatter(run, point), _SCATTER_MARGIN)
             if is_near and offset.is_within(limit):
@@ -259,7 +260,7 @@ class BatchChecker(Checker[BatchOracle]):
                 return skipped(f"it is beyond {most} iterations of CG: give its residual as tol=")
             if self._has_broken_down(w.values, g.values):
                 return skipped(_BROKEN_DOWN)
-        return violated(guess.cause or _OTHER_SOLVER)
+        return violated_unless_guarded(guess.cause or _OTHER_SOLVER)
 
     def _not_an_iterate(self) -> str:
         return f"the residual is {self.residual:.3g}, and it is not an iterate of CG"

@@ -88,7 +88,7 @@ def with_search(
     if closed(onward) > _MAIN_CAUSE and stop_reason.differs_by_its_critic(optimizer):
         cause, advice = "critic", stop_reason.better_critic(optimizer)
         why = _HELD_BACK.format(cause, min(closed(onward), 1))
-    elif closed(best) > _MAIN_CAUSE and metrics["kl/step"][longest] > stop_reason.LEAP:
+    elif closed(best) > _MAIN_CAUSE and metrics["kl/step"][longest] > stop_reason.SATURATING_KL:
         why = f"unclear: step {longest} moved the policy by a KL of "
         why += f"{metrics['kl/step'][longest]:.2g}, which may have put it on a plateau"
         advice = stop_reason.shorter_steps(optimizer)

@@ -27,11 +27,9 @@ from torchnpg.fisher_matrix.solvers.registry import is_approximate
 from torchnpg.functional.errors import ConvergenceWarning
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.optimizers.base import PolicyOptimizer, Step
-from torchnpg.optimizers.baselines import PolicyGradient
 from torchnpg.optimizers.copies import Seal, for_a_user
 from torchnpg.optimizers.critics import Exact, Linear
 from torchnpg.optimizers.npg import NPG
-from torchnpg.optimizers.ppo import PPO
 from torchnpg.policies.observations import arrays
 from torchnpg.temperature.target import Target
 from torchnpg.theory.report import Report, Verdict
@@ -114,11 +112,10 @@ class ExactLearner(Learner):
         traits = {
             "diagnostics": diagnostics,
             "fisher": isinstance(optimizer, NPG),
-            "other_rule": optimizer.is_custom() or isinstance(optimizer, PolicyGradient | PPO),
+            "other_rule": other_rules.is_other_rule(optimizer),
             "damping": group.get("damping"),
             "max_kl": group.get("max_kl"),
             "critic": optimizer.critic != Exact(),
-            "linear_critic": isinstance(optimizer.critic, Linear),
             "target": self.target,
             "reference": optimizer.objective.reference is not None,
             "own_objective": optimizer.own_objective,

@@ -6,11 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from torchnpg.fisher_matrix.linearization import OnceDifferentiable
+from torchnpg.optimizers.base import PolicyOptimizer
+from torchnpg.optimizers.baselines import PolicyGradient
+from torchnpg.optimizers.ppo import PPO
 from torchnpg.theory.columns import Column
 from torchnpg.theory.theorems import initial_error
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.measure.budget import change_since, fisher_before
 from torchnpg.values.evaluation import Evaluation, scaled_advantage
+
+
+def is_other_rule(optimizer: PolicyOptimizer) -> bool:
+    """Return whether the update is none of the paper's."""
+    return optimizer.is_custom() or isinstance(optimizer, PolicyGradient | PPO)
 
 
 def cosine_of_table(before: Evaluation, after: Evaluation) -> float:

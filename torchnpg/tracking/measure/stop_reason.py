@@ -9,15 +9,13 @@ from torchnpg.fisher_matrix.solvers.methods import traits_of
 from torchnpg.fisher_matrix.solvers.registry import is_approximate
 from torchnpg.mdp.tokens import TokenMDP
 from torchnpg.optimizers.base import PolicyOptimizer
-from torchnpg.optimizers.baselines import PolicyGradient
 from torchnpg.optimizers.critics import Exact, Linear
 from torchnpg.optimizers.npg import NPG
-from torchnpg.optimizers.ppo import PPO
 from torchnpg.policies.softmax import TabularPolicy
 from torchnpg.theory.report import Verdict
 from torchnpg.theory.trace import Trace
 from torchnpg.tracking.learner import Series, Summary
-from torchnpg.tracking.measure import budget
+from torchnpg.tracking.measure import budget, other_rules
 from torchnpg.values.evaluation import Evaluation
 
 _CONVERGED = 1e-8  # A run has converged once ‖V* − V‖ is below this, or below its rounding.
@@ -25,7 +23,7 @@ _NEARLY = 1e-6  # A run is nearly there once its gap in V(ρ) is this share of t
 _WINDOW = 10  # the last steps, over which progress is judged
 _STALLED = 1e-3  # A run has stalled if a step closes less than this share of the gap.
 _RATE_WITHIN = 0.05  # of the predicted rate's logarithm
-LEAP = 1.0  # the KL of a step that may by itself have saturated the policy
+SATURATING_KL = 1.0  # the KL of a step that may by itself have saturated the policy
 _RESUME = "Resume with more steps"
 _NEAR = 1.0  # the error in log π below which a policy is near the optimum
 
@@ -49,9 +47,8 @@ def has_noisy_critic(optimizer: PolicyOptimizer) -> bool:
 def differs_by_its_critic(optimizer: PolicyOptimizer) -> bool:
     """Return whether an inexact critic is all that differs from one of the paper's updates."""
     group = optimizer.param_groups[0]
-    is_other_rule = optimizer.is_custom() or isinstance(optimizer, PolicyGradient | PPO)
     is_inexact = group.get("samples") or is_approximate(group.get("solver", "auto"))
-    return optimizer.critic != Exact() and not (is_other_rule or is_inexact)
+    return optimizer.critic != Exact() and not (other_rules.is_other_rule(optimizer) or is_inexact)
 
 
 def better_critic(optimizer: PolicyOptimizer) -> str:
@@ -165,9 +162,10 @@ def _reason(
     window = min(_WINDOW, len(gaps) // 2)
     if since := _since(summary, metrics, now):
         if len(gaps) - since <= window and gap > _negligible(now):
-            what = "the model" if since == summary.get("model_since") else "tau or eta"
-            what += f" last changed at step {since}, too late to say why a gap remains"
-            return ending("model changed" if "model" in what else "needs more steps", what, _RESUME)
+            when = f"last changed at step {since}, too late to say why a gap remains"
+            if since == summary.get("model_since"):
+                return ending("model changed", f"the model {when}", _RESUME)
+            return ending("needs more steps", f"tau or eta {when}", _RESUME)
         gaps[:since] = gaps[since]  # The present problem starts there.
     if gap <= max(_NEARLY * gaps[0], _negligible(now)):
         if worst_error < 1e-4 or worst_error < 1e3 * gap:
@@ -253,7 +251,7 @@ def _by_pace(gaps: np.ndarray, metrics: Series, max_kl: float | None) -> Summary
         return ending("stalled", what, "Try more damping")
     moves = np.nan_to_num(metrics["kl/step"])
     what += f". The last step had a KL of {moves[-1]:.1e}"
-    if moves.max() > LEAP:
+    if moves.max() > SATURATING_KL:
         what += f", and step {moves.argmax()} one of {moves.max():.2g}"
     distances = metrics["kl/to_optimal"][-1 - count :]
     if distances[-1] < (1 - _STALLED * count) * distances[0] < math.inf:
