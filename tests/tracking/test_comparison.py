@@ -227,3 +227,16 @@ def test_runs_with_other_time_limits_or_settings_are_not_pooled():
     ]
     runs = [npg.train(small("CartPole-v1", **x), 1, episodes=0, **QUIET) for x in options]
     assert npg.compare(runs[:2]).ranked_by is None and len(npg.compare(runs[1:]).groups) == 2
+
+
+@pytest.mark.parametrize(("at", "shown"), [(2, "0.2"), (4, "0.1"), (8, "0.05")])
+def test_a_changed_tau_is_shown_as_it_was_where_the_runs_are_compared(at, shown):
+    optimizer = npg.NPG(npg.TabularPolicy(LAKE), LAKE, 0.2, 0.1)
+
+    def halve(optimizer, steps):
+        if steps in (3, 6):
+            optimizer.param_groups[0]["tau"] /= 2
+
+    runs = {"halved": [npg.train(optimizer, 8, schedule=halve, **QUIET)], "fixed": [run(0.01)]}
+    lines = repr(npg.compare(runs, at=at)).splitlines()
+    assert next(x for x in lines if x.startswith("halved")).split()[1] == shown
